@@ -1,0 +1,67 @@
+"""Atomic output: a reader sees the old file or the whole new one."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mrblat.models.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def prepare_directory(directory: PathLike) -> Path:
+    """Create `directory`, so that a bad output path fails before the long work and not after it."""
+    directory = Path(directory)
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot create the folder {directory}: {error.strerror}. Choose another output path."
+        ) from error
+    if not os.access(directory, os.W_OK):
+        raise InputError(f"The folder {directory} is not writable. Choose another output path.")
+    return directory
+
+
+def prepare_file(path: PathLike, suffixes: tuple[str, ...] = ()) -> Path:
+    """Check that `path` can be written and, where `suffixes` are given, that it ends in one of them."""
+    path = Path(path)
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise InputError(f"Cannot write {path}: end the name in {' or '.join(suffixes)}.")
+    if path.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
+    prepare_directory(path.parent)
+    return path
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path beside `path`, and move it into place if the block succeeds."""
+    path = prepare_file(path)
+    scratch = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix.lower()}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def check_format_version(found: object, newest: int, path: Path) -> None:
+    """Refuse a file that a later release wrote, since its fields may mean something else."""
+    try:
+        version = int(str(found))
+    except ValueError:
+        raise InputError(f"{path}: format_version is {found!r}; it must be a whole number.") from None
+    if version > newest:
+        raise InputError(f"{path} has format_version {version}, but this release reads up to {newest}. Upgrade mrblat.")

@@ -1,0 +1,107 @@
+"""p(Z | φ): the complex Gaussian likelihood of (9), with the echo's complex amplitude integrated out."""
+
+from typing import Any, ClassVar, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.scipy.special import i0e
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+
+from mrblat.models.echoes import Sensors, spline_basis, track_power
+from mrblat.models.errors import InputError
+from mrblat.models.geometry import range_and_sine
+
+Amplitude = Literal["constant", "fluctuating"]
+
+
+def check_amplitude(amplitude: str) -> None:
+    if amplitude not in get_args(Amplitude):
+        raise InputError(f"There is no amplitude model {amplitude!r}. Choose constant or fluctuating.")
+
+
+def log_likelihood_ratio(power: Array, snr: Array, amplitude: Amplitude) -> Array:
+    """log p(Z | target) − log p(Z | noise alone), from |c|² and the SNR a² summed over channels.
+
+    `constant`: magnitude a and uniform phase, log I0(2a|c|) − a².
+    `fluctuating`: complex normal with power a², |c|²·a²/(1 + a²) − log(1 + a²).
+    """
+    check_amplitude(amplitude)
+    if amplitude == "fluctuating":
+        return power * snr / (1 + snr) - jnp.log1p(snr)
+    argument = 2 * jnp.sqrt(snr * power + 1e-30)  # a finite gradient where a pulse is missing
+    return jnp.log(i0e(argument)) + argument - snr
+
+
+def echo_snr(position: Array, strength: Array, sensors: Sensors, channel_share: Array) -> Array:
+    """a² = κ²/r⁴ (..., pulse, radar) over the samples that were recorded."""
+    distance, _ = range_and_sine(position[..., None, :], sensors.position, sensors.facing)
+    return strength[..., None, :] ** 2 / distance**4 * channel_share.sum(-1)
+
+
+class RadarEcho(dist.Distribution):
+    """The range profiles of every pulse and radar, for a target at `position` with echo `strength` κ.
+
+    The batch axes are (pulse, radar), and an event is one entry of `Echoes.profiles`. The density is
+    relative to that of noise alone, so a missing pulse has log-probability 0.
+    """
+
+    arg_constraints: ClassVar = {"position": constraints.real_matrix, "strength": constraints.positive}
+    support = constraints.independent(constraints.real, 3)
+    pytree_data_fields = ("position", "strength", "sensors", "channel_share")
+    pytree_aux_fields = ("amplitude",)
+
+    def __init__(
+        self,
+        position: Float[Array, "pulse 2"],
+        strength: Float[Array, " radar"],
+        sensors: Sensors,
+        channel_share: Float[Array, "pulse radar channel"],
+        knots: int,
+        amplitude: Amplitude = "constant",
+    ) -> None:
+        check_amplitude(amplitude)
+        self.position, self.strength, self.amplitude = position, strength, amplitude
+        self.sensors, self.channel_share = jax.tree.map(jnp.asarray, (sensors, channel_share))
+        pulses, radars, channels = channel_share.shape
+        super().__init__((pulses, radars), (knots, 2, channels))
+
+    def log_prob(self, value: Array) -> Array:
+        power = jnp.vectorize(
+            lambda profiles, track: track_power(profiles, self.sensors, track), signature="(p,r,k,c,m),(p,x)->(p,r)"
+        )(value, self.position)
+        snr = echo_snr(self.position, self.strength, self.sensors, self.channel_share)
+        return log_likelihood_ratio(power, snr, self.amplitude)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Exact for missing pulses and channels. Part of a channel is drawn as a weaker whole channel."""
+        keys = jax.random.split(key, sample_shape) if sample_shape else key
+        draw: Any = self._draw
+        for _ in sample_shape:
+            draw = jax.vmap(draw)
+        return draw(keys)
+
+    def _draw(self, key: Array) -> Array:
+        amplitude_key, noise_key = jax.random.split(key)
+        sensors, (knots, _, channels) = self.sensors, self.event_shape
+        gain = jax.random.normal(amplitude_key, self.batch_shape, complex)
+        if self.amplitude == "constant":
+            gain = gain / jnp.abs(gain)
+        gain = gain * jnp.sqrt(echo_snr(self.position, self.strength, sensors, self.channel_share))
+
+        basis = jax.vmap(spline_basis, (0, 0, None))(sensors.wavenumber, sensors.spacing, knots)
+        distance, sine = range_and_sine(self.position[:, None], sensors.position, sensors.facing)
+        delayed = sensors.spectrum * jnp.exp(-1j * sensors.wavenumber * distance[..., None])
+        steering = gain[..., None] * jnp.exp(2j * jnp.pi * sensors.elements * sine[..., None])
+        echo = jnp.einsum("prf,rfk->prk", delayed, basis)[..., None] * steering[:, :, None]
+
+        # The triangular factor has the same covariance as the basis, from fewer random numbers.
+        colour = jnp.linalg.qr(jnp.sqrt(sensors.spectrum)[..., None] * basis, mode="r")
+        white = jax.random.normal(noise_key, (*self.batch_shape, channels, colour.shape[1]), complex)
+        noise = jnp.einsum("prmd,rdk->prkm", white, colour)
+
+        total = jnp.maximum(self.channel_share.sum(-1, keepdims=True), 1e-300)
+        weight = (self.channel_share / total)[:, :, None]
+        profile = weight * echo + jnp.sqrt(weight) * noise
+        return jnp.stack([profile.real, profile.imag], axis=-2)

@@ -1,0 +1,38 @@
+"""The Bayesian network of the paper's (5). This is the only definition of the posterior."""
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+
+from mrblat.models.echoes import Echoes
+from mrblat.models.float64 import require_float64
+from mrblat.models.kinematics import MarkovKinematics
+from mrblat.models.likelihood import Amplitude, RadarEcho
+from mrblat.models.prior import Prior
+
+
+def radar_model(
+    echoes: Echoes, prior: Prior | None = None, amplitude: Amplitude = "constant", observed: bool = True
+) -> None:
+    """p(Z, φ, Λ_a, κ) = p(Λ_a) p(κ) p(φ_0) ∏_n p(φ_n | φ_{n−1}, Λ_a) ∏_{n,k} p(Z_n^k | φ_n, κ_k).
+
+    Sites: `precision` is diag Λ_a (4) in (m/s²)⁻², `strength` is κ (radar) in m², `state` is φ (pulse, 4),
+    and `echo` is Z as range profiles. With `observed=False`, `echo` is drawn, for predictive checks.
+    """
+    require_float64()
+    prior = Prior() if prior is None else prior
+    sensors, (pulses, radars, knots, *_) = echoes.sensors, echoes.profiles.shape
+
+    precision = numpyro.sample("precision", dist.Gamma(prior.zeta / 2, prior.chi / 2).to_event(1))
+    strength = numpyro.sample(
+        "strength", dist.LogNormal(prior.log_strength_median(sensors), prior.strength_log_sd).to_event(1)
+    )
+    state = numpyro.sample(
+        "state", MarkovKinematics(precision, jnp.diff(echoes.time), prior.initial_mean, prior.initial_sd)
+    )
+    with numpyro.plate("pulse", pulses, dim=-2), numpyro.plate("radar", radars, dim=-1):
+        numpyro.sample(
+            "echo",
+            RadarEcho(state[..., :2], strength, sensors, echoes.channel_share, knots, amplitude),
+            obs=echoes.profiles if observed else None,
+        )

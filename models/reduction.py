@@ -1,0 +1,215 @@
+"""From a recording to `Echoes`: whiten, match to the template, and keep the range profiles."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mrblat.models.echoes import SPLINE_TAPS, Echoes, Sensors, spline_basis
+from mrblat.models.errors import DoubtfulResultWarning, InputError
+from mrblat.models.geometry import SPEED_OF_LIGHT, facing_vector
+from mrblat.models.noise import estimate_noise_variance
+from mrblat.models.recording import Recording
+
+SUPPORT_FLOOR = 1e-4  # of the whitened template's peak power; weaker samples are left out
+INTERPOLATION_ERROR = 1e-4  # RMS, relative to the profile
+_ERROR_IN_NOISE_SDS = 0.03  # the same error, relative to the noise, for the strongest echo
+_FINEST_ERROR = 1e-8
+_MOST_PROFILE_BYTES = 4 * 2**30
+_MOST_NOISE_MISMATCH_DB = 2.0
+_CHUNK_SAMPLES = 2**20
+_PULSES_TO_ESTIMATE_NOISE, _PULSES_TO_CHECK_NOISE = 256, 8
+
+
+class _Band(NamedTuple):
+    """One radar's usable samples."""
+
+    samples: np.ndarray  # indices into the recording's sample axis
+    filter: np.ndarray  # takes iq to the matched, whitened spectrum
+    spectrum: np.ndarray
+    wavenumber: np.ndarray
+    centre_frequency: float
+    max_range: float
+    spacing: float
+    noise_excess: float  # dB by which the data's noise exceeds the stated level
+
+
+def reduce_recording(recording: Recording) -> Echoes:
+    """Reduce `recording` to the statistic that the model observes. The arrays are NumPy float64."""
+    echoes, doubts = reduce_with_doubts(recording)
+    for doubt in doubts:
+        warnings.warn(doubt, DoubtfulResultWarning, stacklevel=2)
+    return echoes
+
+
+def reduce_with_doubts(recording: Recording) -> tuple[Echoes, tuple[str, ...]]:
+    pulses, radars, channels, samples = recording.iq.shape
+    bands = [_band(recording, radar) for radar in range(radars)]
+    cells = max(int(np.ceil(band.max_range / band.spacing)) for band in bands)
+    knots = cells + 2 * SPLINE_TAPS
+    if (size := 16 * knots * max(pulses * radars * channels, samples)) > _MOST_PROFILE_BYTES:
+        raise InputError(
+            f"The range profiles out to {max(band.max_range for band in bands):.4g} m need "
+            f"{size / 2**30:.1f} GB. Set `max_range` to the farthest echo, or fit fewer pulses at a time."
+        )
+
+    carrier = recording.carrier_frequency
+    if carrier is None:
+        carrier = recording.frequency.mean(axis=1)
+    elements = recording.element_position * carrier[:, None] / SPEED_OF_LIGHT
+    elements = elements - elements.mean(axis=1, keepdims=True)
+
+    profiles = np.zeros((pulses, radars, knots, 2, channels))
+    share = np.zeros((pulses, radars, channels))
+    slope_mean, slope_covariance = np.zeros((pulses, radars, 2)), np.zeros((pulses, radars, 2, 2))
+    spectrum, wavenumber = np.zeros((2, radars, max(len(band.samples) for band in bands)))
+    for radar, band in enumerate(bands):
+        spectrum[radar, : len(band.samples)] = band.spectrum
+        wavenumber[radar, : len(band.samples)] = band.wavenumber
+        basis = band.filter[:, None] * spline_basis(band.wavenumber, band.spacing, knots)
+        for chunk in _chunks(pulses, channels * max(samples, knots)):
+            iq = _samples(recording, chunk, radar, band.samples)
+            energy = ~np.isnan(iq) * band.spectrum / channels
+            share[chunk, radar] = energy.sum(-1)
+            slope_mean[chunk, radar], slope_covariance[chunk, radar] = _slope_moments(
+                energy, -band.wavenumber, 2 * np.pi * elements[radar]
+            )
+            profile = np.where(np.isnan(iq), 0, iq).reshape(-1, len(band.samples)) @ basis
+            profile = profile.reshape(len(iq), channels, knots).transpose(0, 2, 1)
+            profile /= np.sqrt(np.maximum(channels * energy.sum((1, 2)), 1e-300))[:, None, None]
+            profiles[chunk, radar, :, 0], profiles[chunk, radar, :, 1] = profile.real, profile.imag
+
+    sensors: tuple[Any, ...] = (
+        recording.radar_position,
+        facing_vector(recording.boresight),
+        elements,
+        spectrum,
+        wavenumber,
+        np.array([4 * np.pi * band.centre_frequency / SPEED_OF_LIGHT for band in bands]),
+        2 * np.pi / np.sqrt(12 * np.sum(spectrum * wavenumber**2, axis=1)),
+        np.array([band.max_range for band in bands]),
+        np.array([band.spacing for band in bands]),
+    )
+    fields: tuple[Any, ...] = (recording.time, Sensors(*sensors), profiles, share, slope_mean, slope_covariance)
+    doubts = tuple(
+        f"The noise in radar {radar}'s `iq` is {band.noise_excess:+.1f} dB from its `noise_variance`, so the "
+        "uncertainties will be wrong. Correct the field, or leave it out to have it estimated."
+        for radar, band in enumerate(bands)
+        if abs(band.noise_excess) > _MOST_NOISE_MISMATCH_DB
+    )
+    return Echoes(*fields), doubts
+
+
+def _chunks(pulses: int, size_of_pulse: int) -> list[slice]:
+    step = max(1, _CHUNK_SAMPLES // size_of_pulse)
+    return [slice(first, first + step) for first in range(0, pulses, step)]
+
+
+def _samples(recording: Recording, pulses: slice | np.ndarray, radar: int, samples: np.ndarray) -> np.ndarray:
+    """Complex128 (pulse, channel, sample). A channel of exact zeros has no noise, so it is missing."""
+    iq = recording.iq[pulses, radar][..., samples].astype(complex)
+    iq[((iq == 0) | np.isnan(iq)).all(-1)] = np.nan
+    return iq
+
+
+def _band(recording: Recording, radar: int) -> _Band:
+    pulses, _, channels, count = recording.iq.shape
+    template = np.ones(count) if recording.template is None else recording.template[radar]
+    template = template / np.abs(template).max()
+    samples = np.flatnonzero(np.abs(template) > SUPPORT_FLOOR**2)
+    frequency, template = recording.frequency[radar, samples], template[samples]
+    max_range = _unambiguous_range(frequency)
+    if recording.max_range is not None:
+        if recording.max_range[radar] > 1.001 * max_range:
+            raise InputError(
+                f"`max_range` is {recording.max_range[radar]:g} m for radar {radar}, but its frequency steps "
+                f"tell ranges apart only out to {max_range:.4g} m. Lower it, or leave it out."
+            )
+        max_range = recording.max_range[radar]
+
+    chunks = _chunks(pulses, channels * count)
+    largest = np.concatenate(
+        [np.fmax.reduce(np.abs(_samples(recording, chunk, radar, samples)), axis=(1, 2)) for chunk in chunks]
+    )
+    noise_sd, excess = _noise_sd(recording, radar, samples, template, max_range, largest)
+    whitened = template * (noise_sd.min() / noise_sd)
+    kept = np.abs(whitened) ** 2 >= SUPPORT_FLOOR * np.abs(whitened).max() ** 2
+    samples, frequency, noise_sd = samples[kept], frequency[kept], noise_sd[kept]
+    if np.ptp(frequency) == 0:
+        raise InputError(
+            f"`template` and `noise_variance` leave radar {radar} one usable frequency, which gives no range. "
+            "Check both."
+        )
+    whitened = whitened[kept] / np.linalg.norm(whitened[kept])
+    spectrum = np.abs(whitened) ** 2
+    centre = float(spectrum @ frequency)
+    wavenumber = 4 * np.pi * (frequency - centre) / SPEED_OF_LIGHT
+
+    strongest = max(
+        np.nansum(np.abs(_samples(recording, chunk, radar, samples) / noise_sd) ** 2, axis=(1, 2)).max()
+        for chunk in chunks
+    )
+    tolerance = np.clip(_ERROR_IN_NOISE_SDS / np.sqrt(1 + strongest), _FINEST_ERROR, INTERPOLATION_ERROR)
+    spacing = _knot_spacing(spectrum, wavenumber, tolerance)
+    return _Band(samples, whitened.conj() / noise_sd, spectrum, wavenumber, centre, max_range, spacing, excess)
+
+
+def _unambiguous_range(frequency: np.ndarray) -> float:
+    """c/2Δf. Irregular samples have no exact alias, so their Δf counts as a quarter of the mean at least."""
+    steps = np.diff(np.unique(frequency))
+    if not len(steps):
+        raise InputError("`template` leaves one usable frequency, which gives no range. Check its values.")
+    return SPEED_OF_LIGHT / (2 * max(steps.min(), steps.mean() / 4))
+
+
+def _noise_sd(
+    recording: Recording, radar: int, samples: np.ndarray, template: np.ndarray, max_range: float, largest: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The stated noise sd of each sample, or else an estimate; and the estimate over it, in dB."""
+    stated = None if recording.noise_variance is None else np.sqrt(recording.noise_variance[radar, samples])
+    recorded = np.flatnonzero(largest > 0)
+    if not len(recorded):
+        return np.ones(len(samples)) if stated is None else stated, 0.0
+
+    wanted = _PULSES_TO_ESTIMATE_NOISE if stated is None else _PULSES_TO_CHECK_NOISE
+    wanted = min(wanted, max(1, 4 * _CHUNK_SAMPLES // (recording.iq.shape[2] * len(samples))))
+    pulses = recorded[:: -(-len(recorded) // wanted)]
+    scale, frequency = largest[pulses].max(), recording.frequency[radar, samples]
+    variance = estimate_noise_variance(
+        _samples(recording, pulses, radar, samples) / scale,
+        template,
+        4 * np.pi * (frequency - frequency.mean()) / SPEED_OF_LIGHT,
+        max_range,
+    )
+    if stated is None:
+        if variance is None:
+            raise InputError(
+                f"Radar {radar} has too few samples in a channel to estimate its noise. Add `noise_variance`."
+            )
+        return np.sqrt(variance) * scale, 0.0
+    if variance is None:
+        return stated, 0.0
+    return stated, float(20 * np.median(np.log10(np.sqrt(variance) * scale / stated)))
+
+
+def _knot_spacing(spectrum: np.ndarray, wavenumber: np.ndarray, tolerance: float) -> float:
+    """The widest spacing at which the spline's images stay below `tolerance`, in RMS."""
+    spacing = np.pi / np.abs(wavenumber).max()
+    while True:
+        cycles = np.abs(wavenumber) * spacing / (2 * np.pi)
+        images = sum((cycles / (cycles + shift)) ** (2 * SPLINE_TAPS) for shift in (-2, -1, 1, 2))
+        if spectrum @ images <= tolerance**2:
+            return float(spacing)
+        spacing *= 0.97
+
+
+def _slope_moments(
+    energy: np.ndarray, range_slope: np.ndarray, sine_slope: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and covariance of the two phase slopes under weights `energy` (pulse, channel, sample)."""
+    weight = energy / np.maximum(energy.sum((1, 2), keepdims=True), 1e-300)
+    by_sample, by_channel = weight.sum(1), weight.sum(2)
+    mean = np.stack([by_sample @ range_slope, by_channel @ sine_slope], axis=-1)
+    cross = (weight @ range_slope) @ sine_slope
+    second = np.array([[by_sample @ range_slope**2, cross], [cross, by_channel @ sine_slope**2]])
+    return mean, np.moveaxis(second, -1, 0) - mean[:, :, None] * mean[:, None, :]

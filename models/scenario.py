@@ -1,0 +1,123 @@
+"""What to simulate: radars, their waveform, and a target. The defaults are the paper's Table I."""
+
+from dataclasses import dataclass, field, fields, replace
+
+import numpy as np
+from scipy.constants import Boltzmann
+
+from mrblat.models.errors import InputError
+from mrblat.models.geometry import SPEED_OF_LIGHT
+from mrblat.models.tracks import TRACK_A, TRACK_B, Track
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """A linear chirp and the receiver that samples its echo, in SI units."""
+
+    carrier_frequency: float = 10e9
+    bandwidth: float = 20e6
+    duration: float = 16e-6
+    sample_rate: float = 256e6
+    power: float = 6.99
+    gain: float = 1.0
+    noise_temperature: float = 290.0
+    max_range: float = 450.0
+    """The receive window holds whole echoes out to here. The paper's tracks pass its R_max of 300 m."""
+
+    def __post_init__(self) -> None:
+        for setting in fields(self):
+            if not 0 < getattr(self, setting.name) < np.inf:
+                raise InputError(f"The waveform's `{setting.name}` must be positive and finite.")
+        if self.sample_rate < self.bandwidth:
+            raise InputError("The waveform's `sample_rate` must be at least its `bandwidth`.")
+
+    @property
+    def wavelength(self) -> float:
+        return SPEED_OF_LIGHT / self.carrier_frequency
+
+    @property
+    def noise_variance(self) -> float:
+        """σ_w² of one time sample, in W."""
+        return self.bandwidth * Boltzmann * self.noise_temperature
+
+    @property
+    def sample_times(self) -> np.ndarray:
+        """Mid-points of the sampling intervals in one transmitter's receive window."""
+        window = self.duration + 2 * self.max_range / SPEED_OF_LIGHT
+        return (np.arange(np.ceil(window * self.sample_rate)) + 0.5) / self.sample_rate
+
+    def chirp(self, time: np.ndarray) -> np.ndarray:
+        """u(t): unit magnitude while it sweeps from −BW/2 to +BW/2, and zero outside."""
+        phase = np.pi * self.bandwidth / self.duration * (time - self.duration / 2) ** 2
+        return np.where((time >= 0) & (time < self.duration), np.exp(1j * phase), 0)
+
+    def received_power(self, distance: np.ndarray, cross_section: float) -> np.ndarray:
+        """|α|² in W, by the radar equation."""
+        return self.power * self.gain**2 * self.wavelength**2 * cross_section / ((4 * np.pi) ** 3 * distance**4)
+
+
+@dataclass(frozen=True)
+class Radar:
+    """A MIMO line array: `position` in m, `boresight` in degrees clockwise from +y.
+
+    Antenna positions are in wavelengths, positive to the right of boresight.
+    """
+
+    position: tuple[float, float]
+    boresight: float = 0.0
+    transmitters: tuple[float, ...] = (0.0, 1.5, 3.0)
+    receivers: tuple[float, ...] = (0.0, 0.5, 1.0)
+
+    @property
+    def virtual_elements(self) -> np.ndarray:
+        """In wavelengths, one channel for each transmitter and receiver, with the receiver running fastest."""
+        return np.add.outer(self.transmitters, self.receivers).ravel()
+
+
+PAPER_RADARS = (Radar((0.0, 0.0)), Radar((50.0, 0.0)), Radar((100.0, 0.0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A target with `states` (pulse, 4) at `time` (pulse) and a `cross_section` in m², seen by `radars`."""
+
+    time: np.ndarray
+    states: np.ndarray
+    radars: tuple[Radar, ...] = PAPER_RADARS
+    waveform: Waveform = field(default_factory=Waveform)
+    cross_section: float = 0.05
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "time", np.asarray(self.time, float))
+        object.__setattr__(self, "states", np.asarray(self.states, float))
+        if self.time.ndim != 1 or not len(self.time) or self.states.shape != (len(self.time), 4):
+            raise InputError(
+                f"`time` has shape {self.time.shape} and `states` {self.states.shape}. "
+                "Give (pulse) and (pulse, 4), with at least one pulse."
+            )
+        if not np.isfinite(self.states).all():
+            raise InputError("`states` must be finite.")
+        if not self.radars:
+            raise InputError("`radars` is empty. Give at least one Radar.")
+        if not self.cross_section >= 0:
+            raise InputError("`cross_section` must be zero or more, in m².")
+
+    @classmethod
+    def from_track(cls, track: Track, radars: tuple[Radar, ...] = PAPER_RADARS, pulse_rate: float = 10.0) -> "Scenario":
+        """The whole of `track`, sampled at `pulse_rate` in Hz."""
+        time = np.arange(np.floor(track.duration * pulse_rate + 1e-9) + 1) / pulse_rate
+        return cls(time, track.states(time), radars)
+
+    def select(self, pulses: slice | np.ndarray) -> "Scenario":
+        """The scenario of some pulses only."""
+        return replace(self, time=self.time[pulses], states=self.states[pulses])
+
+
+_BUILT_IN = {"track-a": TRACK_A, "track-b": TRACK_B}
+
+
+def load_scenario(name: str) -> Scenario:
+    """The built-in scenario `track-a` or `track-b`."""
+    if name not in _BUILT_IN:
+        raise InputError(f"There is no scenario {name!r}. Choose {' or '.join(_BUILT_IN)}.")
+    return Scenario.from_track(_BUILT_IN[name])
