@@ -1,0 +1,128 @@
+"""The paper's baseline: one position per radar and pulse, by (28)-(30), into a Kalman smoother."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pydantic
+from scipy.optimize import minimize
+
+from mrblat.inference.detections import range_profiles, steering_grid
+from mrblat.inference.gauss_markov import GaussMarkov, Sites, condition
+from mrblat.inference.problem import Problem
+from mrblat.inference.result import Result
+from mrblat.inference.settings import DrawSettings
+from mrblat.models.echoes import Echoes
+from mrblat.models.geometry import to_global
+from mrblat.models.prior import Prior
+
+_RANGE_OVERSAMPLING = 8
+_BEAMS_PER_BEAMWIDTH = 128
+_CHUNK_PULSES = 16
+
+
+class KalmanSettings(DrawSettings):
+    measurement_sd: float | None = pydantic.Field(default=None, gt=0)
+    """R = sd²·I in m, for every radar and pulse. None: by maximum likelihood."""
+    acceleration_sd: float | None = pydantic.Field(default=None, gt=0)
+    """Q = sd²·GGᵀ in m/s². None: by maximum likelihood."""
+    capon_cells: float = pydantic.Field(default=1.0, ge=0)
+    """Capon's snapshots are the range samples within this many resolution cells of the range estimate."""
+    capon_loading: float = pydantic.Field(default=0.1, gt=0)
+    """Diagonal loading, as a share of the mean channel power."""
+
+
+def fit_kalman(problem: Problem, settings: KalmanSettings) -> Result:
+    echoes = problem.echoes
+    measured = measure_positions(echoes, settings)
+    measurement_sd, acceleration_sd = _noise_levels(measured, problem, settings)
+    arguments = (measured, echoes.time, problem.prior, measurement_sd, acceleration_sd)
+    white = np.random.default_rng(problem.seed).standard_normal((settings.draws, len(measured), 4))
+    mean, covariance, state = jax.device_get(_summarise(white, *arguments))
+    return Result(
+        mean=mean,
+        covariance=covariance,
+        draws={"state": state[None], "precision": np.full((1, settings.draws, 4), acceleration_sd**-2)},
+        diagnostics={"measurement_sd": measurement_sd, "acceleration_sd": acceleration_sd},
+    )
+
+
+def measure_positions(echoes: Echoes, settings: KalmanSettings) -> np.ndarray:
+    """(pulse, radar, 2) in the global frame, from the median range and Capon's bearing. NaN where missing."""
+    sensors, (pulses, radars) = jax.device_get(echoes.sensors), echoes.present.shape
+    measured = np.full((pulses, radars, 2), np.nan)
+    for radar in range(radars):
+        sines, steering = steering_grid(sensors.elements[radar], _BEAMS_PER_BEAMWIDTH)
+        recorded = np.flatnonzero(echoes.present[:, radar])
+        for first in range(0, len(recorded), _CHUNK_PULSES):
+            chunk = recorded[first : first + _CHUNK_PULSES]
+            distances, profiles = range_profiles(echoes, chunk, radar, _RANGE_OVERSAMPLING)
+            reach = max(settings.capon_cells * sensors.resolution[radar], distances[0])
+            for pulse, profile in zip(chunk, profiles, strict=True):
+                channels = np.asarray(echoes.channel_share[pulse, radar]) > 0
+                profile = profile[:, channels]
+                distance = np.median(distances[np.abs(profile).argmax(0)])
+                snapshots = profile[np.abs(distances - distance) <= reach]
+                sine = sines[_capon_beam(snapshots, steering[channels], settings.capon_loading)]
+                right, ahead = distance * np.array([sine, np.sqrt(1 - sine**2)])
+                measured[pulse, radar] = to_global(right, ahead, sensors.position[radar], sensors.facing[radar])
+    return measured
+
+
+def _capon_beam(snapshots: np.ndarray, steering: np.ndarray, loading: float) -> int:
+    """The beam that maximises 1/(aᴴR⁻¹a). One channel has no bearing, and gives the boresight."""
+    if len(steering) == 1:
+        return steering.shape[1] // 2
+    covariance = snapshots.T @ snapshots.conj()
+    covariance += loading * np.trace(covariance).real / len(covariance) * np.eye(len(covariance))
+    return int(np.sum(steering.conj() * (np.linalg.inv(covariance) @ steering), axis=0).real.argmin())
+
+
+def _smooth(
+    measured: jax.Array, time: jax.Array, prior: Prior, measurement_sd: jax.Array, acceleration_sd: jax.Array
+) -> GaussMarkov:
+    """Stacking H as in (27) with one R for all is the same as adding the radars' information."""
+    weight = ~jnp.isnan(measured[..., :1, None]) * jnp.eye(2) / measurement_sd**2
+    sites = Sites.centred_on(jnp.nan_to_num(measured), weight).combined(1)
+    return condition(sites, time, jnp.full(4, acceleration_sd**-2), prior)
+
+
+@jax.jit
+def _summarise(white: jax.Array, *arguments: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    smoothed = _smooth(*arguments)  # type: ignore[arg-type]
+    return smoothed.mean(), smoothed.covariance(), jax.lax.map(smoothed.colour, white)
+
+
+@jax.jit
+@jax.value_and_grad
+def _deviance(log_sds: jax.Array, measured: jax.Array, time: jax.Array, prior: Prior) -> jax.Array:
+    """Minus the log marginal likelihood of the measurements."""
+    measurement_sd, acceleration_sd = jnp.exp(log_sds)
+    squares = jnp.nansum(measured**2) / (2 * measurement_sd**2)
+    evidence = _smooth(measured, time, prior, measurement_sd, acceleration_sd).log_evidence
+    return squares - evidence + jnp.sum(~jnp.isnan(measured)) * log_sds[0]
+
+
+def _noise_levels(measured: np.ndarray, problem: Problem, settings: KalmanSettings) -> tuple[float, float]:
+    given = (settings.measurement_sd, settings.acceleration_sd)
+    if given[0] is not None and given[1] is not None:
+        return given[0], given[1]
+    time, cell = problem.echoes.time, float(problem.echoes.sensors.resolution.min())
+    natural = np.log([cell, cell / np.median(np.diff(time)) ** 2])
+    # Wide limits, which only bind where a few pulses leave a level undetermined.
+    bounds = [
+        (centre - below, centre + 7) if sd is None else (np.log(sd), np.log(sd))
+        for centre, below, sd in zip(natural, (7, 14), given, strict=True)
+    ]
+    starts = (np.clip(natural - offset, *np.transpose(bounds)) for offset in ([0, 6], [2, 3]))
+    fits = (
+        minimize(
+            lambda point: jax.device_get(_deviance(point, measured, time, problem.prior)),
+            start,
+            jac=True,
+            bounds=bounds,
+            method="L-BFGS-B",
+        )
+        for start in starts
+    )
+    best = np.exp(min(fits, key=lambda fitted: fitted.fun).x)
+    return float(best[0]), float(best[1])

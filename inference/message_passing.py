@@ -1,0 +1,138 @@
+"""MRBLaT: the paper's Algorithm 1, run pulse by pulse over a recording."""
+
+import operator
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mrblat.inference import small_matrices as sm
+from mrblat.inference.gauss_markov import Sites
+from mrblat.inference.kalman import KalmanSettings, measure_positions
+from mrblat.inference.messages import MessageSettings, Pulse, fused_message
+from mrblat.inference.problem import Problem
+from mrblat.inference.result import Result
+from mrblat.inference.settings import DrawSettings
+from mrblat.inference.sweeps import Belief, SweepSettings, Window, absorb, sweep
+from mrblat.models.kinematics import advance
+from mrblat.models.progress import progress_bar
+
+_SLOT_BLOCK = 32
+_UNEVEN_RATIO = 1.2  # longest over shortest step between recorded pulses; clock jitter stays below it
+
+
+class MrblatSettings(MessageSettings, SweepSettings, DrawSettings):
+    amplitude_at: Literal["prediction", "previous"] = "prediction"
+    """Where (17) estimates the amplitude: at Tφ̄, or at the previous mean as printed."""
+    first_pulse: Literal["used", "ignored"] = "used"
+    """Whether Z_0 counts. The product in (5) starts at n = 1."""
+    initialisation: Literal["search", "kalman"] = "search"
+    """Without a given start: a joint search over radars, or each radar's own input to the Kalman baseline."""
+    solve_means: Literal["if-irregular", "always", "never"] = "if-irregular"
+    """When to solve for the means directly before each pulse's sweeps.
+
+    Irregular means uneven steps or missing pulses, where sweeps alone lag behind and lose the target.
+    """
+
+
+LITERAL = MrblatSettings(
+    message_covariance="boresight",
+    correlation_factor="one",
+    amplitude_at="previous",
+    gamma_update="algorithm",
+    initialisation="kalman",
+    reacquire=False,
+)
+
+
+class MeanField(NamedTuple):
+    """q(Λ_a) ∏ q(φ_n), and the data messages that it was made from."""
+
+    mean: Float[Array, "pulse 4"]
+    covariance: Float[Array, "pulse 4 4"]
+    shape: Float[Array, " 4"]
+    rate: Float[Array, " 4"]
+    sites: Sites
+
+    def as_result(self, draws: int, seed: int) -> Result:
+        random = np.random.default_rng(seed)
+        mean, covariance, shape, rate = map(np.asarray, self[:4])
+        root = np.asarray(jnp.linalg.cholesky(covariance))
+        state = mean + (root @ random.standard_normal((*mean.shape, draws))).transpose(2, 0, 1)
+        precision = random.standard_gamma(shape, (draws, 4)) / rate
+        return Result(
+            mean=mean,
+            covariance=covariance,
+            draws={"state": state[None], "precision": precision[None]},
+            diagnostics={"precision_shape": shape.tolist(), "precision_rate": rate.tolist()},
+        )
+
+
+def fit_mrblat(problem: Problem, settings: MrblatSettings) -> Result:
+    return pass_messages(problem, settings).as_result(settings.draws, problem.seed)
+
+
+def pass_messages(problem: Problem, settings: MrblatSettings) -> MeanField:
+    echoes, prior = problem.echoes, problem.prior
+    # Under a flat prior, the pulses before the first recorded one would only slow the sweeps down.
+    skipped = problem.first_recorded if prior.initial_mean is None else 0
+    count = len(echoes.time) - skipped
+    pulses, sensors = Pulse.sequence(echoes, problem.peaks), problem.device_echoes.sensors
+    starts = _starts(problem, settings)
+    message_settings, sweep_settings = settings.part(MessageSettings), settings.part(SweepSettings)
+    steps = np.diff(echoes.time[echoes.present.any(1)])
+    is_irregular = bool(steps.max() > _UNEVEN_RATIO * steps.min() or not echoes.present.all())
+    solve_means = settings.solve_means == "always" or (settings.solve_means == "if-irregular" and is_irregular)
+
+    # Rounding up lets recordings of similar length share one compilation.
+    belief = Belief.empty(-(-count // _SLOT_BLOCK) * _SLOT_BLOCK, sweep_settings)
+    newest, messages = np.r_[starts.mean(0), 0, 0], []
+    with progress_bar("mrblat", count, "pulse", problem.progress) as bar:
+        for index in range(skipped, len(echoes.time)):
+            interval = echoes.time[index] - echoes.time[index - 1] if index > skipped else np.float64(1)
+            predicted = np.r_[newest[:2] + interval * newest[2:], newest[2:]]
+            guesses = amplitude_at = starts
+            if index != problem.first_recorded:
+                guesses = amplitude_at = np.broadcast_to(predicted[:2], starts.shape)
+                if settings.amplitude_at == "previous":
+                    amplitude_at = np.broadcast_to(newest[:2], starts.shape)
+
+            pulse = jax.tree.map(operator.itemgetter(index), pulses)
+            message = fused_message(pulse, sensors, guesses, amplitude_at, message_settings)
+            if index == 0 and settings.first_pulse == "ignored":
+                message = jax.tree.map(jnp.zeros_like, message)
+            belief = absorb(belief, message, predicted, interval, prior, sweep_settings, solve_means)
+            newest = np.asarray(belief.window.mean)[:, -1]
+            messages.append(message)
+            bar.update()
+
+    mean, covariance = (jnp.asarray(np.moveaxis(np.asarray(part), -1, 0)[-count:]) for part in belief.window[:2])
+    sites = jax.tree.map(lambda *rows: np.stack(rows), *messages)
+    fitted = MeanField(mean, covariance, belief.shape, belief.rate, sites)
+    return _extend_backwards(fitted, echoes.time, sweep_settings) if skipped else fitted
+
+
+def _starts(problem: Problem, settings: MrblatSettings) -> np.ndarray:
+    """(radar, 2): where each radar begins its first search."""
+    echoes, first = problem.echoes, problem.first_recorded
+    if settings.initialisation == "search" or problem.given_start is not None:
+        return np.broadcast_to(problem.start, echoes.sensors.position.shape)
+    measured = measure_positions(echoes.select([first]), KalmanSettings())[0]
+    return np.where(np.isnan(measured), np.nanmean(measured, axis=0), measured)
+
+
+def _extend_backwards(fitted: MeanField, time: Array, settings: SweepSettings) -> MeanField:
+    """Put the skipped pulses in front. With no data, their fixed point is the straight line backwards."""
+    skipped = len(time) - len(fitted.mean)
+    line = advance(jnp.asarray(fitted.mean[0]), time[:skipped] - time[skipped])
+    window = Window.empty(skipped + 1)._replace(
+        interval=jnp.diff(time[: skipped + 1], prepend=time[0] - 1), filled=jnp.ones(skipped + 1, bool)
+    )
+    covariance = jax.jit(sweep, static_argnums=2)(window, fitted.shape / fitted.rate, settings).covariance
+    return fitted._replace(
+        mean=jnp.concatenate([line, fitted.mean]),
+        covariance=jnp.concatenate([sm.batch_first(covariance)[:-1], fitted.covariance]),
+        sites=jax.tree.map(lambda part: jnp.concatenate([jnp.zeros((skipped, *part.shape[1:])), part]), fitted.sites),
+    )

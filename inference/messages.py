@@ -1,0 +1,129 @@
+"""One radar's Gaussian message about one pulse: the minimiser of the KL objective (18).
+
+With a unit-norm signal, whitened data and H the Gram matrix of the signal's Jacobian, (18) reads
+
+    D = −k |α̂| |c(ε̄)| + |α̂|² + |α̂|² tr(Σ H) − ½ log det Σ.
+
+The best covariance is Σ⁻¹ = 2|α̂|² H, or its diagonal if Σ is held diagonal. That leaves a search over ε̄.
+"""
+
+import functools
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mrblat.inference.detections import Peaks
+from mrblat.inference.gauss_markov import Sites
+from mrblat.inference.local_search import climb
+from mrblat.inference.settings import Settings
+from mrblat.models.echoes import Echoes, Sensors, beam_power
+from mrblat.models.geometry import range_and_sine, to_global, to_local
+
+_LARGEST_SINE = 0.9999  # at endfire, bearing says nothing of position and the linearisation fails
+
+
+class MessageSettings(Settings):
+    message_covariance: Literal["range-bearing", "boresight", "full"] = "range-bearing"
+    """The axes in which Σ is diagonal: range and cross-range, the radar's (u, v), or none."""
+    correlation_factor: Literal["two", "one"] = "two"
+    """k: 2 as in (16), or 1 as in (18)."""
+    phase_reference: Literal["centre", "edge", "carrier"] = "centre"
+    """Where the Jacobian has zero phase: the middle of array and band, their ends, or zero frequency."""
+    frame_change: Literal["corrected", "printed"] = "corrected"
+    """R·local + p, or (30) as printed."""
+    reacquire: bool = True
+    """Search from the pulse's strongest peak when that clearly outshines the prediction."""
+
+
+class Pulse(NamedTuple):
+    """What the radars hold of one pulse. Leading axes are (radar), or (pulse, radar) for a whole track."""
+
+    profile: Array
+    slope_mean: Array
+    slope_covariance: Array
+    peak: Peaks
+
+    @classmethod
+    def sequence(cls, echoes: Echoes, peaks: Peaks) -> "Pulse":
+        return cls(echoes.profiles, echoes.slope_mean, echoes.slope_covariance, peaks)
+
+
+def radar_message(
+    pulse: Pulse,
+    sensor: Sensors,
+    guess: Float[Array, " 2"],
+    amplitude_position: Float[Array, " 2"],
+    settings: MessageSettings,
+) -> Sites:
+    """The message in the global frame. The search starts at `guess`; (17) is taken at `amplitude_position`."""
+
+    def power(polar: Array) -> Array:
+        return beam_power(pulse.profile, sensor, polar[0], polar[1])
+
+    start, amplitude_point = (
+        jnp.stack(range_and_sine(point, sensor.position, sensor.facing)) for point in (guess, amplitude_position)
+    )
+    snr = power(amplitude_point)
+    if settings.reacquire:
+        jump = pulse.peak.outshine(power(start))
+        start = jnp.where(jump, jnp.stack([pulse.peak.distance, pulse.peak.sine]), start)
+        snr = jnp.where(jump, pulse.peak.power, snr)
+
+    side = jnp.where(to_local(guess, sensor.position, sensor.facing)[1] < 0, -1.0, 1.0)
+    gram = _gram_matrix(pulse, sensor, settings)
+    lobe = 1 / jnp.sqrt(jnp.diag(pulse.slope_covariance) + jnp.array([1e-3 / sensor.resolution**2, 1e-3]))
+
+    def polar_at(offset: Array) -> Array:
+        lowest = jnp.array([1e-3 * sensor.resolution, -_LARGEST_SINE])
+        return jnp.clip(start + lobe * offset, lowest, jnp.array([jnp.inf, _LARGEST_SINE]))
+
+    def objective(offset: Array) -> Array:
+        polar = polar_at(offset)
+        factor = 2 if settings.correlation_factor == "two" else 1
+        fit = factor * jnp.sqrt(snr * power(polar) + 1e-30)
+        if settings.message_covariance != "boresight":
+            return fit  # H is constant in (r, sinθ), so the entropy does not depend on the mean
+        return fit - jnp.log(jnp.diag(_in_local_axes(gram, polar, side)) + 1e-60).sum() / 2
+
+    distance, sine = polar = polar_at(climb(objective, jnp.zeros(2)))
+    precision = 2 * snr * _in_local_axes(gram, polar, side)
+    if settings.message_covariance == "boresight":
+        precision = jnp.diag(jnp.diag(precision))
+
+    rotation = to_global(jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0]), 0.0, sensor.facing).T
+    local = distance * jnp.stack([sine, side * jnp.sqrt(1 - sine**2)])
+    if settings.frame_change == "printed":
+        mean = rotation @ (local - sensor.position)
+    else:
+        mean = rotation @ local + sensor.position
+    return Sites.centred_on(mean, rotation @ precision @ rotation.T)
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def fused_message(
+    pulse: Pulse, sensors: Sensors, guesses: Array, amplitude_positions: Array, settings: MessageSettings
+) -> Sites:
+    """The product of all radars' messages. The positions are one for all radars, or one each."""
+    points = (jnp.broadcast_to(point, sensors.position.shape) for point in (guesses, amplitude_positions))
+    return jax.vmap(functools.partial(radar_message, settings=settings))(pulse, sensors, *points).combined(0)
+
+
+def _gram_matrix(pulse: Pulse, sensor: Sensors, settings: MessageSettings) -> Float[Array, "2 2"]:
+    """H in (r, sinθ): the second moments of the phase slopes about the reference."""
+    gram = pulse.slope_covariance
+    if settings.phase_reference != "centre":
+        if settings.phase_reference == "edge":
+            reference = jnp.stack([-sensor.wavenumber.min(), 2 * jnp.pi * sensor.elements.min()])
+        else:
+            reference = jnp.stack([sensor.carrier_wavenumber, 0.0])
+        gram = gram + jnp.outer(pulse.slope_mean - reference, pulse.slope_mean - reference)
+    return jnp.diag(jnp.diag(gram)) if settings.message_covariance == "range-bearing" else gram
+
+
+def _in_local_axes(gram: Array, polar: Array, side: Array) -> Float[Array, "2 2"]:
+    distance, sine = polar
+    cosine = side * jnp.sqrt(1 - sine**2)
+    jacobian = jnp.array([[sine, cosine], [cosine**2 / distance, -sine * cosine / distance]])
+    return jacobian.T @ gram @ jacobian

@@ -1,0 +1,244 @@
+"""Fit the `Surrogate` to the exact likelihood by natural-gradient steps.
+
+For a Gaussian with the prior's structure, a natural-gradient step on the ELBO moves each site towards
+
+    precision = −E[∇²ℓ_n],   shift = E[∇ℓ_n] + precision · mean,
+
+where ℓ_n is the log-likelihood of pulse n. Given the sites, the track integrates out exactly, which
+leaves a density over Λ_a alone.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.optimize import minimize
+
+from mrblat.inference import small_matrices as sm
+from mrblat.inference.gauss_markov import Sites, condition
+from mrblat.inference.problem import Problem
+from mrblat.inference.quantile_map import QuantileMap, fit_quantile_map
+from mrblat.inference.surrogate import Surrogate
+from mrblat.inference.track_search import search_track
+from mrblat.models.echoes import Echoes, track_power
+from mrblat.models.geometry import range_and_sine
+from mrblat.models.likelihood import Amplitude, echo_snr, log_likelihood_ratio
+from mrblat.models.prior import Prior
+
+# A hexagon and its centre integrate polynomials up to degree 5 against a standard normal in the plane.
+_NODES = np.r_[np.zeros((1, 2)), 2 * np.exp(1j * np.pi * np.arange(6) / 3).view(float).reshape(6, 2)]
+_WEIGHTS = np.r_[1 / 2, np.full(6, 1 / 12)]
+_FIRST_AGILITY = 0.01  # range cells per pulse², where the search for Λ_a begins
+_FIRST_SNR = 12.0
+_STEPS_PER_ROUND = 3
+_MOST_ROUNDS = 60
+_TOLERANCE = 0.01  # the largest change of a mean, in sds, or of a log sd that a whole step would make
+
+
+class SurrogateFit(NamedTuple):
+    surrogate: Surrogate
+    steps: int
+    remaining_change: float
+
+    @property
+    def converged(self) -> bool:
+        return self.remaining_change < _TOLERANCE
+
+
+def fit_surrogate(problem: Problem) -> SurrogateFit:
+    echoes, prior, amplitude = problem.model_args
+    path = search_track(problem.echoes, problem.given_start, problem.seed)
+    sites = _sites_along(np.nan_to_num(path), echoes)
+    acceleration_sd = (
+        _FIRST_AGILITY * problem.echoes.sensors.resolution.min() / np.median(np.diff(problem.echoes.time)) ** 2
+    )
+    log_precision = np.r_[np.log(prior.zeta / prior.chi)[:2], np.full(2, -2 * np.log(acceleration_sd))]
+    log_precision = precision_mode(sites, echoes.time, prior, log_precision)
+    moments = _position_moments(sites, echoes.time, np.exp(log_precision), prior)
+    log_strength = estimate_log_strength(echoes, prior, moments[0])
+
+    rate, change, steps = 0.7, np.inf, 0
+    while change >= _TOLERANCE and steps < _MOST_ROUNDS * _STEPS_PER_ROUND:
+        before = change
+        for _ in range(_STEPS_PER_ROUND):
+            previous = moments
+            sites, log_strength = _step(sites, log_strength, moments, rate, echoes, prior, amplitude)
+            moments = _position_moments(sites, echoes.time, np.exp(log_precision), prior)
+        steps += _STEPS_PER_ROUND
+        log_precision = precision_mode(sites, echoes.time, prior, log_precision)
+        moments = _position_moments(sites, echoes.time, np.exp(log_precision), prior)
+        change = _change(*jax.device_get((*previous, *moments))) / rate
+        if change > before:
+            rate = max(0.7 * rate, 0.1)
+
+    surrogate = Surrogate(
+        echoes.time,
+        prior,
+        sites,
+        precision_map(sites, echoes.time, prior, log_precision),
+        strength_map(problem, moments[0], moments[1], log_strength),
+    )
+    return SurrogateFit(jax.device_put(surrogate), steps, change)
+
+
+@jax.jit
+def _sites_along(path: Array, echoes: Echoes) -> Sites:
+    """Sites centred on a rough path, with the Fisher information of an echo that is no sharper than the path."""
+
+    def polar(position: Array) -> Array:
+        return jnp.stack(range_and_sine(position, echoes.sensors.position, echoes.sensors.facing), axis=-1)
+
+    jacobian = jax.vmap(jax.jacfwd(polar))(path)
+    snr = jnp.minimum(track_power(echoes.profiles, echoes.sensors, path), _FIRST_SNR)
+    information = jnp.einsum("nk,nkai,nkab,nkbj->nij", 2 * snr, jacobian, echoes.slope_covariance, jacobian)
+    return Sites.centred_on(path, information)
+
+
+def _change(old_mean: np.ndarray, old_covariance: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> float:
+    variance, old_variance = (np.einsum("nii->ni", matrix) for matrix in (covariance, old_covariance))
+    return float(np.max([np.abs(mean - old_mean) / np.sqrt(variance), np.abs(np.log(variance / old_variance)) / 2]))
+
+
+@jax.jit
+def _position_moments(sites: Sites, time: Array, precision: Array, prior: Prior) -> tuple[Array, Array]:
+    track = condition(sites, time, precision, prior)
+    return track.mean()[:, :2], track.covariance()[:, :2, :2]
+
+
+def _cubature(mean: Array, covariance: Array) -> tuple[Float[Array, "node pulse 2"], Float[Array, "2 2 pulse"]]:
+    """Nodes for each position's Gaussian, and the matrix U that whitens it: Uᵀ(p − mean) is standard."""
+    whitener = sm.inverse_root(sm.batch_last(covariance))
+    root = sm.multiply(sm.batch_last(covariance), whitener)
+    return mean + jnp.einsum("ijn,qj->qni", root, _NODES), whitener
+
+
+def _log_likelihood(
+    power: Array, position: Array, log_strength: Array, echoes: Echoes, amplitude: Amplitude
+) -> Float[Array, "... pulse radar"]:
+    snr = echo_snr(position, jnp.exp(log_strength), echoes.sensors, echoes.channel_share)
+    return log_likelihood_ratio(power, snr, amplitude)
+
+
+def _log_strength_density(
+    log_strength: Array, power: Array, nodes: Array, echoes: Echoes, prior: Prior, amplitude: Amplitude
+) -> Float[Array, ""]:
+    """E_q(φ)[log p(Z, log κ | φ)], up to a constant."""
+    expected = _WEIGHTS @ _log_likelihood(power, nodes, log_strength, echoes, amplitude).sum((1, 2))
+    standardised = (log_strength - prior.log_strength_median(echoes.sensors)) / prior.strength_log_sd
+    return expected - jnp.sum(standardised**2) / 2
+
+
+def _log_strength_curvature(
+    log_strength: Array, mean: Array, echoes: Echoes, prior: Prior, amplitude: Amplitude
+) -> Array:
+    """The Fisher information of log κ with its prior's: exact if fluctuating, and in both limits if not."""
+    snr = echo_snr(mean, jnp.exp(log_strength), echoes.sensors, echoes.channel_share)
+    information = (2 * snr / (1 + snr)) ** 2 if amplitude == "fluctuating" else 4 * snr**2 / (1 + 2 * snr)
+    return information.sum(0) + prior.strength_log_sd**-2
+
+
+@jax.jit
+def estimate_log_strength(echoes: Echoes, prior: Prior, mean: Array) -> Array:
+    """From the mean of (|c|² − 1)·r⁴ along the track, or the prior's median for a radar with no data."""
+    unit_snr = echo_snr(mean, jnp.ones(len(echoes.sensors.position)), echoes.sensors, echoes.channel_share)
+    excess = jnp.sum((track_power(echoes.profiles, echoes.sensors, mean) - 1) * echoes.present, axis=0)
+    estimate = jnp.log(jnp.maximum(excess, 1) / unit_snr.sum(0)) / 2
+    return jnp.where(echoes.present.any(0), estimate, prior.log_strength_median(echoes.sensors))
+
+
+@functools.partial(jax.jit, static_argnames="amplitude")
+def _step(
+    sites: Sites,
+    log_strength: Array,
+    moments: tuple[Array, Array],
+    rate: float,
+    echoes: Echoes,
+    prior: Prior,
+    amplitude: Amplitude,
+) -> tuple[Sites, Array]:
+    nodes, whitener = _cubature(*moments)
+
+    def total(position: Array, log_strength: Array) -> Array:
+        power = track_power(echoes.profiles, echoes.sensors, position)
+        return _log_likelihood(power, position, log_strength, echoes, amplitude).sum()
+
+    by_position, by_strength = jax.lax.map(lambda node: jax.grad(total, (0, 1))(node, log_strength), nodes)
+    # Stein's lemma gives the expected Hessian from gradients: E[∇²ℓ] = Σ⁻¹ E[(p − mean) ∇ℓᵀ].
+    hessian = sm.multiply(whitener, jnp.einsum("q,qi,qnj->ijn", _WEIGHTS, _NODES, by_position))
+    target = Sites.centred_on(moments[0], sm.batch_first(_positive_part(-(hessian + sm.transpose(hessian)) / 2)))
+    target = target._replace(shift=target.shift + jnp.einsum("q,qni->ni", _WEIGHTS, by_position))
+
+    from_prior = (prior.log_strength_median(echoes.sensors) - log_strength) / prior.strength_log_sd**2
+    curvature = _log_strength_curvature(log_strength, moments[0], echoes, prior, amplitude)
+    return (
+        jax.tree.map(lambda old, new: old + rate * (new - old), sites, target),
+        log_strength + jnp.clip(rate * (_WEIGHTS @ by_strength + from_prior) / curvature, -0.5, 0.5),
+    )
+
+
+def _positive_part(matrices: Float[Array, "2 2 pulse"]) -> Float[Array, "2 2 pulse"]:
+    """Negative eigenvalues set to zero, so that the track's Gaussian exists for every Λ_a."""
+    middle = (matrices[0, 0] + matrices[1, 1]) / 2
+    radius = jnp.hypot((matrices[0, 0] - matrices[1, 1]) / 2, matrices[0, 1])
+    low, high = middle - radius, middle + radius
+    clipped = (matrices - low * jnp.eye(2)[..., None]) * jnp.maximum(high, 0) / jnp.maximum(2 * radius, 1e-300)
+    return jnp.where(low >= 0, matrices, clipped)
+
+
+def _log_precision_density(log_precision: Array, sites: Sites, time: Array, prior: Prior) -> Float[Array, ""]:
+    """log p(log Λ_a | sites), up to a constant."""
+    precision = jnp.exp(log_precision)
+    from_prior = jnp.sum(prior.zeta * log_precision - prior.chi * precision) / 2
+    return condition(sites, time, precision, prior).log_evidence + from_prior
+
+
+_precision_objective = jax.jit(jax.value_and_grad(_log_precision_density))
+
+
+def precision_mode(sites: Sites, time: Array, prior: Prior, start: np.ndarray) -> np.ndarray:
+    """The mode of log Λ_a given `sites`."""
+    offset = float(_precision_objective(start, sites, time, prior)[0])
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = jax.device_get(_precision_objective(point, sites, time, prior))
+        return offset - value, -gradient
+
+    bounds = np.c_[start - 12, start + 12]
+    return minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 2e-3, "maxls": 8}).x
+
+
+def precision_map(sites: Sites, time: Array, prior: Prior, mode: np.ndarray) -> QuantileMap:
+    """q(log Λ_a), from the density given `sites` around its `mode`."""
+
+    def evaluate(points: np.ndarray) -> list[np.ndarray]:
+        pairs = jax.device_get([_precision_objective(point, sites, time, prior) for point in points])
+        return [np.array(part) for part in zip(*pairs, strict=True)]
+
+    step = 0.05
+    gradients = evaluate(mode + step * np.r_[np.eye(4), -np.eye(4)])[1]
+    curvature = (gradients[4:] - gradients[:4]) / (2 * step)
+    eigenvalues, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+    curvature = axes * np.maximum(eigenvalues, 0.1) @ axes.T  # the slices measure a flat direction's width
+    return fit_quantile_map(lambda points: evaluate(points)[0], mode, curvature)
+
+
+@functools.partial(jax.jit, static_argnames="amplitude")
+def _log_strength_densities(
+    points: Array, mean: Array, covariance: Array, echoes: Echoes, prior: Prior, amplitude: Amplitude
+) -> Array:
+    nodes = _cubature(mean, covariance)[0]
+    power = jax.lax.map(lambda node: track_power(echoes.profiles, echoes.sensors, node), nodes)
+    return jax.lax.map(lambda point: _log_strength_density(point, power, nodes, echoes, prior, amplitude), points)
+
+
+def strength_map(problem: Problem, mean: Array, covariance: Array, mode: Array) -> QuantileMap:
+    """q(log κ), from the expected log-likelihood under the positions' Gaussians."""
+    curvature = jax.jit(_log_strength_curvature, static_argnums=4)(mode, mean, *problem.model_args)
+    return fit_quantile_map(
+        lambda points: _log_strength_densities(points, mean, covariance, *problem.model_args),
+        np.asarray(mode),
+        np.diag(np.asarray(curvature)),
+    )

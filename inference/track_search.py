@@ -1,0 +1,194 @@
+"""Track before detect: a rough path through the whole recording, for the methods that refine one.
+
+A particle filter weighs constant-velocity hypotheses by the echo power of all radars. At every pulse some
+particles are born anew at strong cells, so the filter starts without a hint and recovers from a fade. It
+runs forwards and then backwards, because each direction takes a few pulses to lock on.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.ndimage import map_coordinates
+from jaxtyping import Array, Float
+
+from mrblat.inference.detections import steering_grid
+from mrblat.models.echoes import SPLINE_TAPS, Echoes, Sensors, spline_weights
+from mrblat.models.geometry import range_and_sine, to_global, to_local
+from mrblat.models.kinematics import advance, noise_gain
+
+_PARTICLES, _BIRTHS = 2048, 256
+_LOG_BIRTH_RATE = -9.0
+_JUMP_COST = 16.0  # of a birth to a path: its rate, and one cell out of about a thousand
+# Log-uniform priors in range cells and pulses, so that they suit a drone at 300 m and a hand at 1 m alike.
+_SPEEDS, _AGILITIES = (0.03, 0.5), (2e-3, 0.1)
+_AGILITY_CHANGE_RATE = 0.05
+# A weight is exp(β|c|²), as for a fluctuating echo. β is lowered for strong echoes, to keep the cloud wide.
+_LARGEST_BETA, _LARGEST_EXPONENT = 0.55, 12.0
+_RESAMPLING_EXPONENT = 0.7  # below 1, weak hypotheses survive long enough to prove themselves
+_COST_OF_BEING_BEHIND = 0.1  # per radar and pulse; it decides the mirror image that a line array cannot
+
+
+class _Cloud(NamedTuple):
+    state: Float[Array, "particle 4"]
+    agility: Float[Array, " particle"]
+    """The acceleration sd in m/s²."""
+    log_weight: Float[Array, " particle"]
+
+
+class _History(NamedTuple):
+    position: Float[Array, "particle 2"]
+    score: Float[Array, " particle"]
+    parent: Array
+
+
+class _Scene(NamedTuple):
+    sensors: Sensors
+    steering: Array
+    """(radar, channel, beam)."""
+    cell: Array
+    interval: Array
+    """The typical time step."""
+
+
+def search_track(echoes: Echoes, start: np.ndarray | None, seed: int) -> Float[np.ndarray, "pulse 2"]:
+    """Positions at the recorded pulses, and NaN at the others. `start` is a hint for the first of them."""
+    recorded = np.flatnonzero(echoes.present.any(1))
+    time, sensors = echoes.time[recorded], echoes.sensors
+    sines = steering_grid(max(sensors.elements, key=np.ptp))[0]
+    steering = jnp.asarray(np.exp(-2j * np.pi * sensors.elements[..., None] * sines))
+    scene = jax.device_put(_Scene(sensors, steering, sensors.resolution.min(), np.median(np.diff(time))))
+    random = np.random.default_rng(seed)
+
+    position = np.zeros(2) if start is None else start
+    cloud = _first_cloud(random.integers(2**32), position, -np.inf if start is None else 0.0, scene)
+    passes = []
+    for direction in (1, -1):
+        history = []
+        intervals = np.diff(time[::direction], prepend=time[::direction][0])  # negative steps run time backwards
+        for pulse, interval in zip(recorded[::direction], intervals, strict=True):
+            data = (echoes.profiles[pulse], echoes.channel_share[pulse])
+            cloud, record = _filter_step(cloud, random.integers(2**32), interval, *data, scene)
+            history.append(record)
+        path = _ancestral_path(history, int(np.argmax(np.asarray(cloud.log_weight))))
+        passes.append([part[::direction] for part in path])
+
+    track = np.full((len(echoes.time), 2), np.nan)
+    positions, scores = map(np.array, zip(*passes, strict=True))
+    track[recorded] = _splice(positions, scores, float(scene.cell))
+    return track
+
+
+def _log_uniform(uniform: Array, limits: tuple[float, float]) -> Array:
+    return limits[0] * (limits[1] / limits[0]) ** uniform
+
+
+def _new_motion(key: Array, count: int, scene: _Scene) -> tuple[Array, Array]:
+    """Velocities and agilities from their priors."""
+    speed, heading, agility = jax.random.uniform(key, (3, count), jnp.float32)
+    direction = jnp.stack([jnp.cos(2 * jnp.pi * heading), jnp.sin(2 * jnp.pi * heading)], axis=-1)
+    velocity = _log_uniform(speed, _SPEEDS)[:, None] * direction * scene.cell / scene.interval
+    return velocity, _log_uniform(agility, _AGILITIES) * scene.cell / scene.interval**2
+
+
+@jax.jit
+def _first_cloud(seed: Array, position: Array, log_weight: Array, scene: _Scene) -> _Cloud:
+    motion_key, position_key = jax.random.split(jax.random.key(seed))
+    velocity, agility = _new_motion(motion_key, _PARTICLES, scene)
+    position = position + scene.cell / 2 * jax.random.normal(position_key, velocity.shape)
+    return _Cloud(jnp.hstack([position, velocity]), agility, jnp.full(_PARTICLES, jnp.maximum(log_weight, -1e3), float))
+
+
+def _exponent_map(profile: Array, steering: Array) -> Float[Array, "range beam"]:
+    """β|c|² of one radar, with row g at g knot spacings. Single precision is enough for a search."""
+    rows = len(profile) - SPLINE_TAPS + 1
+    values = sum(weight * profile[tap : tap + rows] for tap, weight in enumerate(spline_weights(np.zeros(1))[0]))
+    real_steering = jnp.block([[steering.real, steering.imag], [-steering.imag, steering.real]])
+    beams = jnp.reshape(values, (rows, -1)).astype(jnp.float32) @ real_steering.astype(jnp.float32)
+    power = beams[:, : steering.shape[1]] ** 2 + beams[:, steering.shape[1] :] ** 2
+    return power * jnp.minimum(_LARGEST_BETA, _LARGEST_EXPONENT / power.max())
+
+
+def _systematic_draws(key: Array, weights: Array, count: int) -> Array:
+    cumulative = jnp.cumsum(weights)
+    passed = jnp.ceil(cumulative / cumulative[-1] * count - jax.random.uniform(key, dtype=weights.dtype))
+    # Draw j takes the first entry whose cumulative count exceeds j.
+    return jnp.minimum(jnp.cumsum(jnp.zeros(count + 1, int).at[passed.astype(int)].add(1))[:count], len(weights) - 1)
+
+
+def _births(key: Array, maps: Array, present: Array, scene: _Scene) -> tuple[Array, Array]:
+    """Positions drawn from the radars' maps, and the log weights that make them uniform."""
+    cell_key, jitter_key = jax.random.split(key)
+    proposal = jnp.exp(maps) * present[:, None, None]
+    radar, row, beam = jnp.unravel_index(_systematic_draws(cell_key, proposal.ravel(), _BIRTHS), maps.shape)
+    along, across, side = jax.random.uniform(jitter_key, (3, _BIRTHS), jnp.float32)
+    distance = jnp.abs(row + along - 0.5) * scene.sensors.spacing[radar]
+    sine = 2 * (beam + across) / maps.shape[2] - 1
+    cosine = jnp.where(side < 0.75, 1, -1) * jnp.sqrt(jnp.maximum(1 - sine**2, 0))
+    position = to_global(distance * sine, distance * cosine, scene.sensors.position[radar], scene.sensors.facing[radar])
+    mean_proposal = proposal.sum() / (present.sum() * maps[0].size)
+    return position, jnp.log(mean_proposal / _BIRTHS) - maps[radar, row, beam]
+
+
+@jax.jit
+def _filter_step(
+    cloud: _Cloud, seed: Array, interval: Array, profiles: Array, channel_share: Array, scene: _Scene
+) -> tuple[_Cloud, _History]:
+    resample_key, kick_key, change_key, motion_key, birth_key = jax.random.split(jax.random.key(seed), 5)
+    sensors, present, kept = scene.sensors, channel_share.sum(-1) > 0, _PARTICLES - _BIRTHS
+    maps = jax.vmap(_exponent_map)(profiles, scene.steering)
+
+    best = cloud.log_weight.max()
+    sampling_weight = jnp.exp(_RESAMPLING_EXPONENT * (cloud.log_weight - best))
+    parent = _systematic_draws(resample_key, sampling_weight, kept)
+    inherited = (
+        best + (1 - _RESAMPLING_EXPONENT) * (cloud.log_weight[parent] - best) + jnp.log(sampling_weight.sum() / kept)
+    )
+
+    new_velocity, new_agility = _new_motion(motion_key, _PARTICLES, scene)
+    changes = jax.random.uniform(change_key, (kept,), jnp.float32) < _AGILITY_CHANGE_RATE
+    agility = jnp.where(changes, new_agility[:kept], cloud.agility[parent])
+    kick = jnp.tile(agility[:, None] * jax.random.normal(kick_key, (kept, 2), jnp.float32), 2)
+    moved = advance(cloud.state[parent], interval) + noise_gain(interval) * kick
+
+    born_at, born_weight = _births(birth_key, maps, present, scene)
+    state = jnp.vstack([moved, jnp.hstack([born_at, new_velocity[kept:]])])
+    distance, sine = range_and_sine(state[:, :2], sensors.position[:, None], sensors.facing[:, None])
+    beam = jnp.clip((sine + 1) * maps.shape[2] / 2 - 0.5, 0, maps.shape[2] - 1)
+    exponents = jax.vmap(lambda *args: map_coordinates(args[0], args[1:], 1))(
+        maps, distance / sensors.spacing[:, None], beam
+    )
+    is_behind = to_local(state[:, :2], sensors.position[:, None], sensors.facing[:, None])[1] < 0
+    score = jnp.sum(exponents - _COST_OF_BEING_BEHIND * (is_behind & present[:, None]), axis=0)
+
+    log_weight = jnp.concatenate([inherited, _LOG_BIRTH_RATE + born_weight]) + score
+    parent = jnp.concatenate([parent, jnp.full(_BIRTHS, jnp.argmax(cloud.log_weight))])
+    return (
+        _Cloud(state, jnp.concatenate([agility, new_agility[kept:]]), log_weight - jax.nn.logsumexp(log_weight)),
+        _History(state[:, :2].astype(jnp.float32), score.astype(jnp.float32), parent.astype(jnp.int16)),
+    )
+
+
+def _ancestral_path(history: list[_History], particle: int) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and scores along one particle's ancestry."""
+    positions, scores = np.empty((len(history), 2)), np.empty(len(history))
+    for index in reversed(range(len(history))):
+        position, score, parent = (np.asarray(part)[particle] for part in history[index])
+        positions[index], scores[index], particle = position, score, parent
+    return positions, scores
+
+
+def _splice(positions: np.ndarray, scores: np.ndarray, cell: float) -> np.ndarray:
+    """The best way through the paths (path, pulse, 2), by dynamic programming. Leaps cost up to a birth."""
+    leaps = np.linalg.norm(positions[:, None, 1:] - positions[None, :, :-1], axis=-1) / cell
+    costs = np.minimum(_JUMP_COST, 2 * leaps**2) + 1 - np.eye(len(positions))[..., None]
+    total, came_from = scores[:, 0], []
+    for pulse in range(1, scores.shape[1]):
+        options = total - costs[..., pulse - 1]
+        came_from.append(options.argmax(1))
+        total = options.max(1) + scores[:, pulse]
+    chosen = [total.argmax()]
+    for step in reversed(came_from):
+        chosen.append(step[chosen[-1]])
+    return positions[chosen[::-1], np.arange(len(chosen))]
