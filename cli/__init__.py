@@ -1,0 +1,5 @@
+"""The `mrblat` command."""
+
+from mrblat.cli.entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,3 @@
+from mrblat.cli import main
+
+main()

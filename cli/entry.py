@@ -1,0 +1,44 @@
+"""The process around a command: its messages, exit status and compilation cache."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from mrblat.cli.commands import app
+from mrblat.models import DoubtfulResultWarning, InputError
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run one command. Exit with 0, or with 2 and one message for bad input."""
+    _keep_compilations()
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DoubtfulResultWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="mrblat")
+        except InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def _keep_compilations() -> None:
+    """Compiling takes longer than most fits, so keep the code between commands, unless JAX is set up already."""
+    if jax.config.values["jax_compilation_cache_dir"]:
+        return
+    try:
+        directory = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mrblat"
+        directory.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(directory, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(directory))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
