@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mrblat.inference import small_matrices as sm
+from mrblat.inference.one_kernel import one_kernel
 from mrblat.models.kinematics import noise_gain, transition
 from mrblat.models.prior import Prior
 
@@ -108,6 +109,7 @@ def _conditionals(information: Array, scale: Array, matrix: Array) -> tuple[Arra
 
 
 @jax.custom_vjp
+@one_kernel
 def _future_information(information: Array, scale: Array, matrix: Array) -> Array:
     """J_{n−1} = site_{n−1} + Tᵀ (J_n⁻¹ + Q_n)⁻¹ T, where J_n may be singular."""
 
@@ -136,7 +138,7 @@ def _information_adjoint(saved: tuple[Array, ...], cotangent: Array) -> tuple[Ar
     gain = _conditionals(future, scale, matrix)[0]
     adjoint = sm.congruence_recursion(gain, (cotangent + sm.transpose(cotangent)) / 2)
     passed = sm.multiply(future, gain)
-    by_variance = -jnp.sum(sm.multiply(passed, sm.shifted(adjoint, 1)) * passed, axis=1)
+    by_variance = -sm.diagonal(sm.multiply(passed, sm.shifted(adjoint, 1), sm.transpose(passed)))
     return adjoint, 2 * scale * by_variance, None
 
 

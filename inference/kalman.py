@@ -12,6 +12,7 @@ from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
 from mrblat.models.echoes import Echoes
+from mrblat.models.errors import InputError
 from mrblat.models.geometry import to_global
 from mrblat.models.prior import Prior
 
@@ -34,6 +35,8 @@ class KalmanSettings(DrawSettings):
 def fit_kalman(problem: Problem, settings: KalmanSettings) -> Result:
     echoes = problem.echoes
     measured = measure_positions(echoes, settings)
+    if np.isfinite(measured).any((1, 2)).sum() < 2:
+        raise InputError("`kalman` needs bearings in two pulses, so a radar with two or more `element_position`s.")
     measurement_sd, acceleration_sd = _noise_levels(measured, problem, settings)
     arguments = (measured, echoes.time, problem.prior, measurement_sd, acceleration_sd)
     white = np.random.default_rng(problem.seed).standard_normal((settings.draws, len(measured), 4))
@@ -47,12 +50,12 @@ def fit_kalman(problem: Problem, settings: KalmanSettings) -> Result:
 
 
 def measure_positions(echoes: Echoes, settings: KalmanSettings) -> np.ndarray:
-    """(pulse, radar, 2) in the global frame, from the median range and Capon's bearing. NaN where missing."""
+    """(pulse, radar, 2) in the global frame, from the median range and Capon's bearing. NaN without a bearing."""
     sensors, (pulses, radars) = jax.device_get(echoes.sensors), echoes.present.shape
     measured = np.full((pulses, radars, 2), np.nan)
     for radar in range(radars):
         sines, steering = steering_grid(sensors.elements[radar], _BEAMS_PER_BEAMWIDTH)
-        recorded = np.flatnonzero(echoes.present[:, radar])
+        recorded = np.flatnonzero(echoes.slope_covariance[:, radar, 1, 1] > 1e-9)  # a bearing needs an aperture
         for first in range(0, len(recorded), _CHUNK_PULSES):
             chunk = recorded[first : first + _CHUNK_PULSES]
             distances, profiles = range_profiles(echoes, chunk, radar, _RANGE_OVERSAMPLING)
@@ -69,9 +72,7 @@ def measure_positions(echoes: Echoes, settings: KalmanSettings) -> np.ndarray:
 
 
 def _capon_beam(snapshots: np.ndarray, steering: np.ndarray, loading: float) -> int:
-    """The beam that maximises 1/(aᴴR⁻¹a). One channel has no bearing, and gives the boresight."""
-    if len(steering) == 1:
-        return steering.shape[1] // 2
+    """The beam that maximises 1/(aᴴR⁻¹a)."""
     covariance = snapshots.T @ snapshots.conj()
     covariance += loading * np.trace(covariance).real / len(covariance) * np.eye(len(covariance))
     return int(np.sum(steering.conj() * (np.linalg.inv(covariance) @ steering), axis=0).real.argmin())

@@ -1,5 +1,6 @@
 """MRBLaT: the paper's Algorithm 1, run pulse by pulse over a recording."""
 
+import functools
 import operator
 from typing import Literal, NamedTuple
 
@@ -16,11 +17,13 @@ from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
 from mrblat.inference.sweeps import Belief, SweepSettings, Window, absorb, sweep
+from mrblat.models.echoes import Echoes
 from mrblat.models.kinematics import advance
+from mrblat.models.prior import Prior
 from mrblat.models.progress import progress_bar
 
 _SLOT_BLOCK = 32
-_UNEVEN_RATIO = 1.2  # longest over shortest step between recorded pulses; clock jitter stays below it
+_UNEVEN_RATIO = 1.2  # longest over shortest step; clock jitter stays below it
 
 
 class MrblatSettings(MessageSettings, SweepSettings, DrawSettings):
@@ -71,7 +74,15 @@ class MeanField(NamedTuple):
 
 
 def fit_mrblat(problem: Problem, settings: MrblatSettings) -> Result:
-    return pass_messages(problem, settings).as_result(settings.draws, problem.seed)
+    result = pass_messages(problem, settings).as_result(settings.draws, problem.seed)
+    result.diagnostics["solved_means"] = _solves_means(problem.echoes, settings)
+    return result
+
+
+def _solves_means(echoes: Echoes, settings: MrblatSettings) -> bool:
+    steps = np.diff(echoes.time)
+    is_irregular = bool(steps.max() > _UNEVEN_RATIO * steps.min() or not echoes.present.all())
+    return settings.solve_means == "always" or (settings.solve_means == "if-irregular" and is_irregular)
 
 
 def pass_messages(problem: Problem, settings: MrblatSettings) -> MeanField:
@@ -82,9 +93,7 @@ def pass_messages(problem: Problem, settings: MrblatSettings) -> MeanField:
     pulses, sensors = Pulse.sequence(echoes, problem.peaks), problem.device_echoes.sensors
     starts = _starts(problem, settings)
     message_settings, sweep_settings = settings.part(MessageSettings), settings.part(SweepSettings)
-    steps = np.diff(echoes.time[echoes.present.any(1)])
-    is_irregular = bool(steps.max() > _UNEVEN_RATIO * steps.min() or not echoes.present.all())
-    solve_means = settings.solve_means == "always" or (settings.solve_means == "if-irregular" and is_irregular)
+    solve_means = _solves_means(echoes, settings)
 
     # Rounding up lets recordings of similar length share one compilation.
     belief = Belief.empty(-(-count // _SLOT_BLOCK) * _SLOT_BLOCK, sweep_settings)
@@ -120,19 +129,17 @@ def _starts(problem: Problem, settings: MrblatSettings) -> np.ndarray:
     if settings.initialisation == "search" or problem.given_start is not None:
         return np.broadcast_to(problem.start, echoes.sensors.position.shape)
     measured = measure_positions(echoes.select([first]), KalmanSettings())[0]
+    if np.isnan(measured).all():
+        return np.broadcast_to(problem.start, measured.shape)
     return np.where(np.isnan(measured), np.nanmean(measured, axis=0), measured)
 
 
+@functools.partial(jax.jit, static_argnames="settings")
 def _extend_backwards(fitted: MeanField, time: Array, settings: SweepSettings) -> MeanField:
     """Put the skipped pulses in front. With no data, their fixed point is the straight line backwards."""
     skipped = len(time) - len(fitted.mean)
-    line = advance(jnp.asarray(fitted.mean[0]), time[:skipped] - time[skipped])
-    window = Window.empty(skipped + 1)._replace(
-        interval=jnp.diff(time[: skipped + 1], prepend=time[0] - 1), filled=jnp.ones(skipped + 1, bool)
-    )
-    covariance = jax.jit(sweep, static_argnums=2)(window, fitted.shape / fitted.rate, settings).covariance
-    return fitted._replace(
-        mean=jnp.concatenate([line, fitted.mean]),
-        covariance=jnp.concatenate([sm.batch_first(covariance)[:-1], fitted.covariance]),
-        sites=jax.tree.map(lambda part: jnp.concatenate([jnp.zeros((skipped, *part.shape[1:])), part]), fitted.sites),
-    )
+    mean = jnp.concatenate([advance(fitted.mean[0], time[:skipped] - time[skipped]), fitted.mean])
+    sites = jax.tree.map(lambda part: jnp.concatenate([jnp.zeros((skipped, *part.shape[1:])), part]), fitted.sites)
+    window = Window.over(time, mean, sites, Prior())
+    covariance = sweep(window, fitted.shape / fitted.rate, settings).covariance
+    return fitted._replace(mean=mean, covariance=sm.batch_first(covariance), sites=sites)

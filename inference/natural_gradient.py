@@ -50,7 +50,7 @@ class SurrogateFit(NamedTuple):
 
 def fit_surrogate(problem: Problem) -> SurrogateFit:
     echoes, prior, amplitude = problem.model_args
-    path = search_track(problem.echoes, problem.given_start, problem.seed)
+    path = search_track(problem.echoes, problem.hint, problem.seed)
     sites = _sites_along(np.nan_to_num(path), echoes)
     acceleration_sd = (
         _FIRST_AGILITY * problem.echoes.sensors.resolution.min() / np.median(np.diff(problem.echoes.time)) ** 2

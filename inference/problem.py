@@ -78,7 +78,12 @@ class Problem:
     @cached_property
     def start(self) -> np.ndarray:
         """The position at the first recorded pulse: the caller's, or else found from the data."""
-        return find_start(self.echoes) if self.given_start is None else self.given_start
+        return find_start(self.echoes, self.prior) if self.given_start is None else self.given_start
+
+    @property
+    def hint(self) -> np.ndarray | None:
+        """`start`, where it rests on more than the data: on the caller's word or on a proper prior."""
+        return None if self.given_start is None and self.prior.initial_mean is None else self.start
 
     @cached_property
     def peaks(self) -> Peaks:

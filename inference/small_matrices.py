@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mrblat.inference.one_kernel import one_kernel
+
 Matrices = Float[Array, "row column ..."]
 Vectors = Float[Array, "row ..."]
 
@@ -106,6 +108,7 @@ def _affine_adjoint(reverse: bool, saved: tuple[Array, Array], cotangent: Vector
 affine_recursion.defvjp(_affine_forward, _affine_adjoint)
 
 
+@one_kernel
 def congruence_recursion(gain: Matrices, offset: Matrices) -> Matrices:
     """X_n = gain_n X_{n−1} gain_nᵀ + offset_n along the last axis, from zero."""
 

@@ -13,6 +13,7 @@ from mrblat.inference.detections import power_maps
 from mrblat.inference.local_search import climb
 from mrblat.models.echoes import Echoes, Sensors, pulse_power
 from mrblat.models.geometry import to_global, to_local
+from mrblat.models.prior import Prior
 
 _PULSES_FOLLOWED = 10
 _PULSES_SEEDING = 3
@@ -23,7 +24,7 @@ _CANDIDATES_FOLLOWED = 384
 _POWER_FOR_BEING_IN_FRONT = 3.0
 
 
-def find_start(echoes: Echoes) -> np.ndarray:
+def find_start(echoes: Echoes, prior: Prior) -> np.ndarray:
     """The position (2) in m."""
     present = np.asarray(echoes.present)
     pulses = np.flatnonzero(present.any(1))[:_PULSES_FOLLOWED]
@@ -37,7 +38,14 @@ def find_start(echoes: Echoes) -> np.ndarray:
     candidates = np.resize(np.concatenate(seeds), (np.prod(slots), 3, 2))
     profiles = np.zeros((_PULSES_FOLLOWED, *echoes.profiles.shape[1:]))
     profiles[: len(pulses)] = np.asarray(echoes.profiles)[pulses]
-    return np.asarray(_best_candidate(profiles, echoes.sensors, present[pulses].any(0), candidates))
+    ahead = to_local(candidates[:, None, 0], echoes.sensors.position, echoes.sensors.facing)[1] > 0
+    bonus = _POWER_FOR_BEING_IN_FRONT * np.sum(ahead & present[pulses].any(0), axis=1)
+    if prior.initial_mean is not None:
+        elapsed, cell = echoes.time[pulses[0]] - echoes.time[0], echoes.sensors.resolution.max()
+        variance = prior.initial_sd[:2] ** 2 + (elapsed * prior.initial_sd[2:]) ** 2 + cell**2
+        offset = candidates[:, 0] - prior.initial_mean[:2] - elapsed * prior.initial_mean[2:]
+        bonus -= np.sum(offset**2 / variance, axis=1) / 2
+    return np.asarray(_best_candidate(profiles, echoes.sensors, bonus, candidates))
 
 
 def _seeds(echoes: Echoes, pulse: int, radar: int) -> np.ndarray:
@@ -65,12 +73,10 @@ def _seeds(echoes: Echoes, pulse: int, radar: int) -> np.ndarray:
 
 
 @jax.jit
-def _best_candidate(profiles: jax.Array, sensors: Sensors, seeing: jax.Array, candidates: jax.Array) -> jax.Array:
+def _best_candidate(profiles: jax.Array, sensors: Sensors, bonus: jax.Array, candidates: jax.Array) -> jax.Array:
     def power(pulse: jax.Array, position: jax.Array) -> jax.Array:
         return jnp.vectorize(lambda point: pulse_power(pulse, sensors, point).sum(), signature="(2)->()")(position)
 
-    in_front = to_local(candidates[:, None, 0], sensors.position, sensors.facing)[1] > 0
-    bonus = _POWER_FOR_BEING_IN_FRONT * jnp.sum(in_front & seeing, axis=1)
     early = jax.lax.map(lambda pulse: power(pulse, candidates[:, 0]), profiles[:_PULSES_SEEDING])
     kept = jnp.argsort(-(early.sum(0) + bonus))[:_CANDIDATES_FOLLOWED]
     moves = jnp.array([(out, across) for out in (0, -1, 1) for across in (0, -1, 1)]) @ candidates[kept, 1:]

@@ -47,6 +47,13 @@ class Window(NamedTuple):
         vectors, matrices = jnp.zeros((4, slots)), jnp.zeros((4, 4, slots))
         return cls(vectors, matrices, matrices, vectors, jnp.ones(slots), jnp.zeros(slots, bool))
 
+    @classmethod
+    def over(cls, time: Array, mean: Float[Array, "pulse 4"], sites: Sites, prior: Prior) -> "Window":
+        """A whole track at once, with its covariances still to be found."""
+        information, shift = state_information(sites, prior)
+        interval = jnp.diff(time, prepend=time[0] - 1)
+        return cls(mean.T, jnp.zeros_like(information), information, shift, interval, jnp.ones(len(time), bool))
+
     @property
     def linked(self) -> Bool[Array, " slot"]:
         """Whether the slot has a predecessor in the window."""

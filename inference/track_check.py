@@ -50,4 +50,7 @@ def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> 
                 f"The track is doubtful in {len(pulses)} of {len(recorded)} recorded pulses, between pulses "
                 f"{pulses[0]} and {pulses[-1]}: {finding}."
             )
+    prior = problem.prior
+    if prior.initial_mean is not None and (far := np.abs((mean[0] - prior.initial_mean) / prior.initial_sd).max()) > 6:
+        doubts.append(f"The first state is {far:.0f} prior sds from `initial_mean`: the prior and the data disagree.")
     return tuple(doubts)

@@ -27,7 +27,7 @@ _AGILITY_CHANGE_RATE = 0.05
 # A weight is exp(β|c|²), as for a fluctuating echo. β is lowered for strong echoes, to keep the cloud wide.
 _LARGEST_BETA, _LARGEST_EXPONENT = 0.55, 12.0
 _RESAMPLING_EXPONENT = 0.7  # below 1, weak hypotheses survive long enough to prove themselves
-_COST_OF_BEING_BEHIND = 0.1  # per radar and pulse; it decides the mirror image that a line array cannot
+_COST_OF_THE_OTHER_SIDE = 0.1  # per radar and pulse; it decides the mirror image that a line array cannot
 
 
 class _Cloud(NamedTuple):
@@ -50,6 +50,8 @@ class _Scene(NamedTuple):
     cell: Array
     interval: Array
     """The typical time step."""
+    side: Float[Array, " radar"]
+    """+1 where the target is expected in front of the array, and −1 where the start is behind it."""
 
 
 def search_track(echoes: Echoes, start: np.ndarray | None, seed: int) -> Float[np.ndarray, "pulse 2"]:
@@ -58,7 +60,9 @@ def search_track(echoes: Echoes, start: np.ndarray | None, seed: int) -> Float[n
     time, sensors = echoes.time[recorded], echoes.sensors
     sines = steering_grid(max(sensors.elements, key=np.ptp))[0]
     steering = jnp.asarray(np.exp(-2j * np.pi * sensors.elements[..., None] * sines))
-    scene = jax.device_put(_Scene(sensors, steering, sensors.resolution.min(), np.median(np.diff(time))))
+    ahead = np.ones(len(steering)) if start is None else to_local(start, sensors.position, sensors.facing)[1]
+    side = jnp.asarray(np.where(ahead < 0, -1.0, 1.0))
+    scene = jax.device_put(_Scene(sensors, steering, sensors.resolution.min(), np.median(np.diff(time)), side))
     random = np.random.default_rng(seed)
 
     position = np.zeros(2) if start is None else start
@@ -125,7 +129,7 @@ def _births(key: Array, maps: Array, present: Array, scene: _Scene) -> tuple[Arr
     along, across, side = jax.random.uniform(jitter_key, (3, _BIRTHS), jnp.float32)
     distance = jnp.abs(row + along - 0.5) * scene.sensors.spacing[radar]
     sine = 2 * (beam + across) / maps.shape[2] - 1
-    cosine = jnp.where(side < 0.75, 1, -1) * jnp.sqrt(jnp.maximum(1 - sine**2, 0))
+    cosine = jnp.where(side < 0.75, 1, -1) * scene.side[radar] * jnp.sqrt(jnp.maximum(1 - sine**2, 0))
     position = to_global(distance * sine, distance * cosine, scene.sensors.position[radar], scene.sensors.facing[radar])
     mean_proposal = proposal.sum() / (present.sum() * maps[0].size)
     return position, jnp.log(mean_proposal / _BIRTHS) - maps[radar, row, beam]
@@ -159,8 +163,8 @@ def _filter_step(
     exponents = jax.vmap(lambda *args: map_coordinates(args[0], args[1:], 1))(
         maps, distance / sensors.spacing[:, None], beam
     )
-    is_behind = to_local(state[:, :2], sensors.position[:, None], sensors.facing[:, None])[1] < 0
-    score = jnp.sum(exponents - _COST_OF_BEING_BEHIND * (is_behind & present[:, None]), axis=0)
+    is_across = to_local(state[:, :2], sensors.position[:, None], sensors.facing[:, None])[1] * scene.side[:, None] < 0
+    score = jnp.sum(exponents - _COST_OF_THE_OTHER_SIDE * (is_across & present[:, None]), axis=0)
 
     log_weight = jnp.concatenate([inherited, _LOG_BIRTH_RATE + born_weight]) + score
     parent = jnp.concatenate([parent, jnp.full(_BIRTHS, jnp.argmax(cloud.log_weight))])

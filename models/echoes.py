@@ -138,7 +138,9 @@ def _power_and_gradient(profile: Array, elements: Array, cells: Array, sine: Arr
         imaginary * elements,
         -real * elements,
     )
-    c_real, c_imaginary, range_real, range_imaginary, sine_real, sine_imaginary = (t.sum() for t in terms)
+    # One reduction with six outputs is one pass over the taps. Six reductions would be six.
+    sums = jax.lax.reduce(terms, (0.0,) * len(terms), lambda a, b: tuple(map(jnp.add, a, b)), (0,))
+    c_real, c_imaginary, range_real, range_imaginary, sine_real, sine_imaginary = sums
     return (
         c_real**2 + c_imaginary**2,
         2 * (c_real * range_real + c_imaginary * range_imaginary),

@@ -1,0 +1,24 @@
+"""Compile a loop of tiny operations as one CPU kernel."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+
+def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """XLA's CPU runtime launches each operation of a loop body by itself, which costs ten times the arithmetic
+    of a 4×4 step. It makes an exception for the calls that it marks as small, so we set that mark ourselves.
+
+    The mark is a hint: it changes no value, and is left off on other devices. Do not differentiate through it.
+    """
+
+    @functools.wraps(function)
+    def marked(*arguments: Any) -> Any:
+        if jax.default_backend() != "cpu":
+            return function(*arguments)
+        return set_xla_metadata(jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    return marked

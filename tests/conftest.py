@@ -1,0 +1,54 @@
+import os
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+from mrblat.models import Scenario, load_scenario, simulate
+from mrblat.models.tracks import TRACK_A
+
+# Most recordings here have this length, so that they share compilations.
+PULSES = 30
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_compilations(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    directory = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    directory = directory or str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = directory
+    jax.config.update("jax_compilation_cache_dir", directory)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture
+def float64():
+    """For tests that call JAX-level code. The public functions are tested with JAX's default."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def scenario():
+    """Three seconds of a turn on track A, at about 5 dB."""
+    return load_scenario("track-a").select(slice(180, 180 + PULSES))
+
+
+@pytest.fixture(scope="session")
+def recording(scenario):
+    return simulate(scenario, seed=1)
+
+
+@pytest.fixture(scope="session")
+def awkward_recording():
+    """Uneven steps, two nearly simultaneous pulses, missing ones, a radar that dies, and no noise level."""
+    time = 9 + np.cumsum(np.random.default_rng(0).uniform(0.04, 0.2, PULSES))
+    time[20] = time[19] + 1e-3
+    recording = simulate(Scenario(time, TRACK_A.states(time)), seed=2)
+    iq = recording.iq.copy()
+    iq[[0, 1, 9, 10, 11, PULSES - 1]] = np.nan
+    iq[15:, 1] = np.nan
+    iq[:6, 2] = 0
+    iq[:, 0, 4] = np.nan
+    return replace(recording, iq=iq, noise_variance=None)
