@@ -91,6 +91,9 @@ def fit(
     changes: Annotated[
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a setting. May be repeated.")
     ] = None,
+    evidence: Annotated[
+        bool, typer.Option("--evidence", help="Add the log-likelihood, a predictive check, the ELBO and Pareto k.")
+    ] = False,
     quiet: Quiet = False,
 ) -> None:
     """Estimate the track in a recording with one method."""
@@ -99,7 +102,14 @@ def fit(
     loaded = models.load_recording(recording)
     prepare_result_files(out)
     result = inference.fit(
-        loaded, method, seed=seed, start=start, amplitude=amplitude, settings=settings.get(method), progress=not quiet
+        loaded,
+        method,
+        seed=seed,
+        start=start,
+        amplitude=amplitude,
+        settings=settings.get(method),
+        evidence=evidence,
+        progress=not quiet,
     )
     print("Wrote {} and {}".format(*inference.save_result(result, out)))
 

@@ -65,7 +65,7 @@ def compare(
     paths = {} if out is None else {name: prepare_result_files(Path(out) / f"{name}.nc")[0] for name in chosen}
     results = {}
     for name, method_settings in chosen.items():
-        results[name] = run_method(problem, name, method_settings)
+        results[name] = run_method(problem, name, method_settings, evidence=True)
         if name in paths:
             save_result(results[name], paths[name])
 

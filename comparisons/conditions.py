@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrblat.inference.natural_gradient import estimate_log_strength
 from mrblat.inference.problem import Problem
+from mrblat.inference.strength import estimate_log_strength
 from mrblat.models.float64 import in_float64
 
 _SNR_EDGES = (0, 5, 10)  # dB

@@ -1,7 +1,22 @@
-"""MRBLaT, its baselines and the NUTS reference. The names below are the public ones."""
+"""MRBLaT, guides, baselines and the NUTS reference. The names below are the public ones."""
 
-from mrblat.inference.methods import fit, method_names
+from mrblat.inference.evidence import log_importance_weights
+from mrblat.inference.methods import fit, method_names, register_guide, register_method
+from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.result_files import load_result, save_result, to_datatree
+from mrblat.inference.structured import first_guess
 
-__all__ = ["Result", "fit", "load_result", "method_names", "save_result", "to_datatree"]
+__all__ = [
+    "Problem",
+    "Result",
+    "first_guess",
+    "fit",
+    "load_result",
+    "log_importance_weights",
+    "method_names",
+    "register_guide",
+    "register_method",
+    "save_result",
+    "to_datatree",
+]

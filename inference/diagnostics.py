@@ -1,4 +1,4 @@
-"""Every numerical call into ArviZ, in the forms that work on both 0.23 and 1.x."""
+"""Every call into ArviZ, in the forms that work on both 0.23 and 1.x."""
 
 import warnings
 from types import ModuleType
@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 
 MOST_RHAT, LEAST_ESS, LEAST_BFMI, LEAST_CHAINS = 1.01, 400, 0.3, 4
+MOST_PARETO_K = 0.7
 
 
 def arviz() -> ModuleType:
@@ -33,6 +35,58 @@ def rhat(draws: np.ndarray) -> np.ndarray:
 def ess(draws: np.ndarray, method: str) -> np.ndarray:
     """The `bulk`, `tail` or `mean` effective sample size of (chain, draw, ...)."""
     return _apply("ess", draws, method=method, **({"prob": (0.05, 0.95)} if method == "tail" else {}))
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the importance weights' upper tail. Above 0.7, reweighting cannot repair the guide."""
+    if not np.isfinite(log_weights).all():
+        return float("nan")
+    if np.ptp(log_weights) < 1e-6:
+        return -float("inf")  # an exact guide has no tail to fit
+    with np.errstate(all="ignore"):
+        if _is_legacy():
+            return float(arviz().psislw(log_weights.copy())[1])
+        from arviz_stats.base import array_stats
+
+        return float(array_stats.psislw(-log_weights)[1])  # 1.x takes log-likelihoods, and negates them
+
+
+def _is_legacy() -> bool:
+    return arviz().__version__.startswith("0.")
+
+
+def _native(tree: xr.DataTree) -> Any:
+    return arviz().InferenceData.from_datatree(tree) if _is_legacy() else tree
+
+
+def leave_one_out(tree: xr.DataTree) -> dict[str, float]:
+    """PSIS-LOO over pulses: the expected log predictive density, and how far to trust it."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # about high k, which the caller gets as a count
+        found = arviz().loo(_native(tree), pointwise=True, reff=1.0)
+    elpd, effective = (found.elpd_loo, found.p_loo) if _is_legacy() else (found.elpd, found.p)
+    unreliable = int(np.sum(np.asarray(found.pareto_k) > MOST_PARETO_K))
+    return {"elpd": float(elpd), "se": float(found.se), "parameters": float(effective), "unreliable_pulses": unreliable}
+
+
+def sampler_view(view: str, tree: xr.DataTree) -> Figure:
+    """ArviZ's `trace`, `rank`, `energy` or `ess` plot of a few scalar variables, detached from pyplot."""
+    from matplotlib import pyplot
+
+    az, data = arviz(), _native(tree)
+    size = (6.0, 3.4) if view == "energy" else (11.0, 5.5)
+    with warnings.catch_warnings(), pyplot.ioff(), pyplot.rc_context({"figure.constrained_layout.use": True}):
+        warnings.simplefilter("ignore")
+        if _is_legacy():
+            options: dict[str, Any] = {"figsize": (11.0, 9.0) if view == "trace" else size}
+            options |= {"ess": {"kind": "evolution", "textsize": 9}}.get(view, {})
+            figure = np.ravel(getattr(az, f"plot_{view}")(data, **options))[0].figure
+        else:
+            plot = getattr(az, "plot_ess_evolution" if view == "ess" else f"plot_{view}")
+            options = {} if view == "energy" else {"col_wrap": 3}
+            figure = plot(data, backend="matplotlib", figure_kwargs={"figsize": size}, **options).viz["figure"].item()
+    pyplot.close(figure)
+    return figure
 
 
 def sampler_diagnostics(draws: dict[str, np.ndarray], stats: dict[str, np.ndarray]) -> dict[str, Any]:

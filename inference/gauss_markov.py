@@ -53,9 +53,13 @@ class GaussMarkov(NamedTuple):
         innovation = track.T - sm.apply(self.gain, sm.shifted(track.T, 1))
         return (sm.solve_upper(self.root, innovation) - self.pull).T
 
-    def log_determinant(self) -> Float[Array, ""]:
-        """Of the Jacobian of `colour`."""
+    def log_determinant(self, white: Array | None = None) -> Float[Array, ""]:
+        """Of the Jacobian of `colour`, which is the same for any `white`."""
         return jnp.log(sm.diagonal(self.root).prod(0)).sum()
+
+    def centred(self) -> "GaussMarkov":
+        """The same covariance about zero, so that `colour` is linear."""
+        return self._replace(pull=jnp.zeros_like(self.pull))
 
     def mean(self) -> Float[Array, "pulse 4"]:
         return self.colour(jnp.zeros_like(self.pull.T))

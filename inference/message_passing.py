@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from mrblat.inference import small_matrices as sm
 from mrblat.inference.gauss_markov import Sites
 from mrblat.inference.kalman import KalmanSettings, measure_positions
-from mrblat.inference.messages import MessageSettings, Pulse, fused_message
+from mrblat.inference.mean_field import MeanField, mean_field_result
+from mrblat.inference.messages import MessageSettings, Pulse, radar_messages
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
@@ -50,31 +51,20 @@ LITERAL = MrblatSettings(
 )
 
 
-class MeanField(NamedTuple):
-    """q(Λ_a) ∏ q(φ_n), and the data messages that it was made from."""
+class MessagePassing(NamedTuple):
+    factors: MeanField
+    messages: Sites
+    """(pulse, radar): the data messages."""
+    plug_in_snr: Float[Array, "pulse radar"]
+    """|α̂|², to which each message's precision is proportional."""
 
-    mean: Float[Array, "pulse 4"]
-    covariance: Float[Array, "pulse 4 4"]
-    shape: Float[Array, " 4"]
-    rate: Float[Array, " 4"]
-    sites: Sites
-
-    def as_result(self, draws: int, seed: int) -> Result:
-        random = np.random.default_rng(seed)
-        mean, covariance, shape, rate = map(np.asarray, self[:4])
-        root = np.asarray(jnp.linalg.cholesky(covariance))
-        state = mean + (root @ random.standard_normal((*mean.shape, draws))).transpose(2, 0, 1)
-        precision = random.standard_gamma(shape, (draws, 4)) / rate
-        return Result(
-            mean=mean,
-            covariance=covariance,
-            draws={"state": state[None], "precision": precision[None]},
-            diagnostics={"precision_shape": shape.tolist(), "precision_rate": rate.tolist()},
-        )
+    @property
+    def sites(self) -> Sites:
+        return self.messages.combined(1)
 
 
 def fit_mrblat(problem: Problem, settings: MrblatSettings) -> Result:
-    result = pass_messages(problem, settings).as_result(settings.draws, problem.seed)
+    result = mean_field_result(problem, pass_messages(problem, settings).factors, settings.draws)
     result.diagnostics["solved_means"] = _solves_means(problem.echoes, settings)
     return result
 
@@ -85,7 +75,7 @@ def _solves_means(echoes: Echoes, settings: MrblatSettings) -> bool:
     return settings.solve_means == "always" or (settings.solve_means == "if-irregular" and is_irregular)
 
 
-def pass_messages(problem: Problem, settings: MrblatSettings) -> MeanField:
+def pass_messages(problem: Problem, settings: MrblatSettings) -> MessagePassing:
     echoes, prior = problem.echoes, problem.prior
     # Under a flat prior, the pulses before the first recorded one would only slow the sweeps down.
     skipped = problem.first_recorded if prior.initial_mean is None else 0
@@ -109,18 +99,21 @@ def pass_messages(problem: Problem, settings: MrblatSettings) -> MeanField:
                     amplitude_at = np.broadcast_to(newest[:2], starts.shape)
 
             pulse = jax.tree.map(operator.itemgetter(index), pulses)
-            message = fused_message(pulse, sensors, guesses, amplitude_at, message_settings)
+            message = radar_messages(pulse, sensors, guesses, amplitude_at, message_settings)
             if index == 0 and settings.first_pulse == "ignored":
                 message = jax.tree.map(jnp.zeros_like, message)
-            belief = absorb(belief, message, predicted, interval, prior, sweep_settings, solve_means)
+            belief = absorb(belief, message[0], predicted, interval, prior, sweep_settings, solve_means)
             newest = np.asarray(belief.window.mean)[:, -1]
             messages.append(message)
             bar.update()
 
-    mean, covariance = (jnp.asarray(np.moveaxis(np.asarray(part), -1, 0)[-count:]) for part in belief.window[:2])
-    sites = jax.tree.map(lambda *rows: np.stack(rows), *messages)
-    fitted = MeanField(mean, covariance, belief.shape, belief.rate, sites)
-    return _extend_backwards(fitted, echoes.time, sweep_settings) if skipped else fitted
+    mean, covariance = (np.moveaxis(np.asarray(part), -1, 0)[-count:] for part in belief.window[:2])
+    nothing = jax.tree.map(np.zeros_like, messages[0])
+    sent, snr = jax.tree.map(lambda *rows: np.stack(rows), *[nothing] * skipped, *messages)
+    if skipped:
+        precision = belief.shape / belief.rate
+        mean, covariance = _extend_backwards(mean, sent.combined(1), echoes.time, precision, sweep_settings)
+    return MessagePassing(MeanField.with_strength(problem, mean, covariance, belief.shape, belief.rate), sent, snr)
 
 
 def _starts(problem: Problem, settings: MrblatSettings) -> np.ndarray:
@@ -135,11 +128,11 @@ def _starts(problem: Problem, settings: MrblatSettings) -> np.ndarray:
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def _extend_backwards(fitted: MeanField, time: Array, settings: SweepSettings) -> MeanField:
+def _extend_backwards(
+    mean: Array, sites: Sites, time: Array, process_precision: Array, settings: SweepSettings
+) -> tuple[Array, Array]:
     """Put the skipped pulses in front. With no data, their fixed point is the straight line backwards."""
-    skipped = len(time) - len(fitted.mean)
-    mean = jnp.concatenate([advance(fitted.mean[0], time[:skipped] - time[skipped]), fitted.mean])
-    sites = jax.tree.map(lambda part: jnp.concatenate([jnp.zeros((skipped, *part.shape[1:])), part]), fitted.sites)
-    window = Window.over(time, mean, sites, Prior())
-    covariance = sweep(window, fitted.shape / fitted.rate, settings).covariance
-    return fitted._replace(mean=mean, covariance=sm.batch_first(covariance), sites=sites)
+    skipped = len(time) - len(mean)
+    mean = jnp.concatenate([advance(mean[0], time[:skipped] - time[skipped]), mean])
+    window = sweep(Window.over(time, mean, sites, Prior()), process_precision, settings)
+    return mean, sm.batch_first(window.covariance)

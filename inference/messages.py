@@ -56,8 +56,8 @@ def radar_message(
     guess: Float[Array, " 2"],
     amplitude_position: Float[Array, " 2"],
     settings: MessageSettings,
-) -> Sites:
-    """The message in the global frame. The search starts at `guess`; (17) is taken at `amplitude_position`."""
+) -> tuple[Sites, Array]:
+    """The message in the global frame, and |α̂|² of (17) at `amplitude_position`. The search starts at `guess`."""
 
     def power(polar: Array) -> Array:
         return beam_power(pulse.profile, sensor, polar[0], polar[1])
@@ -98,16 +98,16 @@ def radar_message(
         mean = rotation @ (local - sensor.position)
     else:
         mean = rotation @ local + sensor.position
-    return Sites.centred_on(mean, rotation @ precision @ rotation.T)
+    return Sites.centred_on(mean, rotation @ precision @ rotation.T), snr
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def fused_message(
+def radar_messages(
     pulse: Pulse, sensors: Sensors, guesses: Array, amplitude_positions: Array, settings: MessageSettings
-) -> Sites:
-    """The product of all radars' messages. The positions are one for all radars, or one each."""
+) -> tuple[Sites, Array]:
+    """`radar_message` for every radar. The positions are one for all radars, or one each."""
     points = (jnp.broadcast_to(point, sensors.position.shape) for point in (guesses, amplitude_positions))
-    return jax.vmap(functools.partial(radar_message, settings=settings))(pulse, sensors, *points).combined(0)
+    return jax.vmap(functools.partial(radar_message, settings=settings))(pulse, sensors, *points)
 
 
 def _gram_matrix(pulse: Pulse, sensor: Sensors, settings: MessageSettings) -> Float[Array, "2 2"]:

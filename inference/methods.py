@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import functools
+import re
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -12,12 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mrblat.inference.auto_guides import LowRankSettings, fit_svi_fullrank, fit_svi_lowrank, fit_svi_meanfield
+from mrblat.inference.evidence import with_evidence
 from mrblat.inference.kalman import KalmanSettings, fit_kalman
+from mrblat.inference.laplace import fit_laplace
+from mrblat.inference.linear_response import fit_linear_response
 from mrblat.inference.message_passing import LITERAL, MrblatSettings, fit_mrblat
 from mrblat.inference.nuts import NutsSettings, fit_nuts
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
-from mrblat.inference.settings import Settings
+from mrblat.inference.settings import DrawSettings, Settings
+from mrblat.inference.structured import fit_structured
+from mrblat.inference.svi import SviSettings, fit_guide
+from mrblat.inference.svi_mrblat import fit_svi_mrblat
 from mrblat.inference.track_check import track_doubts
 from mrblat.models.errors import DoubtfulResultWarning, InputError
 from mrblat.models.float64 import in_float64
@@ -36,7 +44,37 @@ _METHODS = {
     "mrblat-literal": _Method(fit_mrblat, LITERAL),
     "kalman": _Method(fit_kalman, KalmanSettings()),
     "nuts": _Method(fit_nuts, NutsSettings()),
+    "structured": _Method(fit_structured, DrawSettings()),
+    "linear-response": _Method(fit_linear_response, MrblatSettings()),
+    "svi-mrblat": _Method(fit_svi_mrblat, SviSettings()),
+    "svi-meanfield": _Method(fit_svi_meanfield, SviSettings()),
+    "svi-lowrank": _Method(fit_svi_lowrank, LowRankSettings()),
+    "svi-fullrank": _Method(fit_svi_fullrank, SviSettings()),
+    "laplace": _Method(fit_laplace, DrawSettings()),
 }
+_BUILT_IN = frozenset(_METHODS)
+
+
+def register_method(name: str, estimator: Callable[[Problem], Result]) -> None:
+    """Make `estimator` available to `fit`, `compare` and `calibrate` under `name`, in this process."""
+    _register(name, _Method(lambda problem, _: estimator(problem), Settings()))
+
+
+def register_guide(name: str, make_guide: Callable[[Problem], Callable[..., Any]]) -> None:
+    """Make a method that trains the NumPyro guide `make_guide(problem)` by SVI, with the `svi-` settings.
+
+    The guide takes the arguments of `radar_model`. Steps begin at 0.05 in each unconstrained parameter, so
+    scale those to move the posterior by about one sd per unit.
+    """
+    _register(name, _Method(lambda problem, settings: fit_guide(problem, make_guide(problem), settings), SviSettings()))
+
+
+def _register(name: str, method: _Method) -> None:
+    if name in _BUILT_IN:
+        raise InputError(f"{name!r} is a built-in method. Choose another name.")
+    if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,63}", name):
+        raise InputError(f"The method name {name!r} becomes a file name. Use letters, digits, - and _ only.")
+    _METHODS[name] = method
 
 
 def method_names() -> tuple[str, ...]:
@@ -52,18 +90,21 @@ def fit(
     amplitude: Amplitude = "constant",
     prior: Prior | None = None,
     settings: Mapping[str, Any] | None = None,
+    evidence: bool = False,
     progress: bool = False,
 ) -> Result:
     """Estimate the track in `recording`.
 
     `start` is the position (x, y) in m at the first recorded pulse, and is found from the data if None.
-    `settings` changes the method's defaults. A doubtful result is returned, with a `DoubtfulResultWarning`.
+    `settings` changes the method's defaults. `evidence` adds the pointwise log-likelihood, a posterior
+    predictive check, and a guide's ELBO and Pareto k; `nuts` always has them. A doubtful result is returned,
+    with a `DoubtfulResultWarning`.
     """
     chosen = resolve_settings(method, settings)
     problem = Problem.from_recording(
         recording, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress
     )
-    result = run_method(problem, method, chosen)
+    result = run_method(problem, method, chosen, evidence or method == "nuts")
     warn_if_doubtful(result)
     return result
 
@@ -88,12 +129,25 @@ def resolve_methods(
     return {name: resolve_settings(name, changes.get(name)) for name in names}
 
 
+def run_method(problem: Problem, method: str, settings: Settings, evidence: bool = False) -> Result:
+    return run_estimator(problem, method, _METHODS[method].run, settings, evidence)
+
+
 @in_float64
-def run_method(problem: Problem, method: str, settings: Settings) -> Result:
+def run_estimator(
+    problem: Problem, method: str, estimator: Callable[[Problem, Any], Result], settings: Settings, evidence: bool
+) -> Result:
     """Run one method, check its track, and label the result in the recording's frame."""
     began = time.perf_counter()
-    result = _METHODS[method].run(problem, settings)
+    result = estimator(problem, settings)
     seconds = time.perf_counter() - began
+    pulses = len(problem.echoes.time)
+    if not isinstance(result, Result) or (result.mean.shape, result.covariance.shape) != ((pulses, 4), (pulses, 4, 4)):
+        raise InputError(
+            f"`{method}` must return a Result with a 4-vector and a 4×4 matrix for each of {pulses} pulses."
+        )
+    if evidence:
+        result = with_evidence(problem, result)
     prior = dataclasses.asdict(problem.prior.moved(problem.origin))
     return dataclasses.replace(
         result.moved(problem.origin),

@@ -15,17 +15,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.optimize import minimize
 
 from mrblat.inference import small_matrices as sm
 from mrblat.inference.gauss_markov import Sites, condition
 from mrblat.inference.problem import Problem
-from mrblat.inference.quantile_map import QuantileMap, fit_quantile_map
+from mrblat.inference.process_precision import precision_map, precision_mode
+from mrblat.inference.strength import estimate_log_strength, pulse_log_likelihood, scoring_step, strength_map
 from mrblat.inference.surrogate import Surrogate
 from mrblat.inference.track_search import search_track
 from mrblat.models.echoes import Echoes, track_power
 from mrblat.models.geometry import range_and_sine
-from mrblat.models.likelihood import Amplitude, echo_snr, log_likelihood_ratio
+from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
 
 # A hexagon and its centre integrate polynomials up to degree 5 against a standard normal in the plane.
@@ -40,6 +40,8 @@ _TOLERANCE = 0.01  # the largest change of a mean, in sds, or of a log sd that a
 
 class SurrogateFit(NamedTuple):
     surrogate: Surrogate
+    log_precision: np.ndarray
+    """The mode, at which the sites were fitted."""
     steps: int
     remaining_change: float
 
@@ -79,9 +81,9 @@ def fit_surrogate(problem: Problem) -> SurrogateFit:
         prior,
         sites,
         precision_map(sites, echoes.time, prior, log_precision),
-        strength_map(problem, moments[0], moments[1], log_strength),
+        strength_map(log_strength, jax.jit(_cubature)(*moments)[0], _WEIGHTS, echoes, prior, amplitude),
     )
-    return SurrogateFit(jax.device_put(surrogate), steps, change)
+    return SurrogateFit(jax.device_put(surrogate), log_precision, steps, change)
 
 
 @jax.jit
@@ -115,40 +117,6 @@ def _cubature(mean: Array, covariance: Array) -> tuple[Float[Array, "node pulse 
     return mean + jnp.einsum("ijn,qj->qni", root, _NODES), whitener
 
 
-def _log_likelihood(
-    power: Array, position: Array, log_strength: Array, echoes: Echoes, amplitude: Amplitude
-) -> Float[Array, "... pulse radar"]:
-    snr = echo_snr(position, jnp.exp(log_strength), echoes.sensors, echoes.channel_share)
-    return log_likelihood_ratio(power, snr, amplitude)
-
-
-def _log_strength_density(
-    log_strength: Array, power: Array, nodes: Array, echoes: Echoes, prior: Prior, amplitude: Amplitude
-) -> Float[Array, ""]:
-    """E_q(φ)[log p(Z, log κ | φ)], up to a constant."""
-    expected = _WEIGHTS @ _log_likelihood(power, nodes, log_strength, echoes, amplitude).sum((1, 2))
-    standardised = (log_strength - prior.log_strength_median(echoes.sensors)) / prior.strength_log_sd
-    return expected - jnp.sum(standardised**2) / 2
-
-
-def _log_strength_curvature(
-    log_strength: Array, mean: Array, echoes: Echoes, prior: Prior, amplitude: Amplitude
-) -> Array:
-    """The Fisher information of log κ with its prior's: exact if fluctuating, and in both limits if not."""
-    snr = echo_snr(mean, jnp.exp(log_strength), echoes.sensors, echoes.channel_share)
-    information = (2 * snr / (1 + snr)) ** 2 if amplitude == "fluctuating" else 4 * snr**2 / (1 + 2 * snr)
-    return information.sum(0) + prior.strength_log_sd**-2
-
-
-@jax.jit
-def estimate_log_strength(echoes: Echoes, prior: Prior, mean: Array) -> Array:
-    """From the mean of (|c|² − 1)·r⁴ along the track, or the prior's median for a radar with no data."""
-    unit_snr = echo_snr(mean, jnp.ones(len(echoes.sensors.position)), echoes.sensors, echoes.channel_share)
-    excess = jnp.sum((track_power(echoes.profiles, echoes.sensors, mean) - 1) * echoes.present, axis=0)
-    estimate = jnp.log(jnp.maximum(excess, 1) / unit_snr.sum(0)) / 2
-    return jnp.where(echoes.present.any(0), estimate, prior.log_strength_median(echoes.sensors))
-
-
 @functools.partial(jax.jit, static_argnames="amplitude")
 def _step(
     sites: Sites,
@@ -163,7 +131,7 @@ def _step(
 
     def total(position: Array, log_strength: Array) -> Array:
         power = track_power(echoes.profiles, echoes.sensors, position)
-        return _log_likelihood(power, position, log_strength, echoes, amplitude).sum()
+        return pulse_log_likelihood(power, position, log_strength, echoes, amplitude).sum()
 
     by_position, by_strength = jax.lax.map(lambda node: jax.grad(total, (0, 1))(node, log_strength), nodes)
     # Stein's lemma gives the expected Hessian from gradients: E[∇²ℓ] = Σ⁻¹ E[(p − mean) ∇ℓᵀ].
@@ -171,11 +139,10 @@ def _step(
     target = Sites.centred_on(moments[0], sm.batch_first(_positive_part(-(hessian + sm.transpose(hessian)) / 2)))
     target = target._replace(shift=target.shift + jnp.einsum("q,qni->ni", _WEIGHTS, by_position))
 
-    from_prior = (prior.log_strength_median(echoes.sensors) - log_strength) / prior.strength_log_sd**2
-    curvature = _log_strength_curvature(log_strength, moments[0], echoes, prior, amplitude)
+    move = scoring_step(log_strength, _WEIGHTS @ by_strength, moments[0], echoes, prior, amplitude)
     return (
         jax.tree.map(lambda old, new: old + rate * (new - old), sites, target),
-        log_strength + jnp.clip(rate * (_WEIGHTS @ by_strength + from_prior) / curvature, -0.5, 0.5),
+        log_strength + rate * move,
     )
 
 
@@ -186,59 +153,3 @@ def _positive_part(matrices: Float[Array, "2 2 pulse"]) -> Float[Array, "2 2 pul
     low, high = middle - radius, middle + radius
     clipped = (matrices - low * jnp.eye(2)[..., None]) * jnp.maximum(high, 0) / jnp.maximum(2 * radius, 1e-300)
     return jnp.where(low >= 0, matrices, clipped)
-
-
-def _log_precision_density(log_precision: Array, sites: Sites, time: Array, prior: Prior) -> Float[Array, ""]:
-    """log p(log Λ_a | sites), up to a constant."""
-    precision = jnp.exp(log_precision)
-    from_prior = jnp.sum(prior.zeta * log_precision - prior.chi * precision) / 2
-    return condition(sites, time, precision, prior).log_evidence + from_prior
-
-
-_precision_objective = jax.jit(jax.value_and_grad(_log_precision_density))
-
-
-def precision_mode(sites: Sites, time: Array, prior: Prior, start: np.ndarray) -> np.ndarray:
-    """The mode of log Λ_a given `sites`."""
-    offset = float(_precision_objective(start, sites, time, prior)[0])
-
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = jax.device_get(_precision_objective(point, sites, time, prior))
-        return offset - value, -gradient
-
-    bounds = np.c_[start - 12, start + 12]
-    return minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 2e-3, "maxls": 8}).x
-
-
-def precision_map(sites: Sites, time: Array, prior: Prior, mode: np.ndarray) -> QuantileMap:
-    """q(log Λ_a), from the density given `sites` around its `mode`."""
-
-    def evaluate(points: np.ndarray) -> list[np.ndarray]:
-        pairs = jax.device_get([_precision_objective(point, sites, time, prior) for point in points])
-        return [np.array(part) for part in zip(*pairs, strict=True)]
-
-    step = 0.05
-    gradients = evaluate(mode + step * np.r_[np.eye(4), -np.eye(4)])[1]
-    curvature = (gradients[4:] - gradients[:4]) / (2 * step)
-    eigenvalues, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-    curvature = axes * np.maximum(eigenvalues, 0.1) @ axes.T  # the slices measure a flat direction's width
-    return fit_quantile_map(lambda points: evaluate(points)[0], mode, curvature)
-
-
-@functools.partial(jax.jit, static_argnames="amplitude")
-def _log_strength_densities(
-    points: Array, mean: Array, covariance: Array, echoes: Echoes, prior: Prior, amplitude: Amplitude
-) -> Array:
-    nodes = _cubature(mean, covariance)[0]
-    power = jax.lax.map(lambda node: track_power(echoes.profiles, echoes.sensors, node), nodes)
-    return jax.lax.map(lambda point: _log_strength_density(point, power, nodes, echoes, prior, amplitude), points)
-
-
-def strength_map(problem: Problem, mean: Array, covariance: Array, mode: Array) -> QuantileMap:
-    """q(log κ), from the expected log-likelihood under the positions' Gaussians."""
-    curvature = jax.jit(_log_strength_curvature, static_argnums=4)(mode, mean, *problem.model_args)
-    return fit_quantile_map(
-        lambda points: _log_strength_densities(points, mean, covariance, *problem.model_args),
-        np.asarray(mode),
-        np.diag(np.asarray(curvature)),
-    )

@@ -26,6 +26,7 @@ from mrblat.models.model import radar_model
 from mrblat.models.progress import progress_bar
 
 _BLOCK = 50  # iterations between progress reports
+_MOST_PULSES_TO_BATCH = 48  # up to here launching operations is the main cost, so chains share them
 _START_SPREAD = 2.0  # chains start this many times wider than the surrogate
 _CURED_BY_MORE_DRAWS = {"max_rhat", "min_bulk_ess", "min_tail_ess"}
 _HOPELESS_RHAT = 1.1
@@ -69,15 +70,18 @@ def sample(
 ) -> Result:
     """Sample `model(*data, *options)`, and check the draws. The surrogate affects speed alone."""
     sampler = _Sampler(model, options, settings.warmup, settings.target_accept, settings.max_tree_depth)
-    states = [_begin(sampler, data, surrogate, part) for part in jax.random.split(key, settings.chains)]
+    together = settings.chains if len(surrogate.time) <= _MOST_PULSES_TO_BATCH else 1
+    states = [
+        _begin(sampler, data, surrogate, keys) for keys in jax.random.split(key, settings.chains).reshape(-1, together)
+    ]
     blocks: list[list[Any]] = [[] for _ in states]
 
     @in_float64  # JAX's setting belongs to a thread
-    def advance(chain: int) -> None:
-        states[chain], block = jax.device_get(_advance(sampler, data, surrogate, states[chain]))
-        if states[chain].i > settings.warmup:
-            blocks[chain].append(block)
-        bar.update(_BLOCK)
+    def advance(group: int) -> None:
+        states[group], block = jax.device_get(_advance(sampler, data, surrogate, states[group]))
+        if states[group].i[0] > settings.warmup:
+            blocks[group].append(block)
+        bar.update(_BLOCK * together)
 
     iterations = settings.warmup + settings.draws
     with (
@@ -89,9 +93,9 @@ def sample(
                 iterations = settings.draws
                 bar.total += settings.chains * iterations
             for _ in range(iterations // _BLOCK):
-                list(pool.map(advance, range(settings.chains)))
-            joined = [jax.tree.map(lambda *parts: np.concatenate(parts), *chain) for chain in blocks]
-            draws, stats = jax.tree.map(lambda *chains: np.stack(chains), *joined)
+                list(pool.map(advance, range(len(states))))
+            joined = [jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *group) for group in blocks]
+            draws, stats = jax.tree.map(lambda *groups: np.concatenate(groups), *joined)
             found = sampler_diagnostics(draws, stats)
             failed = failed_checks(found)
             if not failed or set(failed) - _CURED_BY_MORE_DRAWS or found["max_rhat"] > _HOPELESS_RHAT:
@@ -124,10 +128,21 @@ def _kernel(sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate) -> t
 
 
 @functools.partial(jax.jit, static_argnames="sampler")
-def _begin(sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate, key: jax.Array) -> HMCState:
+def _begin(sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate, keys: jax.Array) -> HMCState:
     kernel, size, _ = _kernel(sampler, data, surrogate)
-    start_key, chain_key = jax.random.split(key)
-    return kernel.init(chain_key, sampler.warmup, _START_SPREAD * jax.random.normal(start_key, (size,)))
+
+    def begin(key: jax.Array) -> HMCState:
+        start_key, chain_key = jax.random.split(key)
+        return kernel.init(chain_key, sampler.warmup, _START_SPREAD * jax.random.normal(start_key, (size,)))
+
+    return _over_chains(begin, keys)
+
+
+def _over_chains(function: Callable[[Any], Any], batch: Any) -> Any:
+    """vmap, except for one chain, where its masking of every loop would cost time for nothing."""
+    if len(jax.tree.leaves(batch)[0]) > 1:
+        return jax.vmap(function)(batch)
+    return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], batch)))
 
 
 @functools.partial(jax.jit, static_argnames="sampler")
@@ -135,7 +150,7 @@ def _advance(
     sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate, state: HMCState
 ) -> tuple[HMCState, tuple[dict[str, jax.Array], dict[str, jax.Array]]]:
     kernel, _, unravel = _kernel(sampler, data, surrogate)
-    kernel.init(state.rng_key, sampler.warmup, state.z)  # sets up the adaptation; its result is dead code
+    kernel.init(state.rng_key[0], sampler.warmup, state.z[0])  # sets up the adaptation; its result is dead code
 
     def iterate(state: HMCState, _: None) -> tuple[HMCState, tuple[dict, dict]]:
         state = kernel.sample(state, (), {})
@@ -149,4 +164,4 @@ def _advance(
         }
         return state, (surrogate.colour(unravel(state.z)), stats)
 
-    return jax.lax.scan(iterate, state, length=_BLOCK)
+    return _over_chains(lambda chain: jax.lax.scan(iterate, chain, length=_BLOCK), state)

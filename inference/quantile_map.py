@@ -24,14 +24,19 @@ class QuantileMap(NamedTuple):
     values: Float[Array, "variable knot"]
     slopes: Float[Array, "variable knot"]
 
-    def colour(self, white: Float[Array, " variable"]) -> tuple[Float[Array, " variable"], Float[Array, ""]]:
-        """y, and the log determinant of the Jacobian."""
+    def colour(self, white: Float[Array, " variable"]) -> Float[Array, " variable"]:
+        return self._value_and_slope(white)[0]
+
+    def log_determinant(self, white: Float[Array, " variable"]) -> Float[Array, ""]:
+        """Of the Jacobian of `colour`."""
+        return jnp.log(self._value_and_slope(white)[1] * jnp.diag(self.mixing)).sum()
+
+    def _value_and_slope(self, white: Array) -> tuple[Array, Array]:
         mixed = self.mixing @ white
         knot = jnp.clip(jnp.floor((mixed - _KNOTS[0]) / _KNOT_STEP).astype(int), 0, len(_KNOTS) - 1)
         offset = mixed - jnp.asarray(_KNOTS)[knot]
         value, slope, bend = self._piece(knot, offset < 0)
-        log_slopes = jnp.log((slope + bend * offset) * jnp.diag(self.mixing))
-        return value + offset * (slope + bend * offset / 2), log_slopes.sum()
+        return value + offset * (slope + bend * offset / 2), slope + bend * offset
 
     def whiten(self, coloured: Float[Array, " variable"]) -> Float[Array, " variable"]:
         """The inverse of `colour`."""

@@ -1,10 +1,12 @@
 """The one type that every method returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from mrblat.inference.guides import moved_guide
 from mrblat.models.errors import InputError
 
 
@@ -26,7 +28,15 @@ class Result:
     diagnostics: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     """Why the result is doubtful. Empty if every check passed."""
+    guide: Callable[..., Any] | None = None
+    """The fitted NumPyro guide, with the arguments of `radar_model`, where the method has one. Not saved."""
     # `fit` fills in the rest.
+    log_likelihood: np.ndarray | None = None
+    """(chain, draw, pulse), summed over radars."""
+    observed_echo: np.ndarray | None = None
+    """(pulse, radar): |c| at the posterior mean position, in noise sds. NaN where the pulse is missing."""
+    predicted_echo: np.ndarray | None = None
+    """(draw, pulse, radar): the same for data replicated from the posterior."""
     method: str = ""
     time: np.ndarray = field(default_factory=lambda: np.empty(0))
     seed: int = 0
@@ -67,4 +77,6 @@ class Result:
     def moved(self, offset: np.ndarray) -> "Result":
         """The same result in a frame where every position is larger by `offset`."""
         shift = np.r_[offset, 0, 0]
-        return replace(self, mean=self.mean + shift, draws={**self.draws, "state": self.draws["state"] + shift})
+        draws = {**self.draws, "state": self.draws["state"] + shift}
+        guide = None if self.guide is None else moved_guide(self.guide, shift)
+        return replace(self, mean=self.mean + shift, draws=draws, guide=guide)

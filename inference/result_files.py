@@ -21,7 +21,11 @@ _JSON_FIELDS = ("settings", "diagnostics", "versions", "warnings")  # netCDF att
 
 def to_datatree(result: Result) -> xr.DataTree:
     """The result in ArviZ's layout, as it is saved."""
-    coordinates = {"pulse": np.arange(len(result.time)), "time": ("pulse", result.time), "component": list(COMPONENTS)}
+    coordinates: dict[str, Any] = {
+        "pulse": np.arange(len(result.time)),
+        "time": ("pulse", result.time),
+        "component": list(COMPONENTS),
+    }
     chains, draws = result.draws["state"].shape[:2]
     indices = {"chain": np.arange(chains), "draw": np.arange(draws)}
     attributes = {
@@ -55,6 +59,14 @@ def to_datatree(result: Result) -> xr.DataTree:
     if result.sample_stats:
         stats = {name: variable(name, values) for name, values in result.sample_stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, indices)
+    if result.log_likelihood is not None:
+        pointwise = {"echo": (("chain", "draw", "pulse"), result.log_likelihood)}
+        groups["log_likelihood"] = xr.Dataset(pointwise, indices | {"pulse": coordinates["pulse"]})
+    if result.observed_echo is not None and result.predicted_echo is not None:
+        axes = {"pulse": coordinates["pulse"], "radar": np.arange(result.observed_echo.shape[1])}
+        groups["observed_data"] = xr.Dataset({"echo": (tuple(axes), result.observed_echo)}, axes)
+        axes = {"chain": [0], "draw": np.arange(len(result.predicted_echo))} | axes
+        groups["posterior_predictive"] = xr.Dataset({"echo": (tuple(axes), result.predicted_echo[None])}, axes)
     return xr.DataTree.from_dict(groups)
 
 
@@ -121,6 +133,9 @@ def _from_datatree(tree: xr.DataTree) -> Result:
         time=moments["time"].values,
         draws=arrays("posterior"),
         sample_stats=arrays("sample_stats"),
+        log_likelihood=arrays("log_likelihood").get("echo"),
+        observed_echo=arrays("observed_data").get("echo"),
+        predicted_echo=arrays("posterior_predictive").get("echo", [None])[0],
         exact_moments=bool(tree.attrs["exact_moments"]),
         method=str(tree.attrs["method"]),
         seed=int(tree.attrs["seed"]),

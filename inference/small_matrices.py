@@ -47,19 +47,32 @@ def diagonal_matrices(vectors: Vectors) -> Matrices:
     return jnp.eye(len(vectors))[(..., *(None,) * (vectors.ndim - 1))] * vectors
 
 
-def inverse_root(matrices: Matrices) -> Matrices:
-    """The upper triangular C with C Cᵀ = matrices⁻¹. It reads the lower triangle only."""
-    size, zero = len(matrices), jnp.zeros_like(matrices[0, 0])
-    cholesky = [[zero] * size for _ in range(size)]
-    inverse = [[zero] * size for _ in range(size)]
+def _cholesky_entries(matrices: Matrices) -> tuple[list[list[Array]], list[Array]]:
+    """The lower factor's entries, and the reciprocals of its diagonal. It reads the lower triangle only."""
+    size = len(matrices)
+    factor, reciprocals = [[jnp.zeros_like(matrices[0, 0])] * size for _ in range(size)], []
     for i in range(size):
+        for j in range(i + 1):
+            remainder = matrices[i, j] - sum(factor[i][k] * factor[j][k] for k in range(j))
+            if j == i:
+                reciprocals.append(jax.lax.rsqrt(remainder))
+            factor[i][j] = remainder * reciprocals[j]
+    return factor, reciprocals
+
+
+def cholesky(matrices: Matrices) -> Matrices:
+    return jnp.array(_cholesky_entries(matrices)[0])
+
+
+def inverse_root(matrices: Matrices) -> Matrices:
+    """The upper triangular C with C Cᵀ = matrices⁻¹."""
+    (factor, reciprocals), size = _cholesky_entries(matrices), len(matrices)
+    root = [[jnp.zeros_like(reciprocals[0])] * size for _ in range(size)]
+    for i in range(size):
+        root[i][i] = reciprocals[i]
         for j in range(i):
-            known = sum(cholesky[i][k] * cholesky[j][k] for k in range(j))
-            cholesky[i][j] = (matrices[i, j] - known) * inverse[j][j]
-        inverse[i][i] = jax.lax.rsqrt(matrices[i, i] - sum(cholesky[i][k] ** 2 for k in range(i)))
-        for j in range(i):
-            inverse[i][j] = -inverse[i][i] * sum(cholesky[i][k] * inverse[k][j] for k in range(j, i))
-    return jnp.array([[inverse[j][i] for j in range(size)] for i in range(size)])
+            root[j][i] = -reciprocals[i] * sum(factor[i][k] * root[j][k] for k in range(j, i))
+    return jnp.array(root)
 
 
 def invert(matrices: Matrices) -> Matrices:

@@ -9,15 +9,16 @@ a guide. Pulling the model back through it gives NUTS a target that is exact and
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
+from numpyro.distributions.transforms import ComposeTransform, ExpTransform, Transform
 from numpyro.infer.reparam import Reparam
 
 from mrblat.inference.gauss_markov import GaussMarkov, Sites, condition
+from mrblat.inference.guides import Colouring
 from mrblat.inference.quantile_map import QuantileMap
 from mrblat.models.prior import Prior
 
@@ -36,53 +37,43 @@ class Surrogate(NamedTuple):
     def track_given(self, process_precision: Float[Array, " 4"]) -> GaussMarkov:
         return condition(self.sites, self.time, process_precision, self.prior)
 
+    def transform(self, site: str, process_precision: Array | None = None) -> Transform:
+        """From standard normal to the site. That of `state` depends on diag Λ_a."""
+        if process_precision is not None:
+            return Colouring(self.track_given(process_precision), 2)
+        log_map = self.log_precision if site == "precision" else self.log_strength
+        return ComposeTransform([Colouring(log_map, 1), ExpTransform()])
+
     def colour(self, white: dict[str, Array]) -> dict[str, Array]:
         """The model's latent sites for one draw of standard normals with `shapes`."""
-        precision = _positive(self.log_precision, white["precision"])[0]
-        return {
-            "precision": precision,
-            "strength": _positive(self.log_strength, white["strength"])[0],
-            "state": self.track_given(precision).colour(white["state"]),
-        }
+        values = {site: self.transform(site)(white[site]) for site in ("precision", "strength")}
+        return values | {"state": self.transform("state", values["precision"])(white["state"])}
+
+    def guide(self, *_: Any, **__: Any) -> None:
+        """q(Λ_a) q(κ) q(φ | Λ_a), as a NumPyro guide."""
+
+        def sample(site: str, given: Array | None = None) -> Array:
+            white = dist.Normal(jnp.zeros(self.shapes[site])).to_event()
+            return numpyro.sample(site, dist.TransformedDistribution(white, self.transform(site, given)))
+
+        precision = sample("precision")
+        sample("strength")
+        sample("state", precision)
 
     def whitened(self, model: Callable[..., None]) -> Callable[..., None]:
         """`model` with each latent site NAME computed from a new one, NAME_white. Its posterior is unchanged."""
-
-        def track(white: Array, kinematics: Any) -> tuple[Array, Array]:
-            given = self.track_given(kinematics.precision)
-            return given.colour(white), given.log_determinant()
-
-        return numpyro.handlers.reparam(
-            model,
-            config={
-                "precision": WhiteningReparam(lambda white, _: _positive(self.log_precision, white)),
-                "strength": WhiteningReparam(lambda white, _: _positive(self.log_strength, white)),
-                "state": WhiteningReparam(track),
-            },
-        )
-
-
-def _positive(log_map: QuantileMap, white: Array) -> tuple[Array, Array]:
-    logarithm, log_determinant = log_map.colour(white)
-    return jnp.exp(logarithm), log_determinant + logarithm.sum()
+        return numpyro.handlers.reparam(model, config=dict.fromkeys(self.shapes, WhiteningReparam(self)))
 
 
 class WhiteningReparam(Reparam):
-    """Replace a site by a bijection of a new one, and keep its density exact through the Jacobian.
+    """Replace a site by the surrogate's transform of a new one, and keep its density exact by the Jacobian."""
 
-    `colour` takes the new value and the site's distribution, and returns the site's value and log |det|.
-    """
-
-    def __init__(self, colour: Callable[[Array, Any], tuple[Array, Array]]) -> None:
-        self.colour = colour
+    def __init__(self, surrogate: Surrogate) -> None:
+        self.surrogate = surrogate
 
     def __call__(self, name: str, fn: Any, obs: Any) -> tuple[None, Array]:
         white = numpyro.sample(f"{name}_white", dist.ImproperUniform(constraints.real, (), fn.shape()))
-        value, log_determinant = self.colour(white, fn)
-        numpyro.factor(f"{name}_log_prob", fn.log_prob(value) + log_determinant)
+        transform = self.surrogate.transform(name, fn.precision if name == "state" else None)
+        value = transform(white)
+        numpyro.factor(f"{name}_log_prob", fn.log_prob(value) + transform.log_abs_det_jacobian(white, value))
         return None, value
-
-
-def standard_normal(key: Array, shapes: dict[str, tuple[int, ...]], count: int) -> dict[str, Array]:
-    keys = jax.random.split(key, len(shapes))
-    return {name: jax.random.normal(part, (count, *shapes[name])) for name, part in zip(shapes, keys, strict=True)}

@@ -77,19 +77,19 @@ class Belief(NamedTuple):
 @functools.partial(jax.jit, static_argnames=("settings", "solve_means"))
 def absorb(
     belief: Belief,
-    message: Sites,
+    messages: Sites,
     predicted: Array,
     interval: Array,
     prior: Prior,
     settings: SweepSettings,
     solve_means: bool,
 ) -> Belief:
-    """Append one pulse, with its fused data message and its predicted state, and run the sweeps.
+    """Append one pulse, with its radars' messages and its predicted state, and run the sweeps.
 
     With `solve_means`, the sweeps start from the means that they would converge to at the present Λ_a.
     """
     steps = belief.window.filled.sum()  # the paper's N
-    as_track = jax.tree.map(lambda part: part[None], message)
+    as_track = jax.tree.map(lambda part: part[None], messages.combined(0))
     information, shift = (
         jnp.where(steps == 0, first, later)[..., 0]
         for first, later in zip(state_information(as_track, prior), state_information(as_track, Prior()), strict=True)
@@ -126,12 +126,10 @@ def _converged_means(window: Window, process_precision: Array) -> Float[Array, "
     return jnp.where(is_determined, mean, window.mean)
 
 
-def sweep(window: Window, process_precision: Array, settings: SweepSettings, backward: bool = False) -> Window:
-    """Update each q(φ_n) in turn, by (22) and (23).
-
-    The covariances do not depend on the means, so they are found at once. Each mean's change is then
-    linear in the change of the neighbour that was updated just before it.
-    """
+def node_precisions(
+    window: Window, process_precision: Array, settings: SweepSettings
+) -> tuple[Float[Array, "4 4 slot"], Float[Array, "4 slot"], Float[Array, "4 4 slot"]]:
+    """The precision of each q(φ_n), and its couplings to the earlier and to the later state."""
     gain, matrix = noise_gain(window.interval).T, transition(window.interval)
     step_precision = process_precision[:, None] / gain**2 * window.linked
     from_earlier = step_precision if settings.forward_precision == "corrected" else step_precision * gain**2
@@ -139,6 +137,17 @@ def sweep(window: Window, process_precision: Array, settings: SweepSettings, bac
     precision = (
         window.information + sm.diagonal_matrices(from_earlier) + sm.multiply(from_later, sm.shifted(matrix, -1))
     )
+    return precision, from_earlier, from_later
+
+
+def sweep(window: Window, process_precision: Array, settings: SweepSettings, backward: bool = False) -> Window:
+    """Update each q(φ_n) in turn, by (22) and (23).
+
+    The covariances do not depend on the means, so they are found at once. Each mean's change is then
+    linear in the change of the neighbour that was updated just before it.
+    """
+    precision, from_earlier, from_later = node_precisions(window, process_precision, settings)
+    matrix = transition(window.interval)
     # The first pulse alone says nothing of velocity. A vanishing ridge leaves that at its starting value.
     alone = ~window.linked & ~sm.shifted(window.linked, -1)
     ridge = alone * (1e-12 * sm.diagonal(window.information).sum(0) + 1e-30)

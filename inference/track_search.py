@@ -2,7 +2,7 @@
 
 A particle filter weighs constant-velocity hypotheses by the echo power of all radars. At every pulse some
 particles are born anew at strong cells, so the filter starts without a hint and recovers from a fade. It
-runs forwards and then backwards, because each direction takes a few pulses to lock on.
+takes some pulses to lock on, so a second pass runs backwards over all that came before its last lock.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,8 @@ from mrblat.models.kinematics import advance, noise_gain
 
 _PARTICLES, _BIRTHS = 2048, 256
 _LOG_BIRTH_RATE = -9.0
+_NO_WEIGHT = -1e3
+_PULSES_TO_LOCK_ON = 30
 _JUMP_COST = 16.0  # of a birth to a path: its rate, and one cell out of about a thousand
 # Log-uniform priors in range cells and pulses, so that they suit a drone at 300 m and a hand at 1 m alike.
 _SPEEDS, _AGILITIES = (0.03, 0.5), (2e-3, 0.1)
@@ -65,22 +67,24 @@ def search_track(echoes: Echoes, start: np.ndarray | None, seed: int) -> Float[n
     scene = jax.device_put(_Scene(sensors, steering, sensors.resolution.min(), np.median(np.diff(time)), side))
     random = np.random.default_rng(seed)
 
-    position = np.zeros(2) if start is None else start
-    cloud = _first_cloud(random.integers(2**32), position, -np.inf if start is None else 0.0, scene)
-    passes = []
-    for direction in (1, -1):
-        history = []
-        intervals = np.diff(time[::direction], prepend=time[::direction][0])  # negative steps run time backwards
-        for pulse, interval in zip(recorded[::direction], intervals, strict=True):
+    def follow(order: np.ndarray, position: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, int]:
+        hint = (np.zeros(2), _NO_WEIGHT) if position is None else (position, 0.0)
+        cloud, history = _first_cloud(random.integers(2**32), *hint, scene), []
+        for pulse, interval in zip(recorded[order], np.diff(time[order], prepend=time[order[0]]), strict=True):
             data = (echoes.profiles[pulse], echoes.channel_share[pulse])
             cloud, record = _filter_step(cloud, random.integers(2**32), interval, *data, scene)
             history.append(record)
-        path = _ancestral_path(history, int(np.argmax(np.asarray(cloud.log_weight))))
-        passes.append([part[::direction] for part in path])
+        return _ancestral_path(history, int(np.argmax(np.asarray(cloud.log_weight))))
+
+    path, scores, last_birth = follow(np.arange(len(time)), start)
+    if last_birth > 0:
+        turn = min(last_birth + _PULSES_TO_LOCK_ON, len(time) - 1)
+        back_path, back_scores, _ = follow(np.arange(turn, -1, -1), path[turn])
+        positions = np.stack([path[: turn + 1], back_path[::-1]])
+        path[: turn + 1] = _splice(positions, np.stack([scores[: turn + 1], back_scores[::-1]]), float(scene.cell))
 
     track = np.full((len(echoes.time), 2), np.nan)
-    positions, scores = map(np.array, zip(*passes, strict=True))
-    track[recorded] = _splice(positions, scores, float(scene.cell))
+    track[recorded] = path
     return track
 
 
@@ -101,7 +105,7 @@ def _first_cloud(seed: Array, position: Array, log_weight: Array, scene: _Scene)
     motion_key, position_key = jax.random.split(jax.random.key(seed))
     velocity, agility = _new_motion(motion_key, _PARTICLES, scene)
     position = position + scene.cell / 2 * jax.random.normal(position_key, velocity.shape)
-    return _Cloud(jnp.hstack([position, velocity]), agility, jnp.full(_PARTICLES, jnp.maximum(log_weight, -1e3), float))
+    return _Cloud(jnp.hstack([position, velocity]), agility, jnp.full(_PARTICLES, log_weight, float))
 
 
 def _exponent_map(profile: Array, steering: Array) -> Float[Array, "range beam"]:
@@ -174,13 +178,15 @@ def _filter_step(
     )
 
 
-def _ancestral_path(history: list[_History], particle: int) -> tuple[np.ndarray, np.ndarray]:
-    """Positions and scores along one particle's ancestry."""
-    positions, scores = np.empty((len(history), 2)), np.empty(len(history))
+def _ancestral_path(history: list[_History], particle: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Positions and scores along one particle's ancestry, and the index of its latest birth."""
+    positions, scores, last_birth = np.empty((len(history), 2)), np.empty(len(history)), 0
     for index in reversed(range(len(history))):
+        if particle >= _PARTICLES - _BIRTHS:
+            last_birth = max(last_birth, index)
         position, score, parent = (np.asarray(part)[particle] for part in history[index])
         positions[index], scores[index], particle = position, score, parent
-    return positions, scores
+    return positions, scores, last_birth
 
 
 def _splice(positions: np.ndarray, scores: np.ndarray, cell: float) -> np.ndarray:

@@ -40,6 +40,12 @@ def echo_snr(position: Array, strength: Array, sensors: Sensors, channel_share: 
     return strength[..., None, :] ** 2 / distance**4 * channel_share.sum(-1)
 
 
+def draw_gain(key: Array, snr: Array, amplitude: Amplitude) -> Array:
+    """The complex amplitude that `log_likelihood_ratio` integrates out."""
+    gain = jax.random.normal(key, snr.shape, complex)
+    return jnp.sqrt(snr) * (gain / jnp.abs(gain) if amplitude == "constant" else gain)
+
+
 class RadarEcho(dist.Distribution):
     """The range profiles of every pulse and radar, for a target at `position` with echo `strength` κ.
 
@@ -85,10 +91,8 @@ class RadarEcho(dist.Distribution):
     def _draw(self, key: Array) -> Array:
         amplitude_key, noise_key = jax.random.split(key)
         sensors, (knots, _, channels) = self.sensors, self.event_shape
-        gain = jax.random.normal(amplitude_key, self.batch_shape, complex)
-        if self.amplitude == "constant":
-            gain = gain / jnp.abs(gain)
-        gain = gain * jnp.sqrt(echo_snr(self.position, self.strength, sensors, self.channel_share))
+        snr = echo_snr(self.position, self.strength, sensors, self.channel_share)
+        gain = draw_gain(amplitude_key, snr, self.amplitude)
 
         basis = jax.vmap(spline_basis, (0, 0, None))(sensors.wavenumber, sensors.spacing, knots)
         distance, sine = range_and_sine(self.position[:, None], sensors.position, sensors.facing)

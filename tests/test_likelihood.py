@@ -99,7 +99,9 @@ def test_reduced_likelihood_equals_the_density_of_time_samples(amplitude, wavefo
     }
     reduced = log_likelihood(radar_model, draws, reduce_recording(recording), amplitude=amplitude)["echo"].ravel()
     full = [
-        integrated_log_ratio(samples, time_signal(waveform, pulse, at) / norm, strength / np.sum((at - PLACE) ** 2), amplitude)
+        integrated_log_ratio(
+            samples, time_signal(waveform, pulse, at) / norm, strength / np.sum((at - PLACE) ** 2), amplitude
+        )
         for at in POSITIONS
     ]
     assert np.ptp(full) > 10

@@ -7,7 +7,7 @@ from oracles import dense_posterior, diagonal_blocks, kinematic_matrices, plain_
 
 from mrblat.inference import fit
 from mrblat.inference.message_passing import MrblatSettings, pass_messages
-from mrblat.inference.messages import MessageSettings, Pulse, fused_message
+from mrblat.inference.messages import MessageSettings, Pulse, radar_messages
 from mrblat.inference.problem import Problem
 from mrblat.inference.sweeps import SweepSettings, Window, expected_squares, sweep
 from mrblat.models import Prior, Radar, Scenario, simulate
@@ -38,8 +38,8 @@ def test_solved_means_and_covariances_are_the_mean_field_optimum(float64, awkwar
     fitted = jax.device_get(pass_messages(problem, MrblatSettings()))
     time = problem.echoes.time
     joint, shift = dense_posterior(time, np.full(4, 0.1), *fitted.sites, prior.initial_mean, prior.initial_sd)
-    np.testing.assert_allclose(fitted.mean.ravel(), np.linalg.solve(joint, shift), atol=1e-4)
-    np.testing.assert_allclose(fitted.covariance, np.linalg.inv(diagonal_blocks(joint)), rtol=1e-4, atol=1e-10)
+    np.testing.assert_allclose(fitted.factors.mean.ravel(), np.linalg.solve(joint, shift), atol=1e-4)
+    np.testing.assert_allclose(fitted.factors.covariance, np.linalg.inv(diagonal_blocks(joint)), rtol=1e-4, atol=1e-10)
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def message_at(float64):
         if settings.get("frame_change"):
             sensors, position = sensors._replace(position=sensors.position + 50), np.add(position, 50)
         guess = np.asarray(position if guess is None else guess, float)
-        message = fused_message(pulse, sensors, guess, guess, MessageSettings(**settings))
+        message = radar_messages(pulse, sensors, guess, guess, MessageSettings(**settings))[0].combined(0)
         return np.asarray(message.precision), np.linalg.solve(message.precision, message.shift)
 
     return compute

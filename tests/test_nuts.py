@@ -119,14 +119,14 @@ def test_quantile_map_follows_a_skewed_density_and_inverts(float64):
     mapping = fit_quantile_map(lambda x: np.sum(x - np.exp(x), axis=1) / 2, np.zeros(1), np.array([[0.5]]))
     for z in (-2.0, -0.7, 0.0, 1.3, 2.5):
         expected = np.log(stats.chi2(1).ppf(stats.norm.cdf(z)))
-        assert mapping.colour(np.array([z]))[0][0] == pytest.approx(expected, abs=0.12)
+        assert mapping.colour(np.array([z]))[0] == pytest.approx(expected, abs=0.12)
 
     curvature = np.array([[2.0, 0.9], [0.9, 1.0]])
     mapping = fit_quantile_map(lambda x: -np.sum(x @ curvature * x, axis=1) / 2, np.zeros(2), curvature)
     mapping = mapping._replace(values=mapping.values + 1)
     for white in np.array([[0.1, 0.2], [-5, 6], [3.6, -3.4]]):
-        coloured, log_determinant = mapping.colour(white)
-        jacobian = jax.jacfwd(lambda z: mapping.colour(z)[0])(white)
+        coloured, log_determinant = mapping.colour(white), mapping.log_determinant(white)
+        jacobian = jax.jacfwd(mapping.colour)(white)
         np.testing.assert_allclose(jacobian @ jacobian.T, np.linalg.inv(curvature), rtol=0.02)
         assert log_determinant == pytest.approx(np.linalg.slogdet(jacobian)[1])
         np.testing.assert_allclose(mapping.whiten(coloured), white)

@@ -1,0 +1,104 @@
+"""What all NumPyro guides on the model share: changing the variables of their track, and drawing from them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.tree_util import Partial
+from jaxtyping import Array
+from numpyro import handlers
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import AffineTransform, Transform
+from numpyro.primitives import Messenger
+
+from mrblat.models.echoes import Echoes
+from mrblat.models.likelihood import Amplitude
+from mrblat.models.prior import Prior
+
+Guide = Callable[..., Any]
+LATENT_SITES = ("precision", "strength", "state")
+
+
+class Colouring(Transform):
+    """A `GaussMarkov` (two event axes) or a `QuantileMap` (one) as a NumPyro transform."""
+
+    def __init__(self, bijection: Any, event_dim: int) -> None:
+        self.bijection, self.event_dim = bijection, event_dim
+
+    @property
+    def domain(self) -> Any:
+        return constraints.independent(constraints.real, self.event_dim)
+
+    codomain = domain
+
+    def _batched(self, function: Callable[[Array], Array], value: Array) -> Array:
+        for _ in range(jnp.ndim(value) - self.event_dim):
+            function = jax.vmap(function)
+        return function(value)
+
+    def __call__(self, white: Array) -> Array:
+        return self._batched(self.bijection.colour, white)
+
+    def _inverse(self, coloured: Array) -> Array:
+        return self._batched(self.bijection.whiten, coloured)
+
+    def log_abs_det_jacobian(self, white: Array, coloured: Array, intermediates: Any = None) -> Array:
+        return self._batched(self.bijection.log_determinant, white)
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[tuple[str], dict[str, int]]]:
+        return (self.bijection,), (("bijection",), {"event_dim": self.event_dim})
+
+
+class _TransformState(Messenger):
+    def __init__(self, transform: Transform) -> None:
+        self.transform = transform
+        super().__init__()
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "sample" and message["name"] == "state":
+            message["fn"] = dist.TransformedDistribution(message["fn"], self.transform)
+
+
+def _run_transformed(guide: Guide, transform: Transform, *arguments: Any, **options: Any) -> None:
+    with _TransformState(transform):
+        guide(*arguments, **options)
+
+
+def as_pytree(guide: Guide) -> Partial:
+    """`guide` as an argument of compiled functions. Built as a `Partial`, its arrays are data, not constants."""
+    return guide if isinstance(guide, Partial) else Partial(guide)
+
+
+def transformed_guide(guide: Guide, transform: Transform) -> Partial:
+    """`guide` with its `state` pushed through `transform`."""
+    return Partial(_run_transformed, as_pytree(guide), transform)
+
+
+def moved_guide(guide: Guide, shift: Any) -> Partial:
+    return transformed_guide(guide, AffineTransform(shift, 1.0))
+
+
+def _run_with(guide: Guide, parameters: dict[str, Array], *arguments: Any, **options: Any) -> None:
+    with handlers.block(hide_fn=lambda site: site["type"] == "param"), handlers.substitute(data=parameters):
+        guide(*arguments, **options)
+
+
+def with_parameters(guide: Guide, parameters: dict[str, Array]) -> Partial:
+    """`guide` with its `numpyro.param` sites fixed."""
+    return Partial(_run_with, as_pytree(guide), parameters)
+
+
+@functools.partial(jax.jit, static_argnames=("count", "amplitude"))
+def draw_from(
+    guide: Partial, key: Array, count: int, echoes: Echoes, prior: Prior, amplitude: Amplitude
+) -> dict[str, Array]:
+    """The latent sites, as one chain of `count` independent draws."""
+
+    def draw(key: Array) -> dict[str, Array]:
+        trace = handlers.trace(handlers.seed(guide, key)).get_trace(echoes, prior, amplitude)
+        return {name: trace[name]["value"] for name in LATENT_SITES}
+
+    return jax.tree.map(lambda values: values[None], jax.lax.map(draw, jax.random.split(key, count)))
