@@ -9,15 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrblat.comparisons.conditions import Conditions
+from mrblat.comparisons.exhibits import exhibits, summary_table
 from mrblat.comparisons.moments import Moments
 from mrblat.comparisons.output import plain, write_json
-from mrblat.comparisons.report import summary_table, write_report
+from mrblat.comparisons.report import write_report
 from mrblat.comparisons.scoring import score
 from mrblat.comparisons.verdict import verdict
+from mrblat.inference.diagnostics import leave_one_out
 from mrblat.inference.methods import resolve_methods, run_method, warn_if_doubtful
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
-from mrblat.inference.result_files import prepare_result_files, save_result
+from mrblat.inference.result_files import prepare_result_files, save_result, to_datatree
 from mrblat.models.files import PathLike
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
@@ -69,7 +71,7 @@ def compare(
         if name in paths:
             save_result(results[name], paths[name])
 
-    truth = recording.truth if recording.truth is not None and np.isfinite(recording.truth).any() else None
+    truth = recording.known_truth
     reference = next((result for result in results.values() if result.is_reference), None)
     conditions = Conditions.along(_best_track(truth, reference, results, problem), problem)
     reference_moments, groups = None if reference is None else Moments.of(reference), conditions.groups()
@@ -85,13 +87,14 @@ def compare(
             "has_truth": truth is not None,
             "time": recording.time,
             "snr_db": conditions.snr(conditions.track[:, :2]),
+            "leave_one_out": None if reference is None else leave_one_out(to_datatree(reference)),
             "methods": scores,
         }
     )
     metrics["verdict"] = verdict(metrics)
     if out is not None:
         write_json(Path(out) / "metrics.json", metrics)
-        write_report(Path(out), metrics, results, truth, conditions, problem)
+        write_report(Path(out), metrics, results, exhibits(metrics, results, truth, conditions))
     for result in results.values():
         warn_if_doubtful(result)
     return Comparison(results, metrics)

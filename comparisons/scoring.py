@@ -21,6 +21,10 @@ def score(
         moments, every = Moments.of(result), np.ones(len(result.mean), bool)
         own = metrics.lag_correlation(moments)
         extras: dict[str, Any] = {"process_noise_sd": _process_noise(result)}
+        if result.observed_echo is not None and result.predicted_echo is not None:
+            # The observation's rank among the replicates is uniform if the model holds.
+            below = np.sum(result.predicted_echo < result.observed_echo, axis=0)[~np.isnan(result.observed_echo)]
+            extras["predictive_share"] = np.mean(np.abs((below + 0.5) / (len(result.predicted_echo) + 1) - 0.5) < 0.45)
         if reference is not None:
             own |= metrics.against_reference(moments, reference)
             ratios = np.stack([own["sd_ratio_x"][0], own["sd_ratio_y"][0]])

@@ -2,14 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mrblat.models.echoes import SPLINE_TAPS, Echoes, spline_weights
+from mrblat.models.echoes import SPLINE_TAPS, Echoes, Sensors, beam_power, spline_weights
 
 _FALSE_ALARM_RATE = 1e-7  # of one map, by the union bound over its grid
 _BEAMS_PER_BEAMWIDTH = 4
-_CHUNK_CELLS = 2**20
 
 
 class Peaks(NamedTuple):
@@ -57,16 +58,32 @@ def power_maps(echoes: Echoes, pulses: Any, radar: int) -> tuple[np.ndarray, np.
     return distance, sine, (beams.real**2 + beams.imag**2).reshape(len(profiles), len(distance), len(sine))
 
 
+def beam_map(profile: Float[Array, "knot 2 channel"], steering: Array) -> Float[Array, "range beam"]:
+    """|c|² of one pulse of one radar, with row g at g knot spacings. Single precision is enough for a search."""
+    rows = len(profile) - SPLINE_TAPS + 1
+    values = sum(weight * profile[tap : tap + rows] for tap, weight in enumerate(spline_weights(np.zeros(1))[0]))
+    real_steering = jnp.block([[steering.real, -steering.imag], [steering.imag, steering.real]])
+    beams = jnp.reshape(values, (rows, -1)).astype(jnp.float32) @ real_steering.astype(jnp.float32)
+    return beams[:, : steering.shape[1]] ** 2 + beams[:, steering.shape[1] :] ** 2
+
+
+def strongest_cell(profile: Array, sensor: Sensors, sines: Array, steering: Array) -> Peaks:
+    """Of one pulse of one radar, on its `steering_grid`."""
+    power, cells = beam_map(profile, steering), jnp.ceil(sensor.max_range / sensor.spacing)
+    rows = jnp.arange(len(power))
+    row = jnp.argmax(jnp.where((rows > 0) & (rows < cells), power.max(1), -1))  # range 0 has no bearing
+    distance, sine = row * sensor.spacing, sines[jnp.argmax(power[row])]
+    threshold = jnp.log(jnp.maximum(cells - 1, 1) * len(sines) / _FALSE_ALARM_RATE)
+    return Peaks(distance, sine, beam_power(profile, sensor, distance, sine), threshold)
+
+
+@jax.jit
+def _radar_peaks(echoes: Echoes, radar: int, sines: Array, steering: Array) -> Peaks:
+    sensor = jax.tree.map(lambda field: field[radar], echoes.sensors)
+    return jax.lax.map(lambda pulse: strongest_cell(pulse[radar], sensor, sines, steering), echoes.profiles)
+
+
 def find_peaks(echoes: Echoes) -> Peaks:
-    pulses, radars, knots = echoes.profiles.shape[:3]
-    peaks = np.zeros((4, pulses, radars))
-    for radar in range(radars):
-        step = max(1, _CHUNK_CELLS // (knots * len(steering_grid(echoes.sensors.elements[radar])[0])))
-        for first in range(0, pulses, step):
-            chunk = slice(first, first + step)
-            distance, sine, power = power_maps(echoes, chunk, radar)
-            flat = power.reshape(len(power), -1)
-            row, column = np.divmod(flat.argmax(1), len(sine))
-            peaks[:3, chunk, radar] = distance[row], sine[column], flat.max(1)
-            peaks[3, chunk, radar] = np.log(flat.shape[1] / _FALSE_ALARM_RATE)
-    return Peaks(*peaks)
+    grids = map(steering_grid, np.asarray(echoes.sensors.elements))
+    columns = [_radar_peaks(echoes, radar, *grid) for radar, grid in enumerate(grids)]
+    return jax.tree.map(lambda *parts: np.stack(parts, axis=1), *columns)

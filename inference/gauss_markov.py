@@ -86,6 +86,13 @@ def condition(
     return factorise(*state_information(sites, prior), interval, linked, process_precision)
 
 
+@jax.jit
+def smooth_and_draw(sites: Sites, time: Array, precision: Array, prior: Prior, white: Array) -> tuple[Array, ...]:
+    """The means and covariances of `condition`, and a track for each row of standard normals in `white`."""
+    track = condition(sites, time, precision, prior)
+    return track.mean(), track.covariance(), jax.lax.map(track.colour, white)
+
+
 def factorise(
     information: Float[Array, "4 4 pulse"],
     shift: Float[Array, "4 pulse"],

@@ -7,7 +7,7 @@ import pydantic
 from scipy.optimize import minimize
 
 from mrblat.inference.detections import range_profiles, steering_grid
-from mrblat.inference.gauss_markov import GaussMarkov, Sites, condition
+from mrblat.inference.gauss_markov import Sites, condition, smooth_and_draw
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
@@ -38,9 +38,9 @@ def fit_kalman(problem: Problem, settings: KalmanSettings) -> Result:
     if np.isfinite(measured).any((1, 2)).sum() < 2:
         raise InputError("`kalman` needs bearings in two pulses, so a radar with two or more `element_position`s.")
     measurement_sd, acceleration_sd = _noise_levels(measured, problem, settings)
-    arguments = (measured, echoes.time, problem.prior, measurement_sd, acceleration_sd)
+    arguments = (_sites(measured, measurement_sd), echoes.time, np.full(4, acceleration_sd**-2), problem.prior)
     white = np.random.default_rng(problem.seed).standard_normal((settings.draws, len(measured), 4))
-    mean, covariance, state = jax.device_get(_summarise(white, *arguments))
+    mean, covariance, state = jax.device_get(smooth_and_draw(*arguments, white))
     return Result(
         mean=mean,
         covariance=covariance,
@@ -78,19 +78,11 @@ def _capon_beam(snapshots: np.ndarray, steering: np.ndarray, loading: float) -> 
     return int(np.sum(steering.conj() * (np.linalg.inv(covariance) @ steering), axis=0).real.argmin())
 
 
-def _smooth(
-    measured: jax.Array, time: jax.Array, prior: Prior, measurement_sd: jax.Array, acceleration_sd: jax.Array
-) -> GaussMarkov:
+@jax.jit
+def _sites(measured: jax.Array, measurement_sd: jax.Array) -> Sites:
     """Stacking H as in (27) with one R for all is the same as adding the radars' information."""
     weight = ~jnp.isnan(measured[..., :1, None]) * jnp.eye(2) / measurement_sd**2
-    sites = Sites.centred_on(jnp.nan_to_num(measured), weight).combined(1)
-    return condition(sites, time, jnp.full(4, acceleration_sd**-2), prior)
-
-
-@jax.jit
-def _summarise(white: jax.Array, *arguments: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    smoothed = _smooth(*arguments)  # type: ignore[arg-type]
-    return smoothed.mean(), smoothed.covariance(), jax.lax.map(smoothed.colour, white)
+    return Sites.centred_on(jnp.nan_to_num(measured), weight).combined(1)
 
 
 @jax.jit
@@ -99,7 +91,7 @@ def _deviance(log_sds: jax.Array, measured: jax.Array, time: jax.Array, prior: P
     """Minus the log marginal likelihood of the measurements."""
     measurement_sd, acceleration_sd = jnp.exp(log_sds)
     squares = jnp.nansum(measured**2) / (2 * measurement_sd**2)
-    evidence = _smooth(measured, time, prior, measurement_sd, acceleration_sd).log_evidence
+    evidence = condition(_sites(measured, measurement_sd), time, jnp.full(4, acceleration_sd**-2), prior).log_evidence
     return squares - evidence + jnp.sum(~jnp.isnan(measured)) * log_sds[0]
 
 

@@ -41,15 +41,20 @@ class MeanField(NamedTuple):
         numpyro.sample("state", dist.MultivariateNormal(self.mean, scale_tril=root, validate_args=False).to_event(1))
 
 
+def pulse_draws(mean: np.ndarray, covariance: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """(draw, pulse, 4), independent from pulse to pulse."""
+    root = np.asarray(jnp.linalg.cholesky(covariance))  # NaN for a diverged fit, where NumPy would raise
+    return mean + (root @ random.standard_normal((*mean.shape, count))).transpose(2, 0, 1)
+
+
 def mean_field_result(problem: Problem, factors: MeanField, count: int) -> Result:
     random = np.random.default_rng(problem.seed)
     mean, covariance, shape, rate, log_strength, log_strength_sd = map(np.asarray, factors)
-    root = np.asarray(jnp.linalg.cholesky(covariance))  # NaN for a diverged fit, where NumPy would raise
     with np.errstate(all="ignore"):
         draws = {
             "precision": random.standard_gamma(shape, (count, 4)) / rate,
             "strength": np.exp(log_strength + log_strength_sd * random.standard_normal((count, len(log_strength)))),
-            "state": mean + (root @ random.standard_normal((*mean.shape, count))).transpose(2, 0, 1),
+            "state": pulse_draws(mean, covariance, count, random),
         }
     return Result(
         mean=mean,

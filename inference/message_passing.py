@@ -1,44 +1,40 @@
 """MRBLaT: the paper's Algorithm 1, run pulse by pulse over a recording."""
 
 import functools
-import operator
-from typing import Literal, NamedTuple
+import itertools
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from mrblat.inference import small_matrices as sm
 from mrblat.inference.gauss_markov import Sites
 from mrblat.inference.kalman import KalmanSettings, measure_positions
-from mrblat.inference.mean_field import MeanField, mean_field_result
-from mrblat.inference.messages import MessageSettings, Pulse, radar_messages
+from mrblat.inference.lagged_smoother import LaggedSmoother
+from mrblat.inference.mean_field import MeanField, mean_field_result, pulse_draws
+from mrblat.inference.messages import Pulse, radar_messages
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
-from mrblat.inference.sweeps import Belief, SweepSettings, Window, absorb, sweep
-from mrblat.models.echoes import Echoes
-from mrblat.models.kinematics import advance
+from mrblat.inference.sweeps import Belief, SweepSettings, factor_covariances
+from mrblat.inference.tracker import State, TrackerSettings, empty_state, search_points, solves_means, update
+from mrblat.inference.window import Window
+from mrblat.models.echoes import Sensors
+from mrblat.models.geometry import to_global
+from mrblat.models.kinematics import advance, noise_gain, transition
 from mrblat.models.prior import Prior
 from mrblat.models.progress import progress_bar
 
-_SLOT_BLOCK = 32
-_UNEVEN_RATIO = 1.2  # longest over shortest step; clock jitter stays below it
+_PROGRESS_STEPS = 20
 
 
-class MrblatSettings(MessageSettings, SweepSettings, DrawSettings):
-    amplitude_at: Literal["prediction", "previous"] = "prediction"
-    """Where (17) estimates the amplitude: at Tφ̄, or at the previous mean as printed."""
+class MrblatSettings(TrackerSettings, DrawSettings):
     first_pulse: Literal["used", "ignored"] = "used"
     """Whether Z_0 counts. The product in (5) starts at n = 1."""
-    initialisation: Literal["search", "kalman"] = "search"
-    """Without a given start: a joint search over radars, or each radar's own input to the Kalman baseline."""
-    solve_means: Literal["if-irregular", "always", "never"] = "if-irregular"
-    """When to solve for the means directly before each pulse's sweeps.
-
-    Irregular means uneven steps or missing pulses, where sweeps alone lag behind and lose the target.
-    """
+    initialisation: Literal["search", "peak", "kalman"] = "search"
+    """Without a given start: a joint search over radars, or each radar's own peak or own Kalman input."""
 
 
 LITERAL = MrblatSettings(
@@ -63,76 +59,158 @@ class MessagePassing(NamedTuple):
         return self.messages.combined(1)
 
 
+class Run(NamedTuple):
+    """The state after the newest pulse, and what each pulse left behind."""
+
+    state: State
+    mean: Float[Array, "pulse 4"]
+    """With `covariance`, the slot that the pulse pushed out of the window."""
+    covariance: Float[Array, "pulse 4 4"]
+    messages: Sites
+    plug_in_snr: Float[Array, "pulse radar"]
+
+
+class Schedule(NamedTuple):
+    interval: Float[Array, " pulse"]
+    is_used: Bool[Array, " pulse"]
+    solve_means: Bool[Array, " pulse"] | None
+    first_recorded: int
+    starts: Float[Array, "radar 2"]
+    amplitude_starts: Float[Array, "radar 2"]
+
+
 def fit_mrblat(problem: Problem, settings: MrblatSettings) -> Result:
-    result = mean_field_result(problem, pass_messages(problem, settings).factors, settings.draws)
-    result.diagnostics["solved_means"] = _solves_means(problem.echoes, settings)
-    return result
+    run, schedule = _run(problem, settings)
+    return streamed_result(problem, run, settings, schedule.solve_means is not None)
 
 
-def _solves_means(echoes: Echoes, settings: MrblatSettings) -> bool:
-    steps = np.diff(echoes.time)
-    is_irregular = bool(steps.max() > _UNEVEN_RATIO * steps.min() or not echoes.present.all())
-    return settings.solve_means == "always" or (settings.solve_means == "if-irregular" and is_irregular)
+def streamed_result(problem: Problem, run: Run, settings: MrblatSettings, solved_means: bool) -> Result:
+    if isinstance(run.state, Belief):
+        result = mean_field_result(problem, _factors(problem, run, settings), settings.draws)
+        result.diagnostics["solved_means"] = solved_means
+        return result
+    mean, covariance = _track(problem, run, settings)
+    random = np.random.default_rng(problem.seed)
+    log_grid, probability = jax.device_get(jax.jit(LaggedSmoother.grid_posterior)(run.state, problem.prior))
+    draws = {
+        "precision": np.exp(random.choice(log_grid.T, settings.draws, p=probability)),
+        "state": pulse_draws(mean, covariance, settings.draws, random),
+    }
+    return Result(mean=mean, covariance=covariance, draws={name: values[None] for name, values in draws.items()})
 
 
 def pass_messages(problem: Problem, settings: MrblatSettings) -> MessagePassing:
-    echoes, prior = problem.echoes, problem.prior
-    # Under a flat prior, the pulses before the first recorded one would only slow the sweeps down.
-    skipped = problem.first_recorded if prior.initial_mean is None else 0
-    count = len(echoes.time) - skipped
-    pulses, sensors = Pulse.sequence(echoes, problem.peaks), problem.device_echoes.sensors
+    run = _run(problem, settings.model_copy(update={"calibrated": False}))[0]
+    return MessagePassing(_factors(problem, run, settings), run.messages, run.plug_in_snr)
+
+
+def _skipped(problem: Problem) -> int:
+    """Under a flat prior, the pulses before the first recorded one would only slow the sweeps down."""
+    return problem.first_recorded if problem.prior.initial_mean is None else 0
+
+
+def _run(problem: Problem, settings: MrblatSettings) -> tuple[Run, Schedule]:
+    (pulses, radars), skipped = problem.echoes.present.shape, _skipped(problem)
+    slots = pulses if settings.lag is None else min(settings.lag + 1, pulses)
+    shapes = ((4,), (4, 4), (radars, 2, 2), (radars, 2), (radars,))
+    mean, covariance, precision, shift, snr = (jnp.zeros((pulses, *shape)) for shape in shapes)
+    run = Run(empty_state(slots, settings), mean, covariance, Sites(precision, shift), snr)
+    schedule, echoes = _schedule(problem, settings), problem.device_echoes
+    data = jax.device_put((Pulse.sequence(echoes, problem.peaks), echoes.sensors, schedule, problem.prior))
+    edges = np.unique(np.linspace(skipped, pulses, 1 + (_PROGRESS_STEPS if problem.progress else 1)).astype(int))
+    with progress_bar("mrblat", pulses - skipped, "pulse", problem.progress) as bar:
+        for first, last in itertools.pairwise(edges):
+            run = jax.block_until_ready(_advance(run, first, last, *data, settings.part(TrackerSettings)))
+            bar.update(int(last - first))
+    return jax.device_get(run), schedule
+
+
+def _schedule(problem: Problem, settings: MrblatSettings) -> Schedule:
+    time, skipped = problem.echoes.time, _skipped(problem)
+    steps = np.r_[np.full(skipped + 1, np.nan), np.diff(time[skipped:])]
+    complete = np.logical_and.accumulate(problem.echoes.present.all(1) | (np.arange(len(time)) < skipped))
+    solves = solves_means(np.fmin.accumulate(steps), np.fmax.accumulate(steps), complete, settings)
     starts = _starts(problem, settings)
-    message_settings, sweep_settings = settings.part(MessageSettings), settings.part(SweepSettings)
-    solve_means = _solves_means(echoes, settings)
+    is_guessed = problem.given_start is None and settings.initialisation != "kalman"
+    fields: tuple[Any, ...] = (
+        np.nan_to_num(steps, nan=1.0),
+        (np.arange(len(time)) > 0) | (settings.first_pulse == "used"),
+        solves if solves.any() and not settings.calibrated else None,
+        problem.first_recorded,
+        starts,
+        np.full_like(starts, np.nan) if is_guessed else starts,
+    )
+    return Schedule(*fields)
 
-    # Rounding up lets recordings of similar length share one compilation.
-    belief = Belief.empty(-(-count // _SLOT_BLOCK) * _SLOT_BLOCK, sweep_settings)
-    newest, messages = np.r_[starts.mean(0), 0, 0], []
-    with progress_bar("mrblat", count, "pulse", problem.progress) as bar:
-        for index in range(skipped, len(echoes.time)):
-            interval = echoes.time[index] - echoes.time[index - 1] if index > skipped else np.float64(1)
-            predicted = np.r_[newest[:2] + interval * newest[2:], newest[2:]]
-            guesses = amplitude_at = starts
-            if index != problem.first_recorded:
-                guesses = amplitude_at = np.broadcast_to(predicted[:2], starts.shape)
-                if settings.amplitude_at == "previous":
-                    amplitude_at = np.broadcast_to(newest[:2], starts.shape)
 
-            pulse = jax.tree.map(operator.itemgetter(index), pulses)
-            message = radar_messages(pulse, sensors, guesses, amplitude_at, message_settings)
-            if index == 0 and settings.first_pulse == "ignored":
-                message = jax.tree.map(jnp.zeros_like, message)
-            belief = absorb(belief, message[0], predicted, interval, prior, sweep_settings, solve_means)
-            newest = np.asarray(belief.window.mean)[:, -1]
-            messages.append(message)
-            bar.update()
+@functools.partial(jax.jit, static_argnames="settings")
+def _advance(
+    run: Run,
+    first: int,
+    last: int,
+    pulses: Pulse,
+    sensors: Sensors,
+    plan: Schedule,
+    prior: Prior,
+    settings: TrackerSettings,
+) -> Run:
+    def step(index: Array, run: Run) -> Run:
+        interval, starts = plan.interval[index], jnp.where(index == plan.first_recorded, plan.starts, jnp.nan)
+        points = search_points(run.state, interval, starts, plan.amplitude_starts, settings)
+        sent = radar_messages(jax.tree.map(lambda field: field[index], pulses), sensors, *points, settings)
+        messages, snr = jax.tree.map(lambda part: part * plan.is_used[index], sent)
+        solve_means = None if plan.solve_means is None else plan.solve_means[index]
+        state = update(run.state, messages, interval, plan.starts.mean(0), solve_means, prior, settings)
+        left = (*run.state.window.slots(0)[:2], messages, snr)
+        return Run(state, *jax.tree.map(lambda rows, row: rows.at[index].set(row), run[1:], left))
 
-    mean, covariance = (np.moveaxis(np.asarray(part), -1, 0)[-count:] for part in belief.window[:2])
-    nothing = jax.tree.map(np.zeros_like, messages[0])
-    sent, snr = jax.tree.map(lambda *rows: np.stack(rows), *[nothing] * skipped, *messages)
-    if skipped:
-        precision = belief.shape / belief.rate
-        mean, covariance = _extend_backwards(mean, sent.combined(1), echoes.time, precision, sweep_settings)
-    return MessagePassing(MeanField.with_strength(problem, mean, covariance, belief.shape, belief.rate), sent, snr)
+    return jax.lax.fori_loop(first, last, step, run)
 
 
 def _starts(problem: Problem, settings: MrblatSettings) -> np.ndarray:
     """(radar, 2): where each radar begins its first search."""
     echoes, first = problem.echoes, problem.first_recorded
-    if settings.initialisation == "search" or problem.given_start is not None:
+    if settings.initialisation == "search" or problem.hint is not None:
         return np.broadcast_to(problem.start, echoes.sensors.position.shape)
-    measured = measure_positions(echoes.select([first]), KalmanSettings())[0]
+    if settings.initialisation == "peak":
+        distance, sine = problem.peaks.distance[first], problem.peaks.sine[first]
+        measured = to_global(distance * sine, distance * np.sqrt(1 - sine**2), *jax.device_get(echoes.sensors[:2]))
+        measured = np.where(echoes.present[first, :, None], measured, np.nan)
+    else:
+        measured = measure_positions(echoes.select([first]), KalmanSettings())[0]
     if np.isnan(measured).all():
         return np.broadcast_to(problem.start, measured.shape)
     return np.where(np.isnan(measured), np.nanmean(measured, axis=0), measured)
 
 
+def _factors(problem: Problem, run: Run, settings: MrblatSettings) -> MeanField:
+    assert isinstance(run.state, Belief)
+    return MeanField.with_strength(problem, *_track(problem, run, settings), run.state.shape, run.state.rate)
+
+
+def _track(problem: Problem, run: Run, settings: MrblatSettings) -> tuple[np.ndarray, np.ndarray]:
+    """Each pulse's last mean and covariance."""
+    time, skipped, state = problem.echoes.time, _skipped(problem), run.state
+    mean, covariance = (
+        np.concatenate([retired, np.moveaxis(np.asarray(held), -1, 0)])[skipped - len(time) :]
+        for retired, held in ((run.mean, state.window.mean), (run.covariance, state.window.covariance))
+    )
+    if not skipped:
+        return mean, covariance
+    # With no data, the means of the skipped pulses lie on the straight line backwards.
+    mean = np.concatenate([advance(jnp.asarray(mean[0]), time[:skipped] - time[skipped]), mean])
+    if isinstance(state, Belief):
+        factors = _whole_track_factors(
+            mean, run.messages.combined(1), time, state.shape / state.rate, settings.part(SweepSettings)
+        )
+        return mean, np.concatenate([factors[: skipped + 1], covariance[1:]])
+    earlier = [covariance[0]]
+    for interval in np.diff(time[: skipped + 1])[::-1]:
+        backward = np.asarray(transition(-interval))
+        earlier.append(backward @ (earlier[-1] + np.diag(noise_gain(interval) ** 2 / state.precision)) @ backward.T)
+    return mean, np.concatenate([earlier[:0:-1], covariance])
+
+
 @functools.partial(jax.jit, static_argnames="settings")
-def _extend_backwards(
-    mean: Array, sites: Sites, time: Array, process_precision: Array, settings: SweepSettings
-) -> tuple[Array, Array]:
-    """Put the skipped pulses in front. With no data, their fixed point is the straight line backwards."""
-    skipped = len(time) - len(mean)
-    mean = jnp.concatenate([advance(mean[0], time[:skipped] - time[skipped]), mean])
-    window = sweep(Window.over(time, mean, sites, Prior()), process_precision, settings)
-    return mean, sm.batch_first(window.covariance)
+def _whole_track_factors(mean: Array, sites: Sites, time: Array, precision: Array, settings: SweepSettings) -> Array:
+    return sm.batch_first(factor_covariances(Window.over(time, mean, sites, Prior()), precision, settings))

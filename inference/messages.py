@@ -57,7 +57,10 @@ def radar_message(
     amplitude_position: Float[Array, " 2"],
     settings: MessageSettings,
 ) -> tuple[Sites, Array]:
-    """The message in the global frame, and |α̂|² of (17) at `amplitude_position`. The search starts at `guess`."""
+    """The message in the global frame, and |α̂|² of (17) at `amplitude_position`. The search starts at `guess`.
+
+    An `amplitude_position` of NaN stands for the message's own mean, where there is no earlier estimate.
+    """
 
     def power(polar: Array) -> Array:
         return beam_power(pulse.profile, sensor, polar[0], polar[1])
@@ -65,7 +68,8 @@ def radar_message(
     start, amplitude_point = (
         jnp.stack(range_and_sine(point, sensor.position, sensor.facing)) for point in (guess, amplitude_position)
     )
-    snr = power(amplitude_point)
+    is_first = jnp.isnan(amplitude_position[0])
+    snr = power(jnp.where(is_first, start, amplitude_point))
     if settings.reacquire:
         jump = pulse.peak.outshine(power(start))
         start = jnp.where(jump, jnp.stack([pulse.peak.distance, pulse.peak.sine]), start)
@@ -88,6 +92,7 @@ def radar_message(
         return fit - jnp.log(jnp.diag(_in_local_axes(gram, polar, side)) + 1e-60).sum() / 2
 
     distance, sine = polar = polar_at(climb(objective, jnp.zeros(2)))
+    snr = jnp.where(is_first, power(polar), snr)
     precision = 2 * snr * _in_local_axes(gram, polar, side)
     if settings.message_covariance == "boresight":
         precision = jnp.diag(jnp.diag(precision))

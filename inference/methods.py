@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrblat.inference.auto_guides import LowRankSettings, fit_svi_fullrank, fit_svi_lowrank, fit_svi_meanfield
+from mrblat.inference.detect_track import DetectSettings, fit_detect_track
 from mrblat.inference.evidence import with_evidence
 from mrblat.inference.kalman import KalmanSettings, fit_kalman
 from mrblat.inference.laplace import fit_laplace
@@ -23,7 +24,7 @@ from mrblat.inference.nuts import NutsSettings, fit_nuts
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings, Settings
-from mrblat.inference.structured import fit_structured
+from mrblat.inference.structured import StructuredSettings, fit_structured
 from mrblat.inference.svi import SviSettings, fit_guide
 from mrblat.inference.svi_mrblat import fit_svi_mrblat
 from mrblat.inference.track_check import track_doubts
@@ -43,8 +44,9 @@ _METHODS = {
     "mrblat": _Method(fit_mrblat, MrblatSettings()),
     "mrblat-literal": _Method(fit_mrblat, LITERAL),
     "kalman": _Method(fit_kalman, KalmanSettings()),
+    "detect-track": _Method(fit_detect_track, DetectSettings()),
     "nuts": _Method(fit_nuts, NutsSettings()),
-    "structured": _Method(fit_structured, DrawSettings()),
+    "structured": _Method(fit_structured, StructuredSettings()),
     "linear-response": _Method(fit_linear_response, MrblatSettings()),
     "svi-mrblat": _Method(fit_svi_mrblat, SviSettings()),
     "svi-meanfield": _Method(fit_svi_meanfield, SviSettings()),

@@ -19,20 +19,18 @@ from jaxtyping import Array, Float
 from mrblat.inference import small_matrices as sm
 from mrblat.inference.gauss_markov import Sites, condition
 from mrblat.inference.problem import Problem
-from mrblat.inference.process_precision import precision_map, precision_mode
+from mrblat.inference.process_precision import first_log_precision, precision_map, precision_mode
 from mrblat.inference.strength import estimate_log_strength, pulse_log_likelihood, scoring_step, strength_map
 from mrblat.inference.surrogate import Surrogate
+from mrblat.inference.target_evidence import sites_along
 from mrblat.inference.track_search import search_track
 from mrblat.models.echoes import Echoes, track_power
-from mrblat.models.geometry import range_and_sine
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
 
 # A hexagon and its centre integrate polynomials up to degree 5 against a standard normal in the plane.
 _NODES = np.r_[np.zeros((1, 2)), 2 * np.exp(1j * np.pi * np.arange(6) / 3).view(float).reshape(6, 2)]
 _WEIGHTS = np.r_[1 / 2, np.full(6, 1 / 12)]
-_FIRST_AGILITY = 0.01  # range cells per pulse², where the search for Λ_a begins
-_FIRST_SNR = 12.0
 _STEPS_PER_ROUND = 3
 _MOST_ROUNDS = 60
 _TOLERANCE = 0.01  # the largest change of a mean, in sds, or of a log sd that a whole step would make
@@ -42,6 +40,9 @@ class SurrogateFit(NamedTuple):
     surrogate: Surrogate
     log_precision: np.ndarray
     """The mode, at which the sites were fitted."""
+    mean: Float[np.ndarray, "pulse 2"]
+    """With `covariance`, the positions at that mode."""
+    covariance: Float[np.ndarray, "pulse 2 2"]
     steps: int
     remaining_change: float
 
@@ -50,15 +51,12 @@ class SurrogateFit(NamedTuple):
         return self.remaining_change < _TOLERANCE
 
 
-def fit_surrogate(problem: Problem) -> SurrogateFit:
+def fit_surrogate(problem: Problem, path: np.ndarray | None = None) -> SurrogateFit:
+    """The mode that is nearest to a rough `path`, which by default comes from the search."""
     echoes, prior, amplitude = problem.model_args
-    path = search_track(problem.echoes, problem.hint, problem.seed)
-    sites = _sites_along(np.nan_to_num(path), echoes)
-    acceleration_sd = (
-        _FIRST_AGILITY * problem.echoes.sensors.resolution.min() / np.median(np.diff(problem.echoes.time)) ** 2
-    )
-    log_precision = np.r_[np.log(prior.zeta / prior.chi)[:2], np.full(2, -2 * np.log(acceleration_sd))]
-    log_precision = precision_mode(sites, echoes.time, prior, log_precision)
+    path = search_track(problem.echoes, problem.hint, problem.seed) if path is None else path
+    sites = _first_sites(np.nan_to_num(path), echoes)
+    log_precision = precision_mode(sites, echoes.time, prior, first_log_precision(problem.echoes, prior))
     moments = _position_moments(sites, echoes.time, np.exp(log_precision), prior)
     log_strength = estimate_log_strength(echoes, prior, moments[0])
 
@@ -83,20 +81,14 @@ def fit_surrogate(problem: Problem) -> SurrogateFit:
         precision_map(sites, echoes.time, prior, log_precision),
         strength_map(log_strength, jax.jit(_cubature)(*moments)[0], _WEIGHTS, echoes, prior, amplitude),
     )
-    return SurrogateFit(jax.device_put(surrogate), log_precision, steps, change)
+    return SurrogateFit(
+        jax.device_put(surrogate), log_precision, np.asarray(moments[0]), np.asarray(moments[1]), steps, change
+    )
 
 
 @jax.jit
-def _sites_along(path: Array, echoes: Echoes) -> Sites:
-    """Sites centred on a rough path, with the Fisher information of an echo that is no sharper than the path."""
-
-    def polar(position: Array) -> Array:
-        return jnp.stack(range_and_sine(position, echoes.sensors.position, echoes.sensors.facing), axis=-1)
-
-    jacobian = jax.vmap(jax.jacfwd(polar))(path)
-    snr = jnp.minimum(track_power(echoes.profiles, echoes.sensors, path), _FIRST_SNR)
-    information = jnp.einsum("nk,nkai,nkab,nkbj->nij", 2 * snr, jacobian, echoes.slope_covariance, jacobian)
-    return Sites.centred_on(path, information)
+def _first_sites(path: Array, echoes: Echoes) -> Sites:
+    return sites_along(path, track_power(echoes.profiles, echoes.sensors, path), echoes)
 
 
 def _change(old_mean: np.ndarray, old_covariance: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> float:

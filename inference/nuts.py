@@ -1,5 +1,6 @@
 """The reference posterior: NumPyro's NUTS on the model, in the surrogate's whitened variables."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import log_density
 
 from mrblat.inference.diagnostics import failed_checks, sampler_diagnostics
-from mrblat.inference.natural_gradient import fit_surrogate
+from mrblat.inference.modes import Rivals, best_mode
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import Settings
@@ -41,6 +42,8 @@ class NutsSettings(Settings):
     """How many times the chains may run for as many draws again, if only R-hat or ESS fall short."""
     target_accept: float = pydantic.Field(default=0.8, gt=0, lt=1)
     max_tree_depth: int = pydantic.Field(default=8, ge=1, le=15)
+    rivals: Rivals = "always"
+    """When to search for competing modes, any of which makes the result no reference."""
 
 
 class _Sampler(NamedTuple):
@@ -55,8 +58,11 @@ class _Sampler(NamedTuple):
 
 def fit_nuts(problem: Problem, settings: NutsSettings) -> Result:
     echoes, prior, amplitude = problem.model_args
-    surrogate = fit_surrogate(problem).surrogate
-    return sample(radar_model, (echoes, prior), (amplitude,), surrogate, problem.key, settings, problem.progress)
+    fitted, found, rivalry = best_mode(problem, settings.rivals)
+    result = sample(
+        radar_model, (echoes, prior), (amplitude,), fitted.surrogate, problem.key, settings, problem.progress
+    )
+    return dataclasses.replace(result, diagnostics=result.diagnostics | found, warnings=(*result.warnings, *rivalry))
 
 
 def sample(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mrblat.inference.detections import Peaks, find_peaks
 from mrblat.inference.start import find_start
-from mrblat.models.echoes import Echoes
+from mrblat.models.echoes import Echoes, Sensors
 from mrblat.models.errors import InputError
 from mrblat.models.likelihood import Amplitude, check_amplitude
 from mrblat.models.prior import Prior
@@ -48,14 +48,31 @@ class Problem:
         prior: Prior | None = None,
         progress: bool = False,
     ) -> "Problem":
+        check_seed(seed)  # before the long reduction too
+        echoes, doubts = reduce_with_doubts(recording)
+        return cls.from_echoes(
+            echoes, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress, doubts=doubts
+        )
+
+    @classmethod
+    def from_echoes(
+        cls,
+        echoes: Echoes,
+        *,
+        seed: int = 0,
+        start: ArrayLike | None = None,
+        amplitude: Amplitude = "constant",
+        prior: Prior | None = None,
+        progress: bool = False,
+        doubts: tuple[str, ...] = (),
+    ) -> "Problem":
         check_seed(seed)
         check_amplitude(amplitude)
         prior = Prior() if prior is None else prior
-        prior.check_radar_count(len(recording.radar_position))
-        echoes, doubts = reduce_with_doubts(recording)
+        prior.check_radar_count(len(echoes.sensors.position))
         _check_identifiable(echoes)
-        origin = recording.radar_position[0]
-        given = None if start is None else _checked_start(start, echoes) - origin
+        origin = np.asarray(echoes.sensors.position[0])
+        given = None if start is None else checked_start(start, echoes.sensors) - origin
         return cls(echoes.moved(-origin), prior.moved(-origin), amplitude, int(seed), given, progress, origin, doubts)
 
     @property
@@ -87,7 +104,7 @@ class Problem:
 
     @cached_property
     def peaks(self) -> Peaks:
-        return find_peaks(self.echoes)
+        return find_peaks(self.device_echoes)
 
 
 def _check_identifiable(echoes: Echoes) -> None:
@@ -104,12 +121,12 @@ def _check_identifiable(echoes: Echoes) -> None:
         )
 
 
-def _checked_start(start: ArrayLike, echoes: Echoes) -> np.ndarray:
+def checked_start(start: ArrayLike, sensors: Sensors) -> np.ndarray:
     position = np.asarray(start, float)
     if position.shape != (2,) or not np.isfinite(position).all():
         raise InputError(f"The start is {start!r}. Give two finite numbers, x and y in m.")
-    distance = np.linalg.norm(position - echoes.sensors.position, axis=1)
-    if (distance > echoes.sensors.max_range).all():
+    distance = np.linalg.norm(position - sensors.position, axis=1)
+    if (distance > sensors.max_range).all():
         raise InputError(
             f"The start is {distance.min():.6g} m from the nearest radar, beyond every radar's range. "
             "Give it in the frame of `radar_position`, or leave it out."

@@ -12,19 +12,22 @@ from scipy.optimize import minimize
 from mrblat.inference import small_matrices as sm
 from mrblat.inference.gauss_markov import Sites, condition
 from mrblat.inference.quantile_map import QuantileMap, fit_quantile_map
-from mrblat.inference.sweeps import SweepSettings, Window, node_precisions
+from mrblat.inference.sweeps import SweepSettings, factor_precisions
+from mrblat.inference.window import Window
+from mrblat.models.echoes import Echoes
 from mrblat.models.prior import Prior
 
 # What the track's Gaussian keeps: every correlation, those within a pulse, none, or no spread at all.
 Family = Literal["track", "pulse", "component", "point"]
 
 _DIFFERENCE_STEP = 0.02
+_FIRST_AGILITY = 0.01  # range cells per pulse²
 
 
 def pulse_precisions(sites: Sites, time: Array, process_precision: Array, prior: Prior) -> Float[Array, "4 4 pulse"]:
     """The diagonal blocks of the track's precision, which are the precisions of the best factors q(φ_n)."""
     window = Window.over(time, jnp.zeros((len(time), 4)), sites, prior)
-    return node_precisions(window, process_precision, SweepSettings())[0]
+    return factor_precisions(window, process_precision, SweepSettings()).matrices()
 
 
 @functools.partial(jax.jit, static_argnames="family")
@@ -50,6 +53,12 @@ def _evaluate(points: np.ndarray, sites: Sites, time: Array, prior: Prior, famil
     """Values and gradients."""
     pairs = jax.device_get([_objective(point, sites, time, prior, family) for point in points])
     return [np.array(part) for part in zip(*pairs, strict=True)]
+
+
+def first_log_precision(echoes: Echoes, prior: Prior) -> np.ndarray:
+    """Where a search for log Λ_a begins: at a modest manoeuvre for this range resolution and pulse rate."""
+    acceleration_sd = _FIRST_AGILITY * echoes.sensors.resolution.min() / np.median(np.diff(echoes.time)) ** 2
+    return np.r_[np.log(prior.zeta / prior.chi)[:2], np.full(2, -2 * np.log(acceleration_sd))]
 
 
 def precision_mode(sites: Sites, time: Array, prior: Prior, start: np.ndarray, family: Family = "track") -> np.ndarray:

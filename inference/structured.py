@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from mrblat.inference.guides import draw_from
+from mrblat.inference.modes import Rivals, best_mode
 from mrblat.inference.natural_gradient import fit_surrogate
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
@@ -23,13 +24,18 @@ _QUADRATURE_POINTS = 128
 _NODES = ndtri(qmc.Sobol(4, scramble=False).random(_QUADRATURE_POINTS) + 0.5 / _QUADRATURE_POINTS)
 
 
-def fit_structured(problem: Problem, settings: DrawSettings) -> Result:
-    fitted = fit_surrogate(problem)
+class StructuredSettings(DrawSettings):
+    rivals: Rivals = "if-doubtful"
+    """When to search for competing modes. Doubtful means a faint stretch, or clear peaks off the track."""
+
+
+def fit_structured(problem: Problem, settings: StructuredSettings) -> Result:
+    fitted, found, rivalry = best_mode(problem, settings.rivals)
     doubt = f"The fit did not converge: after {fitted.steps} steps it still moves by {fitted.remaining_change:.2g} sd."
     return dataclasses.replace(
         surrogate_result(problem, fitted.surrogate, settings.draws),
-        diagnostics={"converged": fitted.converged, "steps": fitted.steps},
-        warnings=() if fitted.converged else (doubt,),
+        diagnostics={"converged": fitted.converged, "steps": fitted.steps} | found,
+        warnings=rivalry if fitted.converged else (doubt, *rivalry),
     )
 
 

@@ -1,16 +1,18 @@
-"""Whether an estimated track lies on an echo. It reads the data only, so it applies to every method."""
+"""Whether an estimated track lies on a target. The tests read the data only, so they apply to every method."""
 
 import jax
 import numpy as np
-from scipy.stats import gamma
 
 from mrblat.inference.problem import Problem
+from mrblat.inference.strength import estimate_log_strength
+from mrblat.inference.target_evidence import target_evidence
 from mrblat.models.echoes import track_power
 from mrblat.models.geometry import range_and_sine
 
-WINDOW = 20  # recorded pulses
-# Far below a nominal false-alarm rate, because a fitted track is drawn towards the peaks of the noise.
-_NOISE_TAIL = 1e-9
+FALSE_TARGET_RATE = 1e-6  # that a recording of noise alone passes for a target
+FALSE_LOSS_RATE = 1e-3  # that a track which is on the target throughout is called lost
+_OUTSHONE_WINDOW = 20  # recorded pulses
+_MOST_EXPECTED_SNR = 10.0  # a stronger echo counts as this one, so that one deep fade is not yet a loss
 
 power_along = jax.jit(track_power)
 
@@ -18,31 +20,32 @@ power_along = jax.jit(track_power)
 def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> tuple[str, ...]:
     if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
         return ("The fit diverged: its means or covariances are not finite.",)
-    echoes = problem.device_echoes
-    recorded = np.flatnonzero(problem.echoes.present.any(1))
-    present = problem.echoes.present[recorded]
-    power = np.asarray(power_along(echoes.profiles, echoes.sensors, mean[:, :2]))
-    window = np.ones(min(WINDOW, len(recorded)))
+    echoes, sensors = problem.echoes, problem.echoes.sensors
+    evidence = target_evidence(problem, mean[:, :2])
+    if not evidence.log_bayes_factor > -np.log(FALSE_TARGET_RATE):
+        return (
+            f"There is no target on this track, at a false-alarm rate of {FALSE_TARGET_RATE:g}: it is absent, too "
+            "faint, or was never found. The means and sds describe noise.",
+        )
 
-    def summed(values: np.ndarray) -> np.ndarray:
-        return np.convolve(values, window, "valid")
-
-    # Under noise alone each |c|² is a unit exponential, so their sum is a gamma variable.
-    silent = summed(power[recorded].sum(1)) < gamma.isf(_NOISE_TAIL, summed(present.sum(1)))
-    outshone = summed(problem.peaks.outshine(power)[recorded].any(1)) > len(window) / 2
-
-    sensors = problem.echoes.sensors
-    distance = range_and_sine(mean[recorded, None, :2], sensors.position, sensors.facing)[0]
-    is_beyond = ((distance > sensors.max_range) | ~present).all(1)
-
-    def covered(windows: np.ndarray) -> np.ndarray:
-        return np.convolve(windows, window) > 0
+    recorded = np.flatnonzero(echoes.present.any(1))
+    distance = range_and_sine(mean[:, None, :2], sensors.position, sensors.facing)[0]
+    strength = np.exp(estimate_log_strength(problem.device_echoes, problem.prior, mean[:, :2]))
+    expected = strength**2 / distance**4 * echoes.channel_share.sum(-1)
+    window = np.ones(min(_OUTSHONE_WINDOW, len(recorded)))
+    outshone = np.convolve(problem.peaks.outshine(evidence.power)[recorded].any(1), window, "valid") > len(window) / 2
 
     doubts = []
     for failed, finding in (
-        (covered(silent), "there is no clear echo along it, so the target is lost or absent"),
-        (covered(outshone), "a much stronger echo lies elsewhere, so it is off the target or there is a second one"),
-        (is_beyond, "it lies beyond the range of every radar"),
+        (
+            silent_stretches(evidence.power[recorded], expected[recorded]),
+            f"the echo is missing there, so the target is lost (false-alarm rate {FALSE_LOSS_RATE:g})",
+        ),
+        (
+            np.convolve(outshone, window) > 0,
+            "a much stronger echo lies elsewhere, so it is off the target or there is a second one",
+        ),
+        (((distance > sensors.max_range) | ~echoes.present).all(1)[recorded], "it lies beyond every radar's range"),
     ):
         if failed.any():
             pulses = recorded[failed]
@@ -54,3 +57,24 @@ def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> 
     if prior.initial_mean is not None and (far := np.abs((mean[0] - prior.initial_mean) / prior.initial_sd).max()) > 6:
         doubts.append(f"The first state is {far:.0f} prior sds from `initial_mean`: the prior and the data disagree.")
     return tuple(doubts)
+
+
+def log_odds_of_echo(power: np.ndarray, expected_snr: np.ndarray) -> np.ndarray:
+    """A fluctuating echo against noise, summed over the last axis."""
+    snr = np.minimum(expected_snr, _MOST_EXPECTED_SNR)
+    return np.sum(power * snr / (1 + snr) - np.log1p(snr), axis=-1)
+
+
+def silent_stretches(power: np.ndarray, expected_snr: np.ndarray, rate: float = FALSE_LOSS_RATE) -> np.ndarray:
+    """(pulse): whether it lies in a stretch that noise explains far better than the expected echo does.
+
+    On the target, the odds for noise from any one pulse on ever reach h with a probability of at most 1/h
+    (Ville's inequality), for a constant or a fluctuating echo. So h is the number of pulses over `rate`.
+    """
+    for_noise = -np.r_[0, np.cumsum(log_odds_of_echo(power, expected_snr))]
+    rise = for_noise - np.minimum.accumulate(for_noise)
+    silent, resets = np.zeros(len(power), bool), np.flatnonzero(rise == 0)
+    for begin, end in zip(resets, [*resets[1:], len(rise)], strict=True):
+        if rise[begin:end].max() > np.log(len(power) / rate):
+            silent[begin : begin + np.argmax(rise[begin:end])] = True
+    return silent

@@ -13,8 +13,8 @@ import numpy as np
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
-from mrblat.inference.detections import steering_grid
-from mrblat.models.echoes import SPLINE_TAPS, Echoes, Sensors, spline_weights
+from mrblat.inference.detections import beam_map, steering_grid
+from mrblat.models.echoes import Echoes, Sensors
 from mrblat.models.geometry import range_and_sine, to_global, to_local
 from mrblat.models.kinematics import advance, noise_gain
 
@@ -56,12 +56,18 @@ class _Scene(NamedTuple):
     """+1 where the target is expected in front of the array, and −1 where the start is behind it."""
 
 
-def search_track(echoes: Echoes, start: np.ndarray | None, seed: int) -> Float[np.ndarray, "pulse 2"]:
-    """Positions at the recorded pulses, and NaN at the others. `start` is a hint for the first of them."""
+def search_track(
+    echoes: Echoes, start: np.ndarray | None, seed: int | list[int], hidden: np.ndarray | None = None
+) -> Float[np.ndarray, "pulse 2"]:
+    """Positions at the recorded pulses, and NaN at the others. `start` is a hint for the first of them.
+
+    The echo along the path `hidden` is blanked, so that the next best track shows.
+    """
+    hidden = np.full((len(echoes.time), 2), np.nan) if hidden is None else hidden
     recorded = np.flatnonzero(echoes.present.any(1))
     time, sensors = echoes.time[recorded], echoes.sensors
     sines = steering_grid(max(sensors.elements, key=np.ptp))[0]
-    steering = jnp.asarray(np.exp(-2j * np.pi * sensors.elements[..., None] * sines))
+    steering = jnp.asarray(np.exp(2j * np.pi * sensors.elements[..., None] * sines))
     ahead = np.ones(len(steering)) if start is None else to_local(start, sensors.position, sensors.facing)[1]
     side = jnp.asarray(np.where(ahead < 0, -1.0, 1.0))
     scene = jax.device_put(_Scene(sensors, steering, sensors.resolution.min(), np.median(np.diff(time)), side))
@@ -71,7 +77,7 @@ def search_track(echoes: Echoes, start: np.ndarray | None, seed: int) -> Float[n
         hint = (np.zeros(2), _NO_WEIGHT) if position is None else (position, 0.0)
         cloud, history = _first_cloud(random.integers(2**32), *hint, scene), []
         for pulse, interval in zip(recorded[order], np.diff(time[order], prepend=time[order[0]]), strict=True):
-            data = (echoes.profiles[pulse], echoes.channel_share[pulse])
+            data = (echoes.profiles[pulse], echoes.channel_share[pulse], hidden[pulse])
             cloud, record = _filter_step(cloud, random.integers(2**32), interval, *data, scene)
             history.append(record)
         return _ancestral_path(history, int(np.argmax(np.asarray(cloud.log_weight))))
@@ -108,13 +114,13 @@ def _first_cloud(seed: Array, position: Array, log_weight: Array, scene: _Scene)
     return _Cloud(jnp.hstack([position, velocity]), agility, jnp.full(_PARTICLES, log_weight, float))
 
 
-def _exponent_map(profile: Array, steering: Array) -> Float[Array, "range beam"]:
-    """β|c|² of one radar, with row g at g knot spacings. Single precision is enough for a search."""
-    rows = len(profile) - SPLINE_TAPS + 1
-    values = sum(weight * profile[tap : tap + rows] for tap, weight in enumerate(spline_weights(np.zeros(1))[0]))
-    real_steering = jnp.block([[steering.real, steering.imag], [-steering.imag, steering.real]])
-    beams = jnp.reshape(values, (rows, -1)).astype(jnp.float32) @ real_steering.astype(jnp.float32)
-    power = beams[:, : steering.shape[1]] ** 2 + beams[:, steering.shape[1] :] ** 2
+def _exponent_map(profile: Array, steering: Array, sensor: Sensors, hidden: Array) -> Float[Array, "range beam"]:
+    """β|c|² of one radar, with the main lobe around `hidden` at the level of noise."""
+    power = beam_map(profile, steering)
+    distance, sine = range_and_sine(hidden, sensor.position, sensor.facing)
+    in_range = abs(jnp.arange(len(power)) * sensor.spacing - distance) < sensor.resolution
+    in_beam = abs((2 * jnp.arange(power.shape[1]) + 1) / power.shape[1] - 1 - sine) * jnp.ptp(sensor.elements) < 1
+    power = jnp.where(in_range[:, None] & in_beam, 1, power)
     return power * jnp.minimum(_LARGEST_BETA, _LARGEST_EXPONENT / power.max())
 
 
@@ -141,11 +147,11 @@ def _births(key: Array, maps: Array, present: Array, scene: _Scene) -> tuple[Arr
 
 @jax.jit
 def _filter_step(
-    cloud: _Cloud, seed: Array, interval: Array, profiles: Array, channel_share: Array, scene: _Scene
+    cloud: _Cloud, seed: Array, interval: Array, profiles: Array, channel_share: Array, hidden: Array, scene: _Scene
 ) -> tuple[_Cloud, _History]:
     resample_key, kick_key, change_key, motion_key, birth_key = jax.random.split(jax.random.key(seed), 5)
     sensors, present, kept = scene.sensors, channel_share.sum(-1) > 0, _PARTICLES - _BIRTHS
-    maps = jax.vmap(_exponent_map)(profiles, scene.steering)
+    maps = jax.vmap(_exponent_map, (0, 0, 0, None))(profiles, scene.steering, sensors, hidden)
 
     best = cloud.log_weight.max()
     sampling_weight = jnp.exp(_RESAMPLING_EXPONENT * (cloud.log_weight - best))

@@ -61,13 +61,15 @@ class Prior:
 _NAMES = tuple(field.name for field in fields(Prior))
 
 
-def _unflatten(_: None, values: tuple[Any, ...]) -> Prior:
-    # JAX rebuilds a pytree around tracers, whose values the constructor could not check.
+def unchecked_prior(**values: Any) -> Prior:
+    """For JAX's tracers, whose values the constructor could not check."""
     prior = object.__new__(Prior)
-    prior.__dict__.update(zip(_NAMES, values, strict=True))
+    prior.__dict__.update(values)
     return prior
 
 
 jax.tree_util.register_pytree_node(
-    Prior, lambda prior: (tuple(getattr(prior, name) for name in _NAMES), None), _unflatten
+    Prior,
+    lambda prior: (tuple(getattr(prior, name) for name in _NAMES), None),
+    lambda _, values: unchecked_prior(**dict(zip(_NAMES, values, strict=True))),
 )

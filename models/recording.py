@@ -54,10 +54,21 @@ class Recording:
     def __repr__(self) -> str:
         return "Recording({} pulses, {} radars, {} channels, {} samples)".format(*self.iq.shape)
 
+    @property
+    def known_truth(self) -> np.ndarray | None:
+        """`truth`, unless it gives no pulse's position."""
+        return self.truth if self.truth is not None and np.isfinite(self.truth[:, :2]).all(1).any() else None
+
     def select(self, pulses: slice | np.ndarray) -> "Recording":
         """The recording of some pulses only."""
         truth = None if self.truth is None else self.truth[pulses]
         return replace(self, iq=self.iq[pulses], time=self.time[pulses], truth=truth)
+
+    def select_radars(self, radars: list[int]) -> "Recording":
+        """The recording of some radars only."""
+        per_radar = [name for name, forms in _FORMS.items() if forms[0][0] == "radar"]
+        changes = {name: value[radars] for name in per_radar if (value := getattr(self, name)) is not None}
+        return replace(self, iq=self.iq[:, radars], **changes)
 
 
 _Form = tuple[str | int, ...]

@@ -1,5 +1,7 @@
 """From a recording to `Echoes`: whiten, match to the template, and keep the range profiles."""
 
+import itertools
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -43,61 +45,88 @@ def reduce_recording(recording: Recording) -> Echoes:
 
 
 def reduce_with_doubts(recording: Recording) -> tuple[Echoes, tuple[str, ...]]:
-    pulses, radars, channels, samples = recording.iq.shape
-    bands = [_band(recording, radar) for radar in range(radars)]
-    cells = max(int(np.ceil(band.max_range / band.spacing)) for band in bands)
-    knots = cells + 2 * SPLINE_TAPS
-    if (size := 16 * knots * max(pulses * radars * channels, samples)) > _MOST_PROFILE_BYTES:
-        raise InputError(
-            f"The range profiles out to {max(band.max_range for band in bands):.4g} m need "
-            f"{size / 2**30:.1f} GB. Set `max_range` to the farthest echo, or fit fewer pulses at a time."
+    reducer, doubts = Reducer.design(recording)
+    return reducer.reduce(recording.iq, recording.time), doubts
+
+
+class Reducer(NamedTuple):
+    """The reduction as a fixed linear map, which applies to later pulses of the same radars too."""
+
+    sensors: Sensors
+    samples: np.ndarray
+    """(radar, used sample): indices into the recording's sample axis. The padding has no weight."""
+    basis: np.ndarray
+    """(radar, used sample, knot): from `iq` to spline coefficients."""
+
+    @classmethod
+    def design(cls, recording: Recording) -> tuple["Reducer", tuple[str, ...]]:
+        """For the noise and the strongest echo in `recording`. Also returns any doubts about it."""
+        pulses, radars, channels, samples = recording.iq.shape
+        bands = [_band(recording, radar) for radar in range(radars)]
+        knots = max(int(np.ceil(band.max_range / band.spacing)) for band in bands) + 2 * SPLINE_TAPS
+        if (size := 16 * knots * radars * max(pulses * channels, samples)) > _MOST_PROFILE_BYTES:
+            raise InputError(
+                f"The range profiles out to {max(band.max_range for band in bands):.4g} m need "
+                f"{size / 2**30:.1f} GB. Set `max_range` to the farthest echo, or fit fewer pulses at a time."
+            )
+        carrier = recording.carrier_frequency
+        if carrier is None:
+            carrier = recording.frequency.mean(axis=1)
+        elements = recording.element_position * carrier[:, None] / SPEED_OF_LIGHT
+
+        width = max(len(band.samples) for band in bands)
+        spectrum, wavenumber = np.zeros((2, radars, width))
+        basis = np.zeros((radars, width, knots), complex)
+        for radar, band in enumerate(bands):
+            used = slice(len(band.samples))
+            spectrum[radar, used], wavenumber[radar, used] = band.spectrum, band.wavenumber
+            basis[radar, used] = band.filter[:, None] * spline_basis(band.wavenumber, band.spacing, knots)
+        sensors: tuple[Any, ...] = (
+            recording.radar_position,
+            facing_vector(recording.boresight),
+            elements - elements.mean(axis=1, keepdims=True),
+            spectrum,
+            wavenumber,
+            np.array([4 * np.pi * band.centre_frequency / SPEED_OF_LIGHT for band in bands]),
+            2 * np.pi / np.sqrt(12 * np.sum(spectrum * wavenumber**2, axis=1)),
+            np.array([band.max_range for band in bands]),
+            np.array([band.spacing for band in bands]),
         )
+        doubts = tuple(
+            f"The noise in radar {radar}'s `iq` is {band.noise_excess:+.1f} dB from its `noise_variance`, so the "
+            "uncertainties will be wrong. Correct the field, or leave it out to have it estimated."
+            for radar, band in enumerate(bands)
+            if abs(band.noise_excess) > _MOST_NOISE_MISMATCH_DB
+        )
+        return cls(Sensors(*sensors), np.array([np.resize(band.samples, width) for band in bands]), basis), doubts
 
-    carrier = recording.carrier_frequency
-    if carrier is None:
-        carrier = recording.frequency.mean(axis=1)
-    elements = recording.element_position * carrier[:, None] / SPEED_OF_LIGHT
-    elements = elements - elements.mean(axis=1, keepdims=True)
-
-    profiles = np.zeros((pulses, radars, knots, 2, channels))
-    share = np.zeros((pulses, radars, channels))
-    slope_mean, slope_covariance = np.zeros((pulses, radars, 2)), np.zeros((pulses, radars, 2, 2))
-    spectrum, wavenumber = np.zeros((2, radars, max(len(band.samples) for band in bands)))
-    for radar, band in enumerate(bands):
-        spectrum[radar, : len(band.samples)] = band.spectrum
-        wavenumber[radar, : len(band.samples)] = band.wavenumber
-        basis = band.filter[:, None] * spline_basis(band.wavenumber, band.spacing, knots)
-        for chunk in _chunks(pulses, channels * max(samples, knots)):
-            iq = _samples(recording, chunk, radar, band.samples)
-            energy = ~np.isnan(iq) * band.spectrum / channels
+    def reduce(self, iq: Any, time: np.ndarray) -> Echoes:
+        """`iq` (pulse, radar, channel, sample) is read a few pulses at a time."""
+        (pulses, radars, channels, samples), knots = iq.shape, self.basis.shape[-1]
+        sensors: Any = self.sensors
+        profiles = _aligned_zeros((pulses, radars, knots, 2, channels))
+        share = np.zeros((pulses, radars, channels))
+        slope_mean, slope_covariance = np.zeros((pulses, radars, 2)), np.zeros((pulses, radars, 2, 2))
+        for radar, chunk in itertools.product(range(radars), _chunks(pulses, channels * max(samples, knots))):
+            part = _samples(iq, chunk, radar, self.samples[radar])
+            energy = ~np.isnan(part) * sensors.spectrum[radar] / channels
             share[chunk, radar] = energy.sum(-1)
             slope_mean[chunk, radar], slope_covariance[chunk, radar] = _slope_moments(
-                energy, -band.wavenumber, 2 * np.pi * elements[radar]
+                energy, -sensors.wavenumber[radar], 2 * np.pi * sensors.elements[radar]
             )
-            profile = np.where(np.isnan(iq), 0, iq).reshape(-1, len(band.samples)) @ basis
-            profile = profile.reshape(len(iq), channels, knots).transpose(0, 2, 1)
+            profile = np.where(np.isnan(part), 0, part).reshape(-1, part.shape[-1]) @ self.basis[radar]
+            profile = profile.reshape(len(part), channels, knots).transpose(0, 2, 1)
             profile /= np.sqrt(np.maximum(channels * energy.sum((1, 2)), 1e-300))[:, None, None]
             profiles[chunk, radar, :, 0], profiles[chunk, radar, :, 1] = profile.real, profile.imag
+        fields: tuple[Any, ...] = (time, sensors, profiles, share, slope_mean, slope_covariance)
+        return Echoes(*fields)
 
-    sensors: tuple[Any, ...] = (
-        recording.radar_position,
-        facing_vector(recording.boresight),
-        elements,
-        spectrum,
-        wavenumber,
-        np.array([4 * np.pi * band.centre_frequency / SPEED_OF_LIGHT for band in bands]),
-        2 * np.pi / np.sqrt(12 * np.sum(spectrum * wavenumber**2, axis=1)),
-        np.array([band.max_range for band in bands]),
-        np.array([band.spacing for band in bands]),
-    )
-    fields: tuple[Any, ...] = (recording.time, Sensors(*sensors), profiles, share, slope_mean, slope_covariance)
-    doubts = tuple(
-        f"The noise in radar {radar}'s `iq` is {band.noise_excess:+.1f} dB from its `noise_variance`, so the "
-        "uncertainties will be wrong. Correct the field, or leave it out to have it estimated."
-        for radar, band in enumerate(bands)
-        if abs(band.noise_excess) > _MOST_NOISE_MISMATCH_DB
-    )
-    return Echoes(*fields), doubts
+
+def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """On a 64-byte boundary, where JAX on a CPU shares an array instead of copying it."""
+    memory = np.zeros(math.prod(shape) + 8)
+    first = -memory.ctypes.data % 64 // 8
+    return memory[first : first + math.prod(shape)].reshape(shape)
 
 
 def _chunks(pulses: int, size_of_pulse: int) -> list[slice]:
@@ -105,9 +134,9 @@ def _chunks(pulses: int, size_of_pulse: int) -> list[slice]:
     return [slice(first, first + step) for first in range(0, pulses, step)]
 
 
-def _samples(recording: Recording, pulses: slice | np.ndarray, radar: int, samples: np.ndarray) -> np.ndarray:
+def _samples(iq: Any, pulses: slice | np.ndarray, radar: int, samples: np.ndarray) -> np.ndarray:
     """Complex128 (pulse, channel, sample). A channel of exact zeros has no noise, so it is missing."""
-    iq = recording.iq[pulses, radar][..., samples].astype(complex)
+    iq = iq[pulses, radar][..., samples].astype(complex)
     iq[((iq == 0) | np.isnan(iq)).all(-1)] = np.nan
     return iq
 
@@ -129,7 +158,7 @@ def _band(recording: Recording, radar: int) -> _Band:
 
     chunks = _chunks(pulses, channels * count)
     largest = np.concatenate(
-        [np.fmax.reduce(np.abs(_samples(recording, chunk, radar, samples)), axis=(1, 2)) for chunk in chunks]
+        [np.fmax.reduce(np.abs(_samples(recording.iq, chunk, radar, samples)), axis=(1, 2)) for chunk in chunks]
     )
     noise_sd, excess = _noise_sd(recording, radar, samples, template, max_range, largest)
     whitened = template * (noise_sd.min() / noise_sd)
@@ -146,7 +175,7 @@ def _band(recording: Recording, radar: int) -> _Band:
     wavenumber = 4 * np.pi * (frequency - centre) / SPEED_OF_LIGHT
 
     strongest = max(
-        np.nansum(np.abs(_samples(recording, chunk, radar, samples) / noise_sd) ** 2, axis=(1, 2)).max()
+        np.nansum(np.abs(_samples(recording.iq, chunk, radar, samples) / noise_sd) ** 2, axis=(1, 2)).max()
         for chunk in chunks
     )
     tolerance = np.clip(_ERROR_IN_NOISE_SDS / np.sqrt(1 + strongest), _FINEST_ERROR, INTERPOLATION_ERROR)
@@ -176,7 +205,7 @@ def _noise_sd(
     pulses = recorded[:: -(-len(recorded) // wanted)]
     scale, frequency = largest[pulses].max(), recording.frequency[radar, samples]
     variance = estimate_noise_variance(
-        _samples(recording, pulses, radar, samples) / scale,
+        _samples(recording.iq, pulses, radar, samples) / scale,
         template,
         4 * np.pi * (frequency - frequency.mean()) / SPEED_OF_LIGHT,
         max_range,

@@ -108,6 +108,27 @@ class Scenario:
         time = np.arange(np.floor(track.duration * pulse_rate + 1e-9) + 1) / pulse_rate
         return cls(time, track.states(time), radars)
 
+    def check_ranges(self, distance: np.ndarray) -> None:
+        """Refuse distances (pulse, radar) from which the receive window would not hold the echo."""
+        outside = (distance > self.waveform.max_range) | (distance < self.waveform.wavelength)
+        if outside.any():
+            pulse, radar = np.argwhere(outside)[0]
+            raise InputError(
+                f"At pulse {pulse} the target is {distance[pulse, radar]:.4g} m from radar {radar}. Keep it "
+                f"between one wavelength and the waveform's `max_range` ({self.waveform.max_range:g} m), or raise that."
+            )
+
+    def with_radar_count(self, count: int) -> "Scenario":
+        """`count` radars, evenly along the path through the present ones. Each is a copy of the nearest."""
+        if count < 1 or (count > 1 and len(self.radars) == 1):
+            raise InputError(f"Cannot spread {count} radars along the scenario's {len(self.radars)}.")
+        places, steps = np.array([radar.position for radar in self.radars], float), np.arange(len(self.radars))
+        radars = tuple(
+            replace(self.radars[round(step)], position=tuple(float(np.interp(step, steps, axis)) for axis in places.T))  # type: ignore[arg-type]
+            for step in np.linspace(0, steps[-1], count)
+        )
+        return replace(self, radars=radars)
+
     def select(self, pulses: slice | np.ndarray) -> "Scenario":
         """The scenario of some pulses only."""
         return replace(self, time=self.time[pulses], states=self.states[pulses])

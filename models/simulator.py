@@ -108,13 +108,7 @@ def _propagation(scenario: Scenario, elements: np.ndarray) -> tuple[np.ndarray, 
         np.array([radar.position for radar in scenario.radars], float),
         facing_vector(np.array([radar.boresight for radar in scenario.radars], float)),
     )
-    outside = (distance > waveform.max_range) | (distance < waveform.wavelength)
-    if outside.any():
-        pulse, radar = np.argwhere(outside)[0]
-        raise InputError(
-            f"At pulse {pulse} the target is {distance[pulse, radar]:.4g} m from radar {radar}. Keep it "
-            f"between one wavelength and the waveform's `max_range` ({waveform.max_range:g} m), or raise that."
-        )
+    scenario.check_ranges(distance)
     delay = 2 * distance / SPEED_OF_LIGHT
     turns = np.nan_to_num(elements) * sine[..., None] - waveform.carrier_frequency * delay[..., None]
     magnitude = np.sqrt(waveform.received_power(distance, scenario.cross_section))

@@ -85,7 +85,7 @@ def test_the_search_recovers_after_a_blackout_during_a_stop_below_0_db(float64):
 def test_noise_alone_is_flagged(scenario, method):
     with pytest.warns(DoubtfulResultWarning):
         result = fit(simulate(replace(scenario, cross_section=0)), method)
-    assert "no clear echo" in result.warnings[0]
+    assert "no target" in result.warnings[0]
 
 
 def test_a_track_that_misses_a_strong_echo_is_flagged(scenario):

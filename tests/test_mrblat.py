@@ -9,7 +9,8 @@ from mrblat.inference import fit
 from mrblat.inference.message_passing import MrblatSettings, pass_messages
 from mrblat.inference.messages import MessageSettings, Pulse, radar_messages
 from mrblat.inference.problem import Problem
-from mrblat.inference.sweeps import SweepSettings, Window, expected_squares, sweep
+from mrblat.inference.sweeps import SweepSettings, expected_squares, factor_covariances
+from mrblat.inference.window import Window
 from mrblat.models import Prior, Radar, Scenario, simulate
 from mrblat.models.tracks import TRACK_A
 
@@ -94,10 +95,10 @@ def test_printed_forms_of_the_forward_message_and_of_v(float64):
     mean, precision = np.array([[0.0, 0, 1, 0], [0.5, 1, 3, 0]]), np.array([1.0, 2, 3, 4])
     window = Window.empty(2)._replace(mean=mean.T, interval=np.full(2, 0.5), filled=np.ones(2, bool))
     T, G = kinematic_matrices(0.5)
-    printed = sweep(window, precision, SweepSettings(forward_precision="printed")).covariance[..., 1]
+    printed = factor_covariances(window, precision, SweepSettings(forward_precision="printed"))[..., 1]
     np.testing.assert_allclose(np.linalg.inv(printed), np.linalg.inv(G).T @ np.diag(precision) @ G)
     norm = np.sum(np.linalg.solve(G, mean[1] - T @ mean[0]) ** 2)
-    np.testing.assert_allclose(expected_squares(window, SweepSettings(residual="norm")), np.full((4, 1), norm))
+    np.testing.assert_allclose(expected_squares(window, SweepSettings(residual="norm"))[0][:, 1], np.full(4, norm))
 
 
 def test_an_ignored_first_pulse_sends_no_message(float64, recording):

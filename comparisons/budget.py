@@ -1,0 +1,144 @@
+"""The error budget: a ladder from the exact posterior to `mrblat-literal`, one approximation a rung."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mrblat.comparisons.conditions import Conditions
+from mrblat.comparisons.figures import ratio_axis
+from mrblat.comparisons.moments import Moments
+from mrblat.comparisons.output import plain, write_figure, write_json
+from mrblat.comparisons.scoring import score
+from mrblat.comparisons.tables import metric_table
+from mrblat.inference.ladder import RUNGS
+from mrblat.inference.methods import resolve_settings, run_estimator, run_method, warn_if_doubtful
+from mrblat.inference.problem import Problem
+from mrblat.inference.result import Result
+from mrblat.inference.settings import DrawSettings
+from mrblat.models.errors import InputError
+from mrblat.models.files import PathLike, prepare_directory
+from mrblat.models.likelihood import Amplitude
+from mrblat.models.prior import Prior
+from mrblat.models.recording import Recording
+
+FORMAT_VERSION = 1
+EXACT = "exact (NUTS)"
+_COLUMNS = {
+    "sd_ratio_x": ("sd ratio x", ".3f"),
+    "sd_ratio_y": ("sd ratio y", ".3f"),
+    "variance_factor": ("variance ÷ rung above", ".2f"),
+    "mean_error": ("mean error (sd)", ".2f"),
+    "mean_step": ("moved (sd)", ".2f"),
+    "position_noise": ("position noise (m/s²)", ".3g"),
+    "rmse": ("RMSE (m)", ".2f"),
+    "coverage": ("coverage", ".0%"),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Budget:
+    metrics: dict[str, dict[str, dict[str, Any]]]
+    """By recording and rung: the metrics of `compare`, with `variance_factor` and `mean_step` for that rung alone."""
+
+    def __str__(self) -> str:
+        tables = []
+        for title, rungs in self.metrics.items():
+            rows = {f"{name} (DOUBTFUL)" if entry["doubtful"] else name: entry for name, entry in rungs.items()}
+            note = "\nNUTS failed a check, so nothing is scored against it." if rungs[EXACT]["doubtful"] else ""
+            tables.append(f"{title}\n{metric_table('rung', rows, _COLUMNS)}{note}")
+        return "\n\n".join(tables)
+
+
+def error_budget(
+    recordings: Mapping[str, Recording],
+    out: PathLike | None = None,
+    *,
+    seed: int = 0,
+    amplitude: Amplitude = "constant",
+    prior: Prior | None = None,
+    nuts_settings: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> Budget:
+    """Climb down the ladder on each of the titled `recordings`. A folder `out` gets budget.json and two figures."""
+    if not isinstance(recordings, Mapping) or not recordings:
+        raise InputError("Give the recordings by title, as in {'track A': recording}.")
+    settings, directory = resolve_settings("nuts", nuts_settings), None if out is None else prepare_directory(out)
+    metrics = {}
+    for title, recording in recordings.items():
+        problem = Problem.from_recording(recording, seed=seed, amplitude=amplitude, prior=prior, progress=progress)
+        results = {EXACT: run_method(problem, "nuts", settings)}
+        results |= {name: run_estimator(problem, name, rung, DrawSettings(), False) for name, rung in RUNGS.items()}
+        for result in results.values():
+            warn_if_doubtful(result)
+        metrics[title] = plain(_scores(results, recording.known_truth, problem))
+        if directory is not None:
+            write_json(directory / "budget.json", {"format_version": FORMAT_VERSION, "recordings": metrics})
+    scored = {title: rungs for title, rungs in metrics.items() if not rungs[EXACT]["doubtful"]}
+    if directory is not None:
+        drawings: dict[str, Callable[[Any], Figure]] = {"budget": _ladder_figure, "budget-snr": _snr_figure}
+        for name, draw in drawings.items():
+            if scored:
+                write_figure(directory / f"{name}.png", draw(scored))
+            else:
+                (directory / f"{name}.png").unlink(missing_ok=True)
+    return Budget(metrics)
+
+
+def _scores(results: dict[str, Result], truth: np.ndarray | None, problem: Problem) -> dict[str, dict[str, Any]]:
+    exact = above = results[EXACT]
+    conditions = Conditions.along(
+        exact.mean if truth is None else np.where(np.isnan(truth), exact.mean, truth), problem
+    )
+    reference, scores = Moments.of(exact) if exact.is_reference else None, {}
+    for name, result in results.items():
+        entry = scores[name] = score(result, truth, None if result is exact else reference, conditions.groups())
+        entry["position_noise"] = np.sqrt(np.prod([entry["process_noise_sd"][axis]["50%"] for axis in "xy"]))
+        entry["per_pulse"]["snr_db"] = conditions.snr(conditions.track[:, :2])
+        if reference is not None and result is not exact:
+            with np.errstate(all="ignore"):
+                entry["variance_factor"] = np.exp(2 * np.log(result.sd / above.sd)[:, :2].mean())
+                entry["mean_step"] = np.sqrt(np.mean(((result.mean - above.mean) / exact.sd)[:, :2] ** 2))
+        above = result
+    return scores
+
+
+def _escaped(title: str) -> str:
+    """Matplotlib would read $…$ as maths, and leave a label with a leading _ out of the legend."""
+    return " " + title.replace("$", r"\$")
+
+
+def _ladder_figure(metrics: Mapping[str, Any]) -> Figure:
+    figure = Figure((9.5, 7.2), layout="constrained")
+    *ratios, bias = figure.subplots(3, sharex=True)
+    for axes, key, exact in ((ratios[0], "sd_ratio_x", 1), (ratios[1], "sd_ratio_y", 1), (bias, "mean_error", 0)):
+        for title, rungs in metrics.items():
+            values = np.array([exact, *(rungs[name][key] for name in RUNGS)], float)
+            axes.plot(values, "o-", markersize=4, linewidth=1.2, label=_escaped(title) if axes is bias else None)
+    for axes, axis in zip(ratios, "xy", strict=True):
+        ratio_axis(axes)
+        axes.set_ylabel(f"sd of {axis} ÷ NUTS's")
+    bias.set_yscale("symlog", linthresh=1)
+    bias.set(ylabel="mean error (NUTS's sds)", ylim=(0, None))
+    bias.set_yticks([tick for tick in (0, 0.5, 1, 3, 10, 30, 100, 1000) if tick <= bias.get_ylim()[1]])
+    bias.yaxis.set_major_formatter("{x:g}")
+    bias.set_xticks(range(1 + len(RUNGS)), [EXACT, *RUNGS], rotation=20, horizontalalignment="right")
+    ratios[0].set_title("Each rung adds one approximation to those on its left", fontsize=11)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def _snr_figure(metrics: Mapping[str, Any]) -> Figure:
+    figure = Figure((9.5, 3.9), layout="constrained")
+    for axes, axis in zip(figure.subplots(1, 2, sharey=True), "xy", strict=True):
+        for title, rungs in metrics.items():
+            pulses = rungs["finite sweeps (mrblat)"]["per_pulse"]
+            ratio = np.array(pulses[f"sd_ratio_{axis}"], float)
+            axes.plot(pulses["snr_db"], ratio, ".", markersize=3, label=_escaped(title) if axis == "x" else None)
+        axes.set(xlabel="SNR of one channel of the weakest radar (dB)", title=f"mrblat's sd of {axis} ÷ NUTS's")
+    for axes in figure.axes:
+        ratio_axis(axes)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False, markerscale=3)
+    return figure

@@ -1,0 +1,88 @@
+"""How much better a target near a given path explains the data than noise alone does.
+
+The estimate is an importance-sampling one of a Bayes factor, under a proper prior that does not depend on the
+data. Its expectation under noise is therefore 1, however the path was fitted, and by Markov's inequality noise
+reaches 1/α with a probability of at most α.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mrblat.inference.gauss_markov import Sites, condition
+from mrblat.inference.problem import Problem
+from mrblat.models.echoes import Echoes, track_power
+from mrblat.models.geometry import range_and_sine
+from mrblat.models.kinematics import MarkovKinematics
+from mrblat.models.likelihood import echo_snr, log_likelihood_ratio
+from mrblat.models.prior import unchecked_prior
+
+# The test's prior, in range cells and pulses: a speed, acceleration sds, and SNRs at the farthest range.
+_SPEED_SD = 0.3
+_AGILITIES = np.array([2e-3, 8e-3, 0.03, 0.12])
+_EDGE_SNRS = 4.0 ** np.arange(-14, 10)
+_SMOOTHED_PULSES = 15
+_MOST_SNR = 12.0
+
+
+def sites_along(path: Float[Array, "pulse 2"], snr: Float[Array, "pulse radar"], echoes: Echoes) -> Sites:
+    """Sites centred on a rough path, with the Fisher information of an echo that is no sharper than the path."""
+
+    def polar(position: Array) -> Array:
+        return jnp.stack(range_and_sine(position, echoes.sensors.position, echoes.sensors.facing), axis=-1)
+
+    jacobian, weight = jax.vmap(jax.jacfwd(polar))(path), 2 * jnp.minimum(snr, _MOST_SNR)
+    information = jnp.einsum("nk,nkai,nkab,nkbj->nij", weight, jacobian, echoes.slope_covariance, jacobian)
+    return Sites.centred_on(path, information)
+
+
+class TargetEvidence(NamedTuple):
+    log_bayes_factor: float
+    power: Float[np.ndarray, "pulse radar"]
+    """|c|² on the path."""
+    local_snr: Float[np.ndarray, "pulse radar"]
+    """|c|² − 1, averaged over the nearby recorded pulses."""
+
+
+def target_evidence(problem: Problem, path: Float[np.ndarray, "pulse 2"]) -> TargetEvidence:
+    white = np.random.default_rng([problem.seed, 1]).standard_normal((len(_AGILITIES), len(path), 4))
+    interval = np.median(np.diff(problem.echoes.time))
+    found, *along = jax.device_get(_weigh(np.nan_to_num(path), white, interval, problem.device_echoes))
+    return TargetEvidence(float(found), *along)
+
+
+@jax.jit
+def _weigh(path: Array, white: Array, interval: Array, echoes: Echoes) -> tuple[Array, Array, Array]:
+    sensors, present = echoes.sensors, echoes.present
+    cell, reach = sensors.resolution.min(), sensors.max_range.max() + jnp.ptp(sensors.position, axis=0).max()
+    first_mean = jnp.pad(sensors.position.mean(0), (0, 2))
+    first_sd = jnp.repeat(jnp.stack([reach, _SPEED_SD * cell / interval]), 2)
+    prior = unchecked_prior(initial_mean=first_mean, initial_sd=first_sd)
+
+    def nearby(values: Array) -> Array:
+        return jax.lax.reduce_window(values, 0.0, jax.lax.add, (_SMOOTHED_PULSES, 1), (1, 1), "SAME")
+
+    power = track_power(echoes.profiles, sensors, path)
+    snr = nearby((power - 1) * present) / jnp.maximum(nearby(present * 1.0), 1)
+    # A faint echo holds less information than its SNR says, since its phase is unknown.
+    sites = sites_along(path, jnp.maximum(snr, 0) ** 2 / (1 + jnp.abs(snr)), echoes)
+    strengths = jnp.sqrt(_EDGE_SNRS)[:, None] * sensors.max_range**2
+
+    def log_weight(terms: tuple[Array, Array]) -> Array:
+        precision, white = jnp.full(4, (terms[0] * cell / interval**2) ** -2), terms[1]
+        proposal = condition(sites, echoes.time, precision, prior)
+        state = proposal.colour(white)
+        log_q = jax.scipy.stats.norm.logpdf(white).sum() - proposal.log_determinant()
+        log_p = MarkovKinematics(precision, jnp.diff(echoes.time), first_mean, first_sd).log_prob(state)
+        expected = echo_snr(state[:, :2], strengths, sensors, echoes.channel_share)
+        ratios = log_likelihood_ratio(track_power(echoes.profiles, sensors, state[:, :2]), expected, "fluctuating")
+        return _log_mean_exp(ratios.sum(1)).sum() + log_p - log_q
+
+    return _log_mean_exp(jnp.nan_to_num(jax.lax.map(log_weight, (_AGILITIES, white)), nan=-jnp.inf)), power, snr
+
+
+def _log_mean_exp(values: Array) -> Array:
+    return jax.nn.logsumexp(values, axis=0) - jnp.log(len(values))
