@@ -9,6 +9,7 @@ import numpy as np
 from mrblat.models.echoes import Echoes
 from mrblat.models.float64 import in_float64
 from mrblat.models.likelihood import Amplitude, RadarEcho
+from mrblat.models.limits import MOST_ARRAY_BYTES, check_bytes
 from mrblat.models.reduction import Reducer
 from mrblat.models.scenario import Scenario
 from mrblat.models.simulator import simulate
@@ -31,6 +32,8 @@ class EchoSimulator(NamedTuple):
         # The nearest pulses hold the strongest echoes, which decide how fine the profiles must be.
         nearest = simulate(scenario.select(np.unique(distance.argmin(0))), snr_offset=snr_offset)
         one = Reducer.design(nearest)[0].reduce(nearest.iq[:1], nearest.time[:1])
+        size = len(scenario.time) * one.profiles.nbytes
+        check_bytes("The range profiles of one run", size, MOST_ARRAY_BYTES, "Use fewer pulses, or a shorter range.")
         repeated = one._replace(profiles=one.profiles[:, :0]).select(np.zeros(len(scenario.time), int))
         blank = repeated._replace(time=scenario.time, profiles=one.profiles[0])  # type: ignore[arg-type]
 
@@ -44,7 +47,8 @@ class EchoSimulator(NamedTuple):
 
     @in_float64
     def draw(self, seed: int, amplitude: Amplitude = "constant") -> Echoes:
-        return self.with_profiles(np.asarray(_draw(self, jax.random.key(seed), amplitude)))
+        """The random numbers are not those of a fit with the same `seed`."""
+        return self.with_profiles(np.asarray(_draw(self, jax.random.fold_in(jax.random.key(seed), 2**31), amplitude)))
 
 
 @functools.partial(jax.jit, static_argnames="amplitude")

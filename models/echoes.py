@@ -78,8 +78,12 @@ class Echoes(NamedTuple):
 
     def select(self, pulses: Any) -> "Echoes":
         """The echoes of some pulses only."""
-        per_pulse = jax.tree.map(lambda field: field[pulses], self._replace(sensors=None))  # type: ignore[arg-type]
-        return per_pulse._replace(sensors=self.sensors)
+        return Echoes(self.time[pulses], self.sensors, *(field[pulses] for field in self[2:]))
+
+    def select_radar(self, radar: int) -> "Echoes":
+        """The echoes of one radar only."""
+        kept = slice(radar, radar + 1)
+        return Echoes(self.time, jax.tree.map(lambda field: field[kept], self.sensors), *(f[:, kept] for f in self[2:]))
 
     def moved(self, offset: Any) -> "Echoes":
         """The same scene in a frame where every position is larger by `offset`."""
@@ -124,6 +128,12 @@ def _interpolate(profile: Array, cells: Array) -> tuple[Array, Array]:
         weight, slope = weight * (cells - first) + row, slope * (cells - first) + weight
     value, derivative = (sum(factor[t] * taps[t] for t in range(SPLINE_TAPS)) for factor in (weight, slope))
     return value, derivative  # type: ignore[return-value]
+
+
+def channel_values(profile: Array, sensor: Sensors, distance: Array) -> Array:
+    """The complex P_m (channel) of one pulse of one radar, at a range."""
+    real, imaginary = _interpolate(profile, distance / sensor.spacing)[0]
+    return real + 1j * imaginary
 
 
 def _power_and_gradient(profile: Array, elements: Array, cells: Array, sine: Array) -> tuple[Array, Array, Array]:

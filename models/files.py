@@ -1,4 +1,4 @@
-"""Atomic output: a reader sees the old file or the whole new one."""
+"""Checked paths, and atomic output: a reader sees the old file or the whole new one."""
 
 import os
 import uuid
@@ -57,11 +57,29 @@ def write_text(path: PathLike, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
-def check_format_version(found: object, newest: int, path: Path) -> None:
+def existing_file(path: PathLike, kind: str) -> Path:
+    path = Path(path)
+    if not os.path.isfile(path):  # noqa: PTH113, since pathlib's raises on a name that is too long
+        raise InputError(f"{path} is {'a folder' if os.path.isdir(path) else 'not there'}. Give {kind}.")  # noqa: PTH112
+    return path
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Put a file's name, or a place in it, before the message of any bad input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def check_format_version(found: object, newest: int) -> None:
     """Refuse a file that a later release wrote, since its fields may mean something else."""
     try:
-        version = int(str(found))
+        version = float(str(found))
     except ValueError:
-        raise InputError(f"{path}: format_version is {found!r}; it must be a whole number.") from None
+        version = 0.0
+    if not (version.is_integer() and version >= 1):
+        raise InputError(f"format_version is {found!s:.40}. It must be a whole number from 1.")
     if version > newest:
-        raise InputError(f"{path} has format_version {version}, but this release reads up to {newest}. Upgrade mrblat.")
+        raise InputError(f"It has format_version {version:.0f}, but this release reads up to {newest}. Upgrade mrblat.")

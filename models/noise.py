@@ -4,16 +4,18 @@ import numpy as np
 
 _OVERSAMPLING = 4
 _REMOVED_TERMS = 3  # the echo and its first two derivatives in range, which absorb the grid's error
+_LEAST_LEVEL_CHANGE = 0.15
 _MOST_GRID_ENTRIES = 2**22  # of the (sample, range) matrix that is held at a time
 
 
 def estimate_noise_variance(
-    iq: np.ndarray, template: np.ndarray, wavenumber: np.ndarray, max_range: float
+    iq: np.ndarray, template: np.ndarray, wavenumber: np.ndarray, gate: tuple[float, float]
 ) -> np.ndarray | None:
     """E|noise|² (sample) from one radar's `iq` (pulse, channel, sample), or None if it has too few samples.
 
     A raw receiver gives flat noise and a matched filter gives noise shaped like the template. BIC chooses
-    between those two and a free value for each sample. Clutter and model error count as noise.
+    between those two and a free value for each sample. Clutter and model error inside the range `gate` count
+    as noise.
     """
     present = ~np.isnan(iq)
     present &= present.sum(-1, keepdims=True) > _REMOVED_TERMS
@@ -24,18 +26,38 @@ def estimate_noise_variance(
     variance = _best_shape(np.sum(np.abs(iq) ** 2, (0, 1)), count, template)
     for _ in range(2):
         scale = np.sqrt(variance)
-        power, freedom = _residual(iq / scale, present, template / scale, wavenumber, max_range)
-        variance = _best_shape(power * variance, freedom, template)
-    return variance
+        residual, freedom = _residual(iq / scale, present, template / scale, wavenumber, gate)
+        variance = _best_shape(np.sum(np.abs(residual) ** 2, (0, 1)) * variance, freedom, template)
+    white = residual * scale / np.sqrt(variance)
+    return variance * _level_in_gate(white, present, template / np.sqrt(variance), wavenumber, gate)
+
+
+def _level_in_gate(
+    residual: np.ndarray, present: np.ndarray, template: np.ndarray, wavenumber: np.ndarray, gate: tuple[float, float]
+) -> float:
+    """The whitened residual's power in the gate's range cells, where that clearly differs from 1.
+
+    It does where there is clutter outside the gate, or where the receiver's noise falls with range.
+    """
+    weight = np.abs(template) ** 2 / np.sum(np.abs(template) ** 2)
+    cell = 2 * np.pi / np.sqrt(12 * weight @ (wavenumber - weight @ wavenumber) ** 2)
+    free_cells = (gate[1] - gate[0]) / cell - _REMOVED_TERMS
+    if free_cells < _REMOVED_TERMS:
+        return 1.0
+    energy = _profile_energy(residual * template.conj(), wavenumber, gate)[1].mean(1).sum()
+    level = energy / np.sum(present @ np.abs(template) ** 2) * (1 + _REMOVED_TERMS / free_cells)
+    doubt = max(_LEAST_LEVEL_CHANGE, 5 / np.sqrt(free_cells * present.any(-1).sum()))
+    return float(level) if level > 0 and abs(np.log(level)) > doubt else 1.0
 
 
 def _residual(
-    iq: np.ndarray, present: np.ndarray, template: np.ndarray, wavenumber: np.ndarray, max_range: float
+    iq: np.ndarray, present: np.ndarray, template: np.ndarray, wavenumber: np.ndarray, gate: tuple[float, float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Per sample, the residual energy after a least-squares fit of the echo, and its degrees of freedom."""
-    distance = _strongest_range(iq * template.conj(), wavenumber, max_range)
+    """What a least-squares fit of the echo leaves, and each sample's degrees of freedom."""
+    grid, energy = _profile_energy(iq * template.conj(), wavenumber, gate)
     # Moving the echo to zero range gives all pulses the same regressors.
-    centred = iq * np.exp(1j * wavenumber * distance[:, None, None])
+    centring = np.exp(1j * wavenumber * grid[energy.argmax(1), None, None])
+    centred = iq * centring
     powers = np.vander(wavenumber / np.abs(wavenumber).max(), _REMOVED_TERMS)
     regressors = template[:, None] / np.abs(template).max() * powers
     products = np.einsum("fi,fj->fij", regressors.conj(), regressors).real.reshape(len(template), -1)
@@ -43,17 +65,20 @@ def _residual(
     inverse = np.linalg.pinv(gram, hermitian=True)
     fitted = np.einsum("pmij,pmj->pmi", inverse, centred @ regressors.conj()) @ regressors.T
     leverage = inverse.reshape(*present.shape[:2], -1) @ products.T
-    return np.sum(present * np.abs(centred - fitted) ** 2, (0, 1)), np.sum(present * (1 - leverage), (0, 1))
+    return present * (centred - fitted) * centring.conj(), np.sum(present * (1 - leverage), (0, 1))
 
 
-def _strongest_range(matched: np.ndarray, wavenumber: np.ndarray, max_range: float) -> np.ndarray:
-    grid = np.arange(0, max_range, 2 * np.pi / np.ptp(wavenumber) / _OVERSAMPLING)
+def _profile_energy(
+    matched: np.ndarray, wavenumber: np.ndarray, gate: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A grid of ranges, and the energy (pulse, range) over channels."""
+    grid = np.arange(*gate, 2 * np.pi / np.ptp(wavenumber) / _OVERSAMPLING)
     rows = matched.reshape(-1, len(wavenumber))
     energy = []
     for part in np.array_split(grid, 1 + len(grid) * max(rows.shape) // _MOST_GRID_ENTRIES):
         profile = rows @ np.exp(1j * np.outer(wavenumber, part))
         energy.append(np.sum(np.abs(profile.reshape(*matched.shape[:2], -1)) ** 2, axis=1))
-    return grid[np.argmax(np.concatenate(energy, axis=1), axis=1)]
+    return grid, np.concatenate(energy, axis=1)
 
 
 def _best_shape(energy: np.ndarray, freedom: np.ndarray, template: np.ndarray) -> np.ndarray:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from mrblat.models.errors import InputError
+from mrblat.models.limits import check_iq_size
+from mrblat.models.sample_file import SampleFile, pulse_blocks
 
 _LOWEST_RF_HZ = 1e6
 
@@ -18,7 +20,10 @@ class Recording:
     """
 
     iq: np.ndarray
-    """Z: complex (pulse, radar, channel, sample), at any scale. NaN marks what is missing."""
+    """Z: complex (pulse, radar, channel, sample), at any scale. NaN marks what is missing.
+
+    When it is loaded and large it stays on disk, and offers `shape`, indexing and `numpy.asarray` only.
+    """
     time: np.ndarray
     """(pulse) in s, increasing."""
     frequency: np.ndarray
@@ -39,6 +44,8 @@ class Recording:
     """A scalar or (radar) in m: the farthest echo to look for. Default: the unambiguous range."""
     truth: np.ndarray | None = None
     """(pulse, 4): x, y, vx, vy. For scoring only."""
+    min_range: np.ndarray | None = None
+    """A scalar or (radar) in m: the nearest echo to look for. Default 0."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "iq", _checked_iq(self.iq))
@@ -82,6 +89,7 @@ _FORMS: dict[str, list[_Form]] = {
     "template": [("radar", "sample"), ("sample",)],
     "noise_variance": [("radar", "sample"), ("sample",), ("radar", 1), ()],
     "carrier_frequency": [("radar",), ()],
+    "min_range": [("radar",), ()],
     "max_range": [("radar",), ()],
     "truth": [("pulse", 4)],
 }
@@ -103,8 +111,8 @@ def _numeric(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def _checked_iq(value: Any) -> np.ndarray:
-    iq = _numeric("iq", value)
+def _checked_iq(value: Any) -> Any:
+    iq = value if isinstance(value, SampleFile) else _numeric("iq", value)
     if iq.ndim != 4:
         raise InputError(
             f"`iq` has shape {iq.shape}, but needs the 4 axes (pulse, radar, channel, sample). "
@@ -114,9 +122,10 @@ def _checked_iq(value: Any) -> np.ndarray:
         raise InputError(f"`iq` holds real numbers ({iq.dtype}). Store complex samples, I + 1j*Q.")
     if iq.size == 0:
         raise InputError(f"`iq` has shape {iq.shape}, so it is empty. Every axis needs an entry.")
-    for pulse, samples in enumerate(iq):
-        if np.isinf(samples).any():
-            raise InputError(f"`iq` is infinite in pulse {pulse}. Mark bad samples with NaN.")
+    check_iq_size(iq.shape, iq.dtype.itemsize)
+    for block in pulse_blocks(iq.shape):
+        if (infinite := np.isinf(iq[block]).any((1, 2, 3))).any():
+            raise InputError(f"`iq` is infinite in pulse {block.start + infinite.argmax()}. Mark bad samples with NaN.")
     return iq
 
 
@@ -125,7 +134,7 @@ def _shaped(name: str, value: Any, forms: list[_Form], sizes: dict[str, int]) ->
     if array.dtype.kind == "c" and name != "template":
         raise InputError(f"`{name}` is complex. Store it as real numbers.")
     shapes = [tuple(sizes[axis] if isinstance(axis, str) else axis for axis in form) for form in forms]
-    if array.size == 1 and (() in shapes or shapes[0] == (1,)):
+    if array.size == 1 and (() in shapes or set(shapes[0]) == {1}):
         array = array.reshape(())
     elif array.shape not in shapes:
         raise InputError(
@@ -155,6 +164,10 @@ def _check_values(recording: Recording) -> None:
         )
     if recording.max_range is not None and recording.max_range.min() <= 0:
         raise InputError("`max_range` must be positive. Give it in m, or leave it out.")
+    if (near := recording.min_range) is not None:
+        far = np.inf if recording.max_range is None else recording.max_range
+        if ((near < 0) | (near >= far)).any():
+            raise InputError("`min_range` must lie between 0 and `max_range`. Give it in m, or leave it out.")
 
     support = np.ones_like(recording.frequency, bool) if recording.template is None else recording.template != 0
     for radar, used in enumerate(support):

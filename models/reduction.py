@@ -10,6 +10,7 @@ import numpy as np
 from mrblat.models.echoes import SPLINE_TAPS, Echoes, Sensors, spline_basis
 from mrblat.models.errors import DoubtfulResultWarning, InputError
 from mrblat.models.geometry import SPEED_OF_LIGHT, facing_vector
+from mrblat.models.limits import MOST_APERTURE, MOST_ARRAY_BYTES, check_bytes
 from mrblat.models.noise import estimate_noise_variance
 from mrblat.models.recording import Recording
 
@@ -17,7 +18,6 @@ SUPPORT_FLOOR = 1e-4  # of the whitened template's peak power; weaker samples ar
 INTERPOLATION_ERROR = 1e-4  # RMS, relative to the profile
 _ERROR_IN_NOISE_SDS = 0.03  # the same error, relative to the noise, for the strongest echo
 _FINEST_ERROR = 1e-8
-_MOST_PROFILE_BYTES = 4 * 2**30
 _MOST_NOISE_MISMATCH_DB = 2.0
 _CHUNK_SAMPLES = 2**20
 _PULSES_TO_ESTIMATE_NOISE, _PULSES_TO_CHECK_NOISE = 256, 8
@@ -39,9 +39,13 @@ class _Band(NamedTuple):
 def reduce_recording(recording: Recording) -> Echoes:
     """Reduce `recording` to the statistic that the model observes. The arrays are NumPy float64."""
     echoes, doubts = reduce_with_doubts(recording)
-    for doubt in doubts:
-        warnings.warn(doubt, DoubtfulResultWarning, stacklevel=2)
+    warn_of(doubts)
     return echoes
+
+
+def warn_of(doubts: tuple[str, ...]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, DoubtfulResultWarning, stacklevel=3)
 
 
 def reduce_with_doubts(recording: Recording) -> tuple[Echoes, tuple[str, ...]]:
@@ -57,22 +61,22 @@ class Reducer(NamedTuple):
     """(radar, used sample): indices into the recording's sample axis. The padding has no weight."""
     basis: np.ndarray
     """(radar, used sample, knot): from `iq` to spline coefficients."""
+    width: int
+    """The length of that sample axis."""
 
     @classmethod
     def design(cls, recording: Recording) -> tuple["Reducer", tuple[str, ...]]:
         """For the noise and the strongest echo in `recording`. Also returns any doubts about it."""
-        pulses, radars, channels, samples = recording.iq.shape
+        pulses, radars, channels, _ = recording.iq.shape
+        elements = _elements(recording)
         bands = [_band(recording, radar) for radar in range(radars)]
         knots = max(int(np.ceil(band.max_range / band.spacing)) for band in bands) + 2 * SPLINE_TAPS
-        if (size := 16 * knots * radars * max(pulses * channels, samples)) > _MOST_PROFILE_BYTES:
-            raise InputError(
-                f"The range profiles out to {max(band.max_range for band in bands):.4g} m need "
-                f"{size / 2**30:.1f} GB. Set `max_range` to the farthest echo, or fit fewer pulses at a time."
-            )
-        carrier = recording.carrier_frequency
-        if carrier is None:
-            carrier = recording.frequency.mean(axis=1)
-        elements = recording.element_position * carrier[:, None] / SPEED_OF_LIGHT
+        check_bytes(
+            f"The range profiles out to {max(band.max_range for band in bands):.4g} m",
+            16 * knots * radars * max(pulses * channels, *(len(band.samples) for band in bands)),
+            MOST_ARRAY_BYTES,
+            "Set `max_range` to the farthest echo, or fit fewer pulses at a time.",
+        )
 
         width = max(len(band.samples) for band in bands)
         spectrum, wavenumber = np.zeros((2, radars, width))
@@ -81,6 +85,8 @@ class Reducer(NamedTuple):
             used = slice(len(band.samples))
             spectrum[radar, used], wavenumber[radar, used] = band.spectrum, band.wavenumber
             basis[radar, used] = band.filter[:, None] * spline_basis(band.wavenumber, band.spacing, knots)
+            if recording.min_range is not None:  # the profile fades to nothing before the gate too
+                basis[radar, :, : int(recording.min_range[radar] / band.spacing)] = 0
         sensors: tuple[Any, ...] = (
             recording.radar_position,
             facing_vector(recording.boresight),
@@ -98,7 +104,8 @@ class Reducer(NamedTuple):
             for radar, band in enumerate(bands)
             if abs(band.noise_excess) > _MOST_NOISE_MISMATCH_DB
         )
-        return cls(Sensors(*sensors), np.array([np.resize(band.samples, width) for band in bands]), basis), doubts
+        samples = np.array([np.resize(band.samples, width) for band in bands])
+        return cls(Sensors(*sensors), samples, basis, recording.iq.shape[-1]), doubts
 
     def reduce(self, iq: Any, time: np.ndarray) -> Echoes:
         """`iq` (pulse, radar, channel, sample) is read a few pulses at a time."""
@@ -120,6 +127,17 @@ class Reducer(NamedTuple):
             profiles[chunk, radar, :, 0], profiles[chunk, radar, :, 1] = profile.real, profile.imag
         fields: tuple[Any, ...] = (time, sensors, profiles, share, slope_mean, slope_covariance)
         return Echoes(*fields)
+
+
+def _elements(recording: Recording) -> np.ndarray:
+    """d_m/λ (radar, channel)."""
+    carrier = recording.frequency.mean(axis=1) if recording.carrier_frequency is None else recording.carrier_frequency
+    elements = recording.element_position * carrier[:, None] / SPEED_OF_LIGHT
+    if (aperture := np.ptp(elements, axis=1).max()) > MOST_APERTURE:
+        raise InputError(
+            f"`element_position` spans {aperture:,.0f} wavelengths, and the limit is {MOST_APERTURE}. Give it in m."
+        )
+    return elements
 
 
 def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
@@ -147,7 +165,7 @@ def _band(recording: Recording, radar: int) -> _Band:
     template = template / np.abs(template).max()
     samples = np.flatnonzero(np.abs(template) > SUPPORT_FLOOR**2)
     frequency, template = recording.frequency[radar, samples], template[samples]
-    max_range = _unambiguous_range(frequency)
+    max_range = unambiguous_range(frequency)
     if recording.max_range is not None:
         if recording.max_range[radar] > 1.001 * max_range:
             raise InputError(
@@ -155,12 +173,15 @@ def _band(recording: Recording, radar: int) -> _Band:
                 f"tell ranges apart only out to {max_range:.4g} m. Lower it, or leave it out."
             )
         max_range = recording.max_range[radar]
+    min_range = 0.0 if recording.min_range is None else recording.min_range[radar]
+    if min_range >= max_range:
+        raise InputError(f"`min_range` is past radar {radar}'s unambiguous range of {max_range:.4g} m. Lower it.")
 
     chunks = _chunks(pulses, channels * count)
     largest = np.concatenate(
         [np.fmax.reduce(np.abs(_samples(recording.iq, chunk, radar, samples)), axis=(1, 2)) for chunk in chunks]
     )
-    noise_sd, excess = _noise_sd(recording, radar, samples, template, max_range, largest)
+    noise_sd, excess = _noise_sd(recording, radar, samples, template, (min_range, max_range), largest)
     whitened = template * (noise_sd.min() / noise_sd)
     kept = np.abs(whitened) ** 2 >= SUPPORT_FLOOR * np.abs(whitened).max() ** 2
     samples, frequency, noise_sd = samples[kept], frequency[kept], noise_sd[kept]
@@ -183,7 +204,7 @@ def _band(recording: Recording, radar: int) -> _Band:
     return _Band(samples, whitened.conj() / noise_sd, spectrum, wavenumber, centre, max_range, spacing, excess)
 
 
-def _unambiguous_range(frequency: np.ndarray) -> float:
+def unambiguous_range(frequency: np.ndarray) -> float:
     """c/2Δf. Irregular samples have no exact alias, so their Δf counts as a quarter of the mean at least."""
     steps = np.diff(np.unique(frequency))
     if not len(steps):
@@ -192,7 +213,12 @@ def _unambiguous_range(frequency: np.ndarray) -> float:
 
 
 def _noise_sd(
-    recording: Recording, radar: int, samples: np.ndarray, template: np.ndarray, max_range: float, largest: np.ndarray
+    recording: Recording,
+    radar: int,
+    samples: np.ndarray,
+    template: np.ndarray,
+    gate: tuple[float, float],
+    largest: np.ndarray,
 ) -> tuple[np.ndarray, float]:
     """The stated noise sd of each sample, or else an estimate; and the estimate over it, in dB."""
     stated = None if recording.noise_variance is None else np.sqrt(recording.noise_variance[radar, samples])
@@ -208,7 +234,7 @@ def _noise_sd(
         _samples(recording.iq, pulses, radar, samples) / scale,
         template,
         4 * np.pi * (frequency - frequency.mean()) / SPEED_OF_LIGHT,
-        max_range,
+        gate,
     )
     if stated is None:
         if variance is None:

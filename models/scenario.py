@@ -7,7 +7,11 @@ from scipy.constants import Boltzmann
 
 from mrblat.models.errors import InputError
 from mrblat.models.geometry import SPEED_OF_LIGHT
-from mrblat.models.tracks import TRACK_A, TRACK_B, Track
+from mrblat.models.limits import check_count
+from mrblat.models.prior import Prior
+from mrblat.models.tracks import Track
+
+_MOST_TIME_SAMPLES = 2**22
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,19 @@ class Waveform:
                 raise InputError(f"The waveform's `{setting.name}` must be positive and finite.")
         if self.sample_rate < self.bandwidth:
             raise InputError("The waveform's `sample_rate` must be at least its `bandwidth`.")
+        if self.bandwidth > self.carrier_frequency or self.bandwidth * self.duration < 2:
+            raise InputError(
+                "The waveform's `bandwidth` must lie between 2/`duration` and its `carrier_frequency`. Check the units."
+            )
+        if (samples := self._window * self.sample_rate) > _MOST_TIME_SAMPLES:
+            raise InputError(
+                f"The chirp and its farthest echo last {samples:.3g} time samples, and the limit is "
+                f"{_MOST_TIME_SAMPLES:,}. Check the units of the chirp's duration, the sample rate and the range."
+            )
+
+    @property
+    def _window(self) -> float:
+        return self.duration + 2 * self.max_range / SPEED_OF_LIGHT
 
     @property
     def wavelength(self) -> float:
@@ -43,8 +60,7 @@ class Waveform:
     @property
     def sample_times(self) -> np.ndarray:
         """Mid-points of the sampling intervals in one transmitter's receive window."""
-        window = self.duration + 2 * self.max_range / SPEED_OF_LIGHT
-        return (np.arange(np.ceil(window * self.sample_rate)) + 0.5) / self.sample_rate
+        return (np.arange(np.ceil(self._window * self.sample_rate)) + 0.5) / self.sample_rate
 
     def chirp(self, time: np.ndarray) -> np.ndarray:
         """u(t): unit magnitude while it sweeps from −BW/2 to +BW/2, and zero outside."""
@@ -71,7 +87,7 @@ class Radar:
     @property
     def virtual_elements(self) -> np.ndarray:
         """In wavelengths, one channel for each transmitter and receiver, with the receiver running fastest."""
-        return np.add.outer(self.transmitters, self.receivers).ravel()
+        return np.add.outer(self.transmitters, self.receivers, dtype=float).ravel()
 
 
 PAPER_RADARS = (Radar((0.0, 0.0)), Radar((50.0, 0.0)), Radar((100.0, 0.0)))
@@ -86,6 +102,8 @@ class Scenario:
     radars: tuple[Radar, ...] = PAPER_RADARS
     waveform: Waveform = field(default_factory=Waveform)
     cross_section: float = 0.05
+    prior: Prior = field(default_factory=Prior)
+    """What a study of this scenario fits with."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "time", np.asarray(self.time, float))
@@ -101,11 +119,15 @@ class Scenario:
             raise InputError("`radars` is empty. Give at least one Radar.")
         if not self.cross_section >= 0:
             raise InputError("`cross_section` must be zero or more, in m².")
+        check_count("pulses", len(self.time))
+        check_count("radars", len(self.radars))
+        check_count("channels", max(len(radar.virtual_elements) for radar in self.radars))
+        self.prior.check_radar_count(len(self.radars))
 
     @classmethod
     def from_track(cls, track: Track, radars: tuple[Radar, ...] = PAPER_RADARS, pulse_rate: float = 10.0) -> "Scenario":
         """The whole of `track`, sampled at `pulse_rate` in Hz."""
-        time = np.arange(np.floor(track.duration * pulse_rate + 1e-9) + 1) / pulse_rate
+        time = pulse_times(track.duration, pulse_rate)
         return cls(time, track.states(time), radars)
 
     def check_ranges(self, distance: np.ndarray) -> None:
@@ -122,6 +144,7 @@ class Scenario:
         """`count` radars, evenly along the path through the present ones. Each is a copy of the nearest."""
         if count < 1 or (count > 1 and len(self.radars) == 1):
             raise InputError(f"Cannot spread {count} radars along the scenario's {len(self.radars)}.")
+        check_count("radars", count)
         places, steps = np.array([radar.position for radar in self.radars], float), np.arange(len(self.radars))
         radars = tuple(
             replace(self.radars[round(step)], position=tuple(float(np.interp(step, steps, axis)) for axis in places.T))  # type: ignore[arg-type]
@@ -134,11 +157,7 @@ class Scenario:
         return replace(self, time=self.time[pulses], states=self.states[pulses])
 
 
-_BUILT_IN = {"track-a": TRACK_A, "track-b": TRACK_B}
-
-
-def load_scenario(name: str) -> Scenario:
-    """The built-in scenario `track-a` or `track-b`."""
-    if name not in _BUILT_IN:
-        raise InputError(f"There is no scenario {name!r}. Choose {' or '.join(_BUILT_IN)}.")
-    return Scenario.from_track(_BUILT_IN[name])
+def pulse_times(duration: float, pulse_rate: float) -> np.ndarray:
+    count = np.floor(duration * pulse_rate + 1e-9) + 1
+    check_count("pulses", count)
+    return np.arange(count) / pulse_rate

@@ -4,17 +4,20 @@ import numpy as np
 import scipy.fft
 
 from mrblat.models.errors import InputError
+from mrblat.models.files import PathLike
 from mrblat.models.geometry import SPEED_OF_LIGHT, facing_vector, range_and_sine
+from mrblat.models.limits import MOST_ARRAY_BYTES, check_iq_size
 from mrblat.models.progress import progress_bar
 from mrblat.models.recording import Recording
-from mrblat.models.scenario import Scenario, Waveform, load_scenario
+from mrblat.models.scenario import Scenario, Waveform
+from mrblat.models.scenario_files import load_scenario
 
 # The chirp's spectrum spills past ±BW/2. For Table I, 1.2·BW holds 99.8% of its energy.
 _KEPT_BAND = 1.2
 
 
 def simulate(
-    scenario: Scenario | str,
+    scenario: Scenario | PathLike,
     *,
     seed: int = 0,
     snr_offset: float = 0.0,
@@ -27,21 +30,21 @@ def simulate(
     spectrum is drawn directly, as in (2). With `time_domain`, every delayed chirp and noise sample of (1)
     is generated and transformed, which is slower and gives the same distribution.
     """
-    if isinstance(scenario, str):
+    if not isinstance(scenario, Scenario):
         scenario = load_scenario(scenario)
     check_seed(seed)
     if not abs(snr_offset) <= 200:
         raise InputError(f"The SNR offset is {snr_offset}. Give it in dB, between -200 and 200.")
     waveform, random = scenario.waveform, np.random.default_rng(seed)
     elements = _virtual_elements(scenario)
-    delay, gain = _propagation(scenario, elements)
-    gain = gain * 10 ** (snr_offset / 20)
-
     count = len(waveform.sample_times)
     baseband = scipy.fft.fftfreq(count, 1 / waveform.sample_rate)
     band = np.argsort(baseband)[np.abs(np.sort(baseband)) <= _KEPT_BAND * waveform.bandwidth / 2]
     chirp_spectrum = scipy.fft.fft(waveform.chirp(waveform.sample_times))[band]
 
+    check_iq_size((len(scenario.time), *elements.shape, len(band)), 8, MOST_ARRAY_BYTES)
+    delay, gain = _propagation(scenario, elements)
+    gain = gain * 10 ** (snr_offset / 20)
     iq = np.empty((*gain.shape, len(band)), np.complex64)
     with progress_bar("simulate", len(iq), "pulse", progress) as bar:
         for pulse in range(len(iq)):

@@ -92,7 +92,3 @@ class Track:
             braking_distance + direction * self.acceleration * since_rest**2 / 2,
             direction * self.acceleration * since_rest,
         )
-
-
-TRACK_A = Track((10.0, 60.0), 50.0, (Arc(90, 80), Stop(-100), Arc(80, 100), Stop(-170), Arc(70, 80)))
-TRACK_B = Track((30.0, 120.0), 10.0, (Arc(55, 170), Stop(0), Arc(42, -190), Stop(-60), Arc(70, 100)))
