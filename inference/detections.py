@@ -30,19 +30,6 @@ class Peaks(NamedTuple):
         return self.power > 2 * power + self.threshold
 
 
-def range_profiles(echoes: Echoes, pulses: Any, radar: int, oversampling: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """Ranges within the gate, and the complex profiles (pulse, range, channel) at those ranges."""
-    spacing = float(echoes.sensors.spacing[radar])
-    cells = int(np.ceil(echoes.sensors.max_range[radar] / spacing))
-    table = np.asarray(echoes.profiles)[pulses, radar]
-    windows = np.lib.stride_tricks.sliding_window_view(table, SPLINE_TAPS, axis=1)[:, :cells]
-    weights = spline_weights(np.arange(oversampling) / oversampling)
-    values = np.einsum("pgcmt,ot->pgocm", windows, weights, optimize=True)
-    values = values.reshape(len(table), cells * oversampling, 2, -1)
-    distance = np.arange(cells * oversampling) * spacing / oversampling
-    return distance[1:], values[:, 1:, 0] + 1j * values[:, 1:, 1]  # range 0 has no bearing
-
-
 def steering_grid(elements: Any, per_beamwidth: int = _BEAMS_PER_BEAMWIDTH) -> tuple[np.ndarray, np.ndarray]:
     """Values of sinθ across the half-plane, and their steering vectors (channel, beam)."""
     beams = 2 * int(np.ceil(per_beamwidth * (np.ptp(elements) + 0.5))) + 1
@@ -50,12 +37,11 @@ def steering_grid(elements: Any, per_beamwidth: int = _BEAMS_PER_BEAMWIDTH) -> t
     return sine, np.exp(2j * np.pi * np.outer(elements, sine))
 
 
-def power_maps(echoes: Echoes, pulses: Any, radar: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Ranges, values of sinθ, and |c|² (pulse, range, beam)."""
-    distance, profiles = range_profiles(echoes, pulses, radar)
-    sine, steering = steering_grid(echoes.sensors.elements[radar])
-    beams = profiles.reshape(-1, len(steering)) @ steering.conj()
-    return distance, sine, (beams.real**2 + beams.imag**2).reshape(len(profiles), len(distance), len(sine))
+def power_map(echoes: Echoes, pulse: int, radar: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Ranges within the gate, values of sinθ, and |c|² (range, beam)."""
+    spacing, (sines, steering) = float(echoes.sensors.spacing[radar]), steering_grid(echoes.sensors.elements[radar])
+    rows = np.arange(1, max(2, int(np.ceil(echoes.sensors.max_range[radar] / spacing))))  # range 0 has no bearing
+    return rows * spacing, sines, np.asarray(jax.jit(beam_map)(echoes.profiles[pulse, radar], steering))[rows]
 
 
 def beam_map(profile: Float[Array, "knot 2 channel"], steering: Array) -> Float[Array, "range beam"]:

@@ -6,19 +6,13 @@ import numpy as np
 import pydantic
 from scipy.optimize import minimize
 
-from mrblat.inference.detections import range_profiles, steering_grid
+from mrblat.inference.capon import CAPON_CELLS, CAPON_LOADING, measure_positions
 from mrblat.inference.gauss_markov import Sites, condition, smooth_and_draw
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
-from mrblat.models.echoes import Echoes
 from mrblat.models.errors import InputError
-from mrblat.models.geometry import to_global
 from mrblat.models.prior import Prior
-
-_RANGE_OVERSAMPLING = 8
-_BEAMS_PER_BEAMWIDTH = 128
-_CHUNK_PULSES = 16
 
 
 class KalmanSettings(DrawSettings):
@@ -26,15 +20,15 @@ class KalmanSettings(DrawSettings):
     """R = sd²·I in m, for every radar and pulse. None: by maximum likelihood."""
     acceleration_sd: float | None = pydantic.Field(default=None, gt=0)
     """Q = sd²·GGᵀ in m/s². None: by maximum likelihood."""
-    capon_cells: float = pydantic.Field(default=1.0, ge=0)
+    capon_cells: float = pydantic.Field(default=CAPON_CELLS, ge=0, le=64)
     """Capon's snapshots are the range samples within this many resolution cells of the range estimate."""
-    capon_loading: float = pydantic.Field(default=0.1, gt=0)
+    capon_loading: float = pydantic.Field(default=CAPON_LOADING, gt=0)
     """Diagonal loading, as a share of the mean channel power."""
 
 
 def fit_kalman(problem: Problem, settings: KalmanSettings) -> Result:
     echoes = problem.echoes
-    measured = measure_positions(echoes, settings)
+    measured = measure_positions(echoes, settings.capon_cells, settings.capon_loading)
     if np.isfinite(measured).any((1, 2)).sum() < 2:
         raise InputError("`kalman` needs bearings in two pulses, so a radar with two or more `element_position`s.")
     measurement_sd, acceleration_sd = _noise_levels(measured, problem, settings)
@@ -47,35 +41,6 @@ def fit_kalman(problem: Problem, settings: KalmanSettings) -> Result:
         draws={"state": state[None], "precision": np.full((1, settings.draws, 4), acceleration_sd**-2)},
         diagnostics={"measurement_sd": measurement_sd, "acceleration_sd": acceleration_sd},
     )
-
-
-def measure_positions(echoes: Echoes, settings: KalmanSettings) -> np.ndarray:
-    """(pulse, radar, 2) in the global frame, from the median range and Capon's bearing. NaN without a bearing."""
-    sensors, (pulses, radars) = jax.device_get(echoes.sensors), echoes.present.shape
-    measured = np.full((pulses, radars, 2), np.nan)
-    for radar in range(radars):
-        sines, steering = steering_grid(sensors.elements[radar], _BEAMS_PER_BEAMWIDTH)
-        recorded = np.flatnonzero(echoes.slope_covariance[:, radar, 1, 1] > 1e-9)  # a bearing needs an aperture
-        for first in range(0, len(recorded), _CHUNK_PULSES):
-            chunk = recorded[first : first + _CHUNK_PULSES]
-            distances, profiles = range_profiles(echoes, chunk, radar, _RANGE_OVERSAMPLING)
-            reach = max(settings.capon_cells * sensors.resolution[radar], distances[0])
-            for pulse, profile in zip(chunk, profiles, strict=True):
-                channels = np.asarray(echoes.channel_share[pulse, radar]) > 0
-                profile = profile[:, channels]
-                distance = np.median(distances[np.abs(profile).argmax(0)])
-                snapshots = profile[np.abs(distances - distance) <= reach]
-                sine = sines[_capon_beam(snapshots, steering[channels], settings.capon_loading)]
-                right, ahead = distance * np.array([sine, np.sqrt(1 - sine**2)])
-                measured[pulse, radar] = to_global(right, ahead, sensors.position[radar], sensors.facing[radar])
-    return measured
-
-
-def _capon_beam(snapshots: np.ndarray, steering: np.ndarray, loading: float) -> int:
-    """The beam that maximises 1/(aᴴR⁻¹a)."""
-    covariance = snapshots.T @ snapshots.conj()
-    covariance += loading * np.trace(covariance).real / len(covariance) * np.eye(len(covariance))
-    return int(np.sum(steering.conj() * (np.linalg.inv(covariance) @ steering), axis=0).real.argmin())
 
 
 @jax.jit

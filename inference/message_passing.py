@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mrblat.inference import small_matrices as sm
+from mrblat.inference.capon import measure_positions
 from mrblat.inference.gauss_markov import Sites
-from mrblat.inference.kalman import KalmanSettings, measure_positions
 from mrblat.inference.lagged_smoother import LaggedSmoother
 from mrblat.inference.mean_field import MeanField, mean_field_result, pulse_draws
 from mrblat.inference.messages import Pulse, radar_messages
@@ -23,7 +23,7 @@ from mrblat.inference.tracker import State, TrackerSettings, empty_state, search
 from mrblat.inference.window import Window
 from mrblat.models.echoes import Sensors
 from mrblat.models.geometry import to_global
-from mrblat.models.kinematics import advance, noise_gain, transition
+from mrblat.models.kinematics import noise_gain, transition
 from mrblat.models.prior import Prior
 from mrblat.models.progress import progress_bar
 
@@ -81,20 +81,22 @@ class Schedule(NamedTuple):
 
 def fit_mrblat(problem: Problem, settings: MrblatSettings) -> Result:
     run, schedule = _run(problem, settings)
-    return streamed_result(problem, run, settings, schedule.solve_means is not None)
+    result = state_result(problem, run.state, *_track(problem, run, settings), settings.draws)
+    result.diagnostics["solved_means"] = schedule.solve_means is not None
+    return result
 
 
-def streamed_result(problem: Problem, run: Run, settings: MrblatSettings, solved_means: bool) -> Result:
-    if isinstance(run.state, Belief):
-        result = mean_field_result(problem, _factors(problem, run, settings), settings.draws)
-        result.diagnostics["solved_means"] = solved_means
-        return result
-    mean, covariance = _track(problem, run, settings)
+def state_result(problem: Problem, state: State, mean: np.ndarray, covariance: np.ndarray, count: int) -> Result:
+    """A track with the last `state`'s posterior of Λ_a."""
+    if isinstance(state, Belief):
+        return mean_field_result(
+            problem, MeanField.with_strength(problem, mean, covariance, state.shape, state.rate), count
+        )
     random = np.random.default_rng(problem.seed)
-    log_grid, probability = jax.device_get(jax.jit(LaggedSmoother.grid_posterior)(run.state, problem.prior))
+    log_grid, probability = jax.device_get(jax.jit(LaggedSmoother.grid_posterior)(state, problem.prior))
     draws = {
-        "precision": np.exp(random.choice(log_grid.T, settings.draws, p=probability)),
-        "state": pulse_draws(mean, covariance, settings.draws, random),
+        "precision": np.exp(random.choice(log_grid.T, count, p=probability)),
+        "state": pulse_draws(mean, covariance, count, random),
     }
     return Result(mean=mean, covariance=covariance, draws={name: values[None] for name, values in draws.items()})
 
@@ -160,7 +162,7 @@ def _advance(
         sent = radar_messages(jax.tree.map(lambda field: field[index], pulses), sensors, *points, settings)
         messages, snr = jax.tree.map(lambda part: part * plan.is_used[index], sent)
         solve_means = None if plan.solve_means is None else plan.solve_means[index]
-        state = update(run.state, messages, interval, plan.starts.mean(0), solve_means, prior, settings)
+        state = update(run.state, messages, snr, interval, plan.starts.mean(0), solve_means, prior, settings)
         left = (*run.state.window.slots(0)[:2], messages, snr)
         return Run(state, *jax.tree.map(lambda rows, row: rows.at[index].set(row), run[1:], left))
 
@@ -177,7 +179,7 @@ def _starts(problem: Problem, settings: MrblatSettings) -> np.ndarray:
         measured = to_global(distance * sine, distance * np.sqrt(1 - sine**2), *jax.device_get(echoes.sensors[:2]))
         measured = np.where(echoes.present[first, :, None], measured, np.nan)
     else:
-        measured = measure_positions(echoes.select([first]), KalmanSettings())[0]
+        measured = measure_positions(echoes.select([first]))[0]
     if np.isnan(measured).all():
         return np.broadcast_to(problem.start, measured.shape)
     return np.where(np.isnan(measured), np.nanmean(measured, axis=0), measured)
@@ -195,20 +197,23 @@ def _track(problem: Problem, run: Run, settings: MrblatSettings) -> tuple[np.nda
         np.concatenate([retired, np.moveaxis(np.asarray(held), -1, 0)])[skipped - len(time) :]
         for retired, held in ((run.mean, state.window.mean), (run.covariance, state.window.covariance))
     )
-    if not skipped:
-        return mean, covariance
-    # With no data, the means of the skipped pulses lie on the straight line backwards.
-    mean = np.concatenate([advance(jnp.asarray(mean[0]), time[:skipped] - time[skipped]), mean])
-    if isinstance(state, Belief):
-        factors = _whole_track_factors(
-            mean, run.messages.combined(1), time, state.shape / state.rate, settings.part(SweepSettings)
-        )
-        return mean, np.concatenate([factors[: skipped + 1], covariance[1:]])
-    earlier = [covariance[0]]
-    for interval in np.diff(time[: skipped + 1])[::-1]:
+    mean, covariance = predicted_backwards(mean, covariance, time, state.precision)
+    if skipped and isinstance(state, Belief):
+        sites, own = run.messages.combined(1), settings.part(SweepSettings)
+        covariance[: skipped + 1] = _whole_track_factors(mean, sites, time, state.precision, own)[: skipped + 1]
+    return mean, covariance
+
+
+def predicted_backwards(
+    mean: np.ndarray, covariance: np.ndarray, time: Any, precision: Array
+) -> tuple[np.ndarray, np.ndarray]:
+    """Extend a track of the last pulses of `time` to the first ones, which have no data."""
+    means, covariances = [mean[0]], [covariance[0]]
+    for interval in np.diff(time[: len(time) - len(mean) + 1])[::-1]:
         backward = np.asarray(transition(-interval))
-        earlier.append(backward @ (earlier[-1] + np.diag(noise_gain(interval) ** 2 / state.precision)) @ backward.T)
-    return mean, np.concatenate([earlier[:0:-1], covariance])
+        means.append(backward @ means[-1])
+        covariances.append(backward @ (covariances[-1] + np.diag(noise_gain(interval) ** 2 / precision)) @ backward.T)
+    return np.concatenate([means[::-1], mean[1:]]), np.concatenate([covariances[::-1], covariance[1:]])
 
 
 @functools.partial(jax.jit, static_argnames="settings")

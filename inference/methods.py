@@ -20,6 +20,7 @@ from mrblat.inference.kalman import KalmanSettings, fit_kalman
 from mrblat.inference.laplace import fit_laplace
 from mrblat.inference.linear_response import fit_linear_response
 from mrblat.inference.message_passing import LITERAL, MrblatSettings, fit_mrblat
+from mrblat.inference.network import NetworkSettings, fit_network
 from mrblat.inference.nuts import NutsSettings, fit_nuts
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
@@ -31,35 +32,37 @@ from mrblat.inference.track_check import track_doubts
 from mrblat.models.errors import DoubtfulResultWarning, InputError
 from mrblat.models.float64 import in_float64
 from mrblat.models.likelihood import Amplitude
+from mrblat.models.limits import MOST_ARRAY_BYTES, check_bytes
 from mrblat.models.prior import Prior
 from mrblat.models.recording import Recording
 
 
-class _Method(NamedTuple):
+class Method(NamedTuple):
     run: Callable[[Problem, Any], Result]
-    defaults: Settings
+    settings: Settings
 
 
 _METHODS = {
-    "mrblat": _Method(fit_mrblat, MrblatSettings()),
-    "mrblat-literal": _Method(fit_mrblat, LITERAL),
-    "kalman": _Method(fit_kalman, KalmanSettings()),
-    "detect-track": _Method(fit_detect_track, DetectSettings()),
-    "nuts": _Method(fit_nuts, NutsSettings()),
-    "structured": _Method(fit_structured, StructuredSettings()),
-    "linear-response": _Method(fit_linear_response, MrblatSettings()),
-    "svi-mrblat": _Method(fit_svi_mrblat, SviSettings()),
-    "svi-meanfield": _Method(fit_svi_meanfield, SviSettings()),
-    "svi-lowrank": _Method(fit_svi_lowrank, LowRankSettings()),
-    "svi-fullrank": _Method(fit_svi_fullrank, SviSettings()),
-    "laplace": _Method(fit_laplace, DrawSettings()),
+    "mrblat": Method(fit_mrblat, MrblatSettings()),
+    "mrblat-literal": Method(fit_mrblat, LITERAL),
+    "kalman": Method(fit_kalman, KalmanSettings()),
+    "detect-track": Method(fit_detect_track, DetectSettings()),
+    "network": Method(fit_network, NetworkSettings()),
+    "nuts": Method(fit_nuts, NutsSettings()),
+    "structured": Method(fit_structured, StructuredSettings()),
+    "linear-response": Method(fit_linear_response, MrblatSettings()),
+    "svi-mrblat": Method(fit_svi_mrblat, SviSettings()),
+    "svi-meanfield": Method(fit_svi_meanfield, SviSettings()),
+    "svi-lowrank": Method(fit_svi_lowrank, LowRankSettings()),
+    "svi-fullrank": Method(fit_svi_fullrank, SviSettings()),
+    "laplace": Method(fit_laplace, DrawSettings()),
 }
 _BUILT_IN = frozenset(_METHODS)
 
 
 def register_method(name: str, estimator: Callable[[Problem], Result]) -> None:
-    """Make `estimator` available to `fit`, `compare` and `calibrate` under `name`, in this process."""
-    _register(name, _Method(lambda problem, _: estimator(problem), Settings()))
+    """Make `estimator` available to `fit`, `compare`, `study` and `calibrate` under `name`, in this process."""
+    _register(name, Method(lambda problem, _: estimator(problem), Settings()))
 
 
 def register_guide(name: str, make_guide: Callable[[Problem], Callable[..., Any]]) -> None:
@@ -68,10 +71,10 @@ def register_guide(name: str, make_guide: Callable[[Problem], Callable[..., Any]
     The guide takes the arguments of `radar_model`. Steps begin at 0.05 in each unconstrained parameter, so
     scale those to move the posterior by about one sd per unit.
     """
-    _register(name, _Method(lambda problem, settings: fit_guide(problem, make_guide(problem), settings), SviSettings()))
+    _register(name, Method(lambda problem, settings: fit_guide(problem, make_guide(problem), settings), SviSettings()))
 
 
-def _register(name: str, method: _Method) -> None:
+def _register(name: str, method: Method) -> None:
     if name in _BUILT_IN:
         raise InputError(f"{name!r} is a built-in method. Choose another name.")
     if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,63}", name):
@@ -103,6 +106,7 @@ def fit(
     with a `DoubtfulResultWarning`.
     """
     chosen = resolve_settings(method, settings)
+    check_draws(chosen, len(recording.time))
     problem = Problem.from_recording(
         recording, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress
     )
@@ -116,7 +120,7 @@ def resolve_settings(method: str, changes: Mapping[str, Any] | None = None) -> S
         meant = difflib.get_close_matches(method, _METHODS, n=1)
         hint = f" Did you mean {meant[0]}?" if meant else ""
         raise InputError(f"There is no method {method!r}.{hint} The methods are {', '.join(_METHODS)}.")
-    return _METHODS[method].defaults.changed(changes or {}, method)
+    return _METHODS[method].settings.changed(changes or {}, method)
 
 
 def resolve_methods(
@@ -129,6 +133,20 @@ def resolve_methods(
     if unused := [name for name in changes if name not in names]:
         raise InputError(f"There are settings for {unused[0]!r}, which is not among the methods {names}.")
     return {name: resolve_settings(name, changes.get(name)) for name in names}
+
+
+def check_draws(settings: Settings, pulses: int) -> None:
+    draws = getattr(settings, "draws", 0) * getattr(settings, "chains", 1) * (1 + getattr(settings, "extensions", 0))
+    check_bytes(
+        f"{draws:,} draws of {pulses:,} pulses", 32 * draws * pulses, MOST_ARRAY_BYTES, "Lower the setting `draws`."
+    )
+
+
+def portable(method: str, settings: Settings, moments_only: bool = False) -> Method:
+    """The method as a value that can go to another process. `moments_only` spares draws that nothing needs."""
+    if moments_only and method in _BUILT_IN and isinstance(settings, DrawSettings):
+        settings = settings.model_copy(update={"draws": 2})
+    return Method(_METHODS[method].run, settings)
 
 
 def run_method(problem: Problem, method: str, settings: Settings, evidence: bool = False) -> Result:
@@ -150,6 +168,7 @@ def run_estimator(
         )
     if evidence:
         result = with_evidence(problem, result)
+    doubts = (*problem.doubts, *result.warnings, *track_doubts(problem, result.mean, result.covariance))
     prior = dataclasses.asdict(problem.prior.moved(problem.origin))
     return dataclasses.replace(
         result.moved(problem.origin),
@@ -162,7 +181,8 @@ def run_estimator(
             "start": None if problem.given_start is None else (problem.given_start + problem.origin).tolist(),
             "prior": {name: None if value is None else value.tolist() for name, value in prior.items()},
         },
-        warnings=(*problem.doubts, *result.warnings, *track_doubts(problem, result.mean, result.covariance)),
+        warnings=(*doubts, *problem.misfit),
+        diagnostics=result.diagnostics | ({"misfit": list(problem.misfit)} if problem.misfit else {}),
         versions=dict(_versions()),
         seconds=seconds,
     )

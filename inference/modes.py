@@ -13,7 +13,7 @@ from mrblat.inference.surrogate import Surrogate
 from mrblat.inference.target_evidence import TargetEvidence, target_evidence
 from mrblat.inference.track_check import FALSE_TARGET_RATE
 from mrblat.inference.track_search import search_track
-from mrblat.models.geometry import range_and_sine, to_local
+from mrblat.models.geometry import range_and_sine, to_global, to_local
 
 Rivals = Literal["if-doubtful", "always", "never"]
 
@@ -44,6 +44,8 @@ def best_mode(problem: Problem, rivals: Rivals) -> Mode:
     for attempt in (1, 2):
         hidden = best.mean if attempt == 2 else None
         path = search_track(problem.echoes, problem.hint, [problem.seed, attempt], hidden)
+        if found["mirror_image"]:
+            path = _on_side_of(best.mean, path, problem)
         least = max(_SECOND_TARGET_SHARE * own.log_bayes_factor, -np.log(FALSE_TARGET_RATE))
         if _strays(problem, best, path) and target_evidence(problem, path).log_bayes_factor > least:
             others.append((fit_surrogate(problem, path), hidden is not None))
@@ -97,6 +99,14 @@ def _apart(one: SurrogateFit, other: SurrogateFit) -> np.ndarray:
     offset = one.mean - other.mean
     solved = np.asarray(jax.numpy.linalg.solve((one.covariance + other.covariance) / 2, offset[..., None]))
     return np.sum(offset * solved[..., 0], axis=1) > _DISTINCT_SDS**2
+
+
+def _on_side_of(track: np.ndarray, path: np.ndarray, problem: Problem) -> np.ndarray:
+    """`path`, reflected in the line of the arrays wherever `track` is on the other side."""
+    radar = np.argmax(problem.echoes.present.any(0))
+    position, facing = problem.echoes.sensors.position[radar], problem.echoes.sensors.facing[radar]
+    right, ahead = to_local(path, position, facing)
+    return to_global(right, np.copysign(ahead, to_local(track, position, facing)[1]), position, facing)
 
 
 def _has_mirror_image(problem: Problem) -> bool:

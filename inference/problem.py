@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrblat.inference.detections import Peaks, find_peaks
+from mrblat.inference.residual_check import misfit_doubts
 from mrblat.inference.start import find_start
 from mrblat.models.echoes import Echoes, Sensors
 from mrblat.models.errors import InputError
@@ -105,6 +106,11 @@ class Problem:
     @cached_property
     def peaks(self) -> Peaks:
         return find_peaks(self.device_echoes)
+
+    @cached_property
+    def misfit(self) -> tuple[str, ...]:
+        """A warning if the echoes are not those of a point target."""
+        return misfit_doubts(self.echoes, self.peaks)
 
 
 def _check_identifiable(echoes: Echoes) -> None:

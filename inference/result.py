@@ -71,8 +71,9 @@ class Result:
 
     @property
     def is_reference(self) -> bool:
-        """Whether this is an exact sampler's result that passed all its checks."""
-        return bool(self.diagnostics.get("exact_sampler")) and not self.doubtful
+        """Whether this is an exact sampler's result that passed all its checks, even if the model misfits the data."""
+        misfit = self.diagnostics.get("misfit", ())
+        return bool(self.diagnostics.get("exact_sampler")) and all(doubt in misfit for doubt in self.warnings)
 
     def moved(self, offset: np.ndarray) -> "Result":
         """The same result in a frame where every position is larger by `offset`."""

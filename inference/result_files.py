@@ -10,7 +10,7 @@ import xarray as xr
 
 from mrblat.inference.result import Result
 from mrblat.models.errors import InputError
-from mrblat.models.files import PathLike, atomic_path, check_format_version, prepare_file
+from mrblat.models.files import PathLike, atomic_path, check_format_version, naming, prepare_file
 from mrblat.models.kinematics import COMPONENTS
 
 FORMAT_VERSION = 1
@@ -110,8 +110,8 @@ def load_result(out: PathLike) -> Result:
     if not path.is_file():
         raise InputError(f"{path} is not there. Give the name that the result was saved under.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            check_format_version(tree.attrs["format_version"], FORMAT_VERSION, path)
+        with xr.open_datatree(path, engine="h5netcdf") as tree, naming(path):
+            check_format_version(tree.attrs["format_version"], FORMAT_VERSION)
             return _from_datatree(tree)
     except InputError:
         raise

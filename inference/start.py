@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from mrblat.inference.detections import power_maps
+from mrblat.inference.detections import power_map
 from mrblat.inference.local_search import climb
 from mrblat.models.echoes import Echoes, Sensors, pulse_power
 from mrblat.models.geometry import to_global, to_local
@@ -50,7 +50,7 @@ def find_start(echoes: Echoes, prior: Prior) -> np.ndarray:
 
 def _seeds(echoes: Echoes, pulse: int, radar: int) -> np.ndarray:
     """(candidate, 3, 2): a position, and one step in range and one across it."""
-    distances, sines, (power,) = power_maps(echoes, [pulse], radar)
+    distances, sines, power = power_map(echoes, pulse, radar)
     peaks = np.where(power == maximum_filter(power, 3), power, 0)
     row, column = np.unravel_index(np.argsort(-peaks, axis=None, kind="stable")[:_PEAKS_PER_MAP], power.shape)
     beam_step = sines[1] - sines[0]

@@ -52,6 +52,11 @@ class Belief(NamedTuple):
     rate: Float[Array, " 4"]
     retired: Retired
 
+    @property
+    def precision(self) -> Float[Array, " 4"]:
+        """E[Λ_a]."""
+        return self.shape / self.rate
+
     @classmethod
     def empty(cls, slots: int, settings: SweepSettings) -> "Belief":
         nothing = Retired(jnp.zeros(()), jnp.zeros(4), jnp.zeros(4))
@@ -68,7 +73,7 @@ class _Iterate(NamedTuple):
 
 def _retire(belief: Belief, settings: SweepSettings) -> tuple[Retired, tuple[Array, Array]]:
     """The totals with the oldest step in them, and the oldest pulse's last message (19) to its successor."""
-    pair, precision = belief.window.slots(slice(2)), belief.shape / belief.rate
+    pair, precision = belief.window.slots(slice(2)), belief.precision
     squares, spread = (part[:, 1] for part in expected_squares(pair, settings))
     retired = jax.tree.map(jnp.add, belief.retired, Retired(pair.filled[0] * 1.0, squares, precision * spread))
     weight = jnp.concatenate(_couplings(pair, precision, settings)[0])[:, 1]
@@ -93,7 +98,7 @@ def absorb(
     retired, carried = _retire(belief, settings)
     window = belief.window.appended(sites, predicted, interval, prior, carried)
     if solve_means is not None:
-        mean = jax.lax.cond(solve_means, _converged_means, lambda *_: window.mean, window, belief.shape / belief.rate)
+        mean = jax.lax.cond(solve_means, _converged_means, lambda *_: window.mean, window, belief.precision)
         window = window._replace(mean=mean)
 
     def iterate(carry: _Iterate, backward: bool) -> _Iterate:
@@ -113,7 +118,7 @@ def absorb(
             return iterate(carry, False)
         return jax.lax.cond(index % 2, lambda c: iterate(c, True), lambda c: iterate(c, False), carry)
 
-    first = _Iterate(Pair(window.mean[:2], window.mean[2:]), belief.shape / belief.rate, belief.shape, belief.rate)
+    first = _Iterate(Pair(window.mean[:2], window.mean[2:]), belief.precision, belief.shape, belief.rate)
     last = jax.lax.fori_loop(0, settings.sweeps, numbered, first)
     covariance = factor_covariances(window, last.swept_at, settings)
     return Belief(

@@ -28,15 +28,19 @@ _SMOOTHED_PULSES = 15
 _MOST_SNR = 12.0
 
 
-def sites_along(path: Float[Array, "pulse 2"], snr: Float[Array, "pulse radar"], echoes: Echoes) -> Sites:
-    """Sites centred on a rough path, with the Fisher information of an echo that is no sharper than the path."""
+def fisher_information(path: Array, snr: Float[Array, "pulse radar"], echoes: Echoes) -> Float[Array, "pulse 2 2"]:
+    """Of each position, for echoes of unknown amplitude and phase."""
 
     def polar(position: Array) -> Array:
         return jnp.stack(range_and_sine(position, echoes.sensors.position, echoes.sensors.facing), axis=-1)
 
-    jacobian, weight = jax.vmap(jax.jacfwd(polar))(path), 2 * jnp.minimum(snr, _MOST_SNR)
-    information = jnp.einsum("nk,nkai,nkab,nkbj->nij", weight, jacobian, echoes.slope_covariance, jacobian)
-    return Sites.centred_on(path, information)
+    jacobian = jax.vmap(jax.jacfwd(polar))(path)
+    return jnp.einsum("nk,nkai,nkab,nkbj->nij", 2 * snr, jacobian, echoes.slope_covariance, jacobian)
+
+
+def sites_along(path: Float[Array, "pulse 2"], snr: Float[Array, "pulse radar"], echoes: Echoes) -> Sites:
+    """Sites centred on a rough path, for an echo that is no sharper than the path."""
+    return Sites.centred_on(path, fisher_information(path, jnp.minimum(snr, _MOST_SNR), echoes))
 
 
 class TargetEvidence(NamedTuple):

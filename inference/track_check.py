@@ -1,5 +1,8 @@
 """Whether an estimated track lies on a target. The tests read the data only, so they apply to every method."""
 
+import math
+from collections.abc import Iterable
+
 import jax
 import numpy as np
 
@@ -11,6 +14,8 @@ from mrblat.models.geometry import range_and_sine
 
 FALSE_TARGET_RATE = 1e-6  # that a recording of noise alone passes for a target
 FALSE_LOSS_RATE = 1e-3  # that a track which is on the target throughout is called lost
+RECENT_PULSES = 10  # that a node's test reads
+_TRIED_SNRS = (1.0, 3.0, 10.0)
 _OUTSHONE_WINDOW = 20  # recorded pulses
 _MOST_EXPECTED_SNR = 10.0  # a stronger echo counts as this one, so that one deep fade is not yet a loss
 
@@ -22,11 +27,7 @@ def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> 
         return ("The fit diverged: its means or covariances are not finite.",)
     echoes, sensors = problem.echoes, problem.echoes.sensors
     evidence = target_evidence(problem, mean[:, :2])
-    if not evidence.log_bayes_factor > -np.log(FALSE_TARGET_RATE):
-        return (
-            f"There is no target on this track, at a false-alarm rate of {FALSE_TARGET_RATE:g}: it is absent, too "
-            "faint, or was never found. The means and sds describe noise.",
-        )
+    has_target = evidence.log_bayes_factor > -np.log(FALSE_TARGET_RATE)
 
     recorded = np.flatnonzero(echoes.present.any(1))
     distance = range_and_sine(mean[:, None, :2], sensors.position, sensors.facing)[0]
@@ -36,9 +37,14 @@ def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> 
     outshone = np.convolve(problem.peaks.outshine(evidence.power)[recorded].any(1), window, "valid") > len(window) / 2
 
     doubts = []
+    if not has_target:
+        doubts.append(
+            f"There is no target on this track, at a false-alarm rate of {FALSE_TARGET_RATE:g}: it is absent, too "
+            "faint, or was never found. The means and sds describe noise."
+        )
     for failed, finding in (
         (
-            silent_stretches(evidence.power[recorded], expected[recorded]),
+            has_target & silent_stretches(evidence.power[recorded], expected[recorded]),
             f"the echo is missing there, so the target is lost (false-alarm rate {FALSE_LOSS_RATE:g})",
         ),
         (
@@ -63,6 +69,14 @@ def log_odds_of_echo(power: np.ndarray, expected_snr: np.ndarray) -> np.ndarray:
     """A fluctuating echo against noise, summed over the last axis."""
     snr = np.minimum(expected_snr, _MOST_EXPECTED_SNR)
     return np.sum(power * snr / (1 + snr) - np.log1p(snr), axis=-1)
+
+
+def holds_target(predicted_powers: Iterable[float]) -> bool:
+    """From |c|² at places that were chosen before each pulse, so that for noise the odds have the mean 1."""
+    powers = list(predicted_powers)
+    total, count = sum(powers), len(powers)
+    best = max(total * snr / (1 + snr) - count * math.log1p(snr) for snr in _TRIED_SNRS)
+    return best > math.log(len(_TRIED_SNRS) / FALSE_TARGET_RATE)
 
 
 def silent_stretches(power: np.ndarray, expected_snr: np.ndarray, rate: float = FALSE_LOSS_RATE) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import pydantic
 from jaxtyping import Array, Float
 
+from mrblat.inference import small_matrices as sm
 from mrblat.inference.gauss_markov import Sites
 from mrblat.inference.lagged_smoother import LaggedSmoother, absorb_smoothly
 from mrblat.inference.messages import MessageSettings
@@ -57,9 +58,22 @@ def search_points(
     return jnp.where(is_first, start, predicted), jnp.where(is_first, amplitude_start, amplitude_at)
 
 
+def weighed(messages: Sites, snr: Float[Array, " radar"], settings: TrackerSettings) -> Sites:
+    """The product of the radars' messages.
+
+    |α̂|² = ρ + 1 includes the noise, and an echo of unknown amplitude informs as one of SNR ρ²/(ρ + 1) would.
+    The calibrated option scales each message down to that.
+    """
+    if settings.calibrated:
+        trust = (1 - 1 / jnp.maximum(snr, 1)) ** 2
+        messages = Sites(messages.precision * trust[:, None, None], messages.shift * trust[:, None])
+    return messages.combined(0)
+
+
 def update(
     state: State,
     messages: Sites,
+    snr: Float[Array, " radar"],
     interval: Array,
     start: Float[Array, " 2"],
     solve_means: Array | None,
@@ -67,7 +81,11 @@ def update(
     settings: TrackerSettings,
 ) -> State:
     """Append one pulse with its `messages` (radar). `start` is the first pulse's mean before its data."""
-    window, sites = state.window, messages.combined(0)
+    window, sites = state.window, weighed(messages, snr, settings)
+    # Moved onto the messages, the start no longer depends on which node guessed it.
+    tie = (1e-9 * jnp.trace(sites.precision) + 1e-30) * jnp.eye(2)
+    for _ in range(2):
+        start += sm.apply(sm.invert(sites.precision + tie), sites.shift - sm.apply(sites.precision, start))
     predicted = jnp.where(window.filled[-1], advance(window.mean[:, -1], interval), jnp.pad(start, (0, 2)))
     if isinstance(state, LaggedSmoother):
         return absorb_smoothly(state, sites, predicted, interval, prior)

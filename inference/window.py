@@ -59,7 +59,7 @@ class Window(NamedTuple):
             shift=moved.shift.at[:, 0].add(jnp.where(self.filled[0], carried[1], 0)),
         )
 
-    def amended(self, slot: Array, sites: Sites) -> "Window":
+    def amended(self, slot: Array | int, sites: Sites) -> "Window":
         """With one more data message, which came late."""
         return self._replace(
             information=self.information.at[:2, :2, slot].add(sites.precision),
