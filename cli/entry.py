@@ -1,4 +1,4 @@
-"""The process around a command: its messages, exit status and compilation cache."""
+"""The list of commands, and the process around one: its messages, exit status and compilation cache."""
 
 import os
 import sys
@@ -8,9 +8,25 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import typer
 
-from mrblat.cli.commands import app
+from mrblat.cli import fit_commands, recording_commands, study_commands
 from mrblat.models import DoubtfulResultWarning, InputError
+
+app = typer.Typer(
+    help="Track a target from raw MIMO radar signals with MRBLaT, and check its posterior against NUTS.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    *(fit_commands.demo, recording_commands.simulate, recording_commands.import_, recording_commands.clean),
+    *(fit_commands.fit, fit_commands.compare, fit_commands.budget, fit_commands.network),
+    *(study_commands.study, study_commands.calibrate, study_commands.reproduce, study_commands.bench),
+):
+    app.command(command.__name__.rstrip("_"))(command)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

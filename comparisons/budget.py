@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from mrblat.comparisons.conditions import Conditions
 from mrblat.comparisons.figures import ratio_axis
 from mrblat.comparisons.moments import Moments
-from mrblat.comparisons.output import plain, write_figure, write_json
+from mrblat.comparisons.output import write_figure, write_json
 from mrblat.comparisons.scoring import score
 from mrblat.comparisons.tables import metric_table
 from mrblat.inference.ladder import RUNGS
@@ -21,6 +21,7 @@ from mrblat.inference.settings import DrawSettings
 from mrblat.models.errors import InputError
 from mrblat.models.files import PathLike, prepare_directory
 from mrblat.models.likelihood import Amplitude
+from mrblat.models.plain_values import plain
 from mrblat.models.prior import Prior
 from mrblat.models.recording import Recording
 
@@ -47,7 +48,7 @@ class Budget:
         tables = []
         for title, rungs in self.metrics.items():
             rows = {f"{name} (DOUBTFUL)" if entry["doubtful"] else name: entry for name, entry in rungs.items()}
-            note = "\nNUTS failed a check, so nothing is scored against it." if rungs[EXACT]["doubtful"] else ""
+            note = "\nNUTS failed a check, so nothing is scored against it." if not rungs[EXACT]["is_reference"] else ""
             tables.append(f"{title}\n{metric_table('rung', rows, _COLUMNS)}{note}")
         return "\n\n".join(tables)
 
@@ -76,7 +77,7 @@ def error_budget(
         metrics[title] = plain(_scores(results, recording.known_truth, problem))
         if directory is not None:
             write_json(directory / "budget.json", {"format_version": FORMAT_VERSION, "recordings": metrics})
-    scored = {title: rungs for title, rungs in metrics.items() if not rungs[EXACT]["doubtful"]}
+    scored = {title: rungs for title, rungs in metrics.items() if rungs[EXACT]["is_reference"]}
     if directory is not None:
         drawings: dict[str, Callable[[Any], Figure]] = {"budget": _ladder_figure, "budget-snr": _snr_figure}
         for name, draw in drawings.items():

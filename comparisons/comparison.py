@@ -11,20 +11,21 @@ from numpy.typing import ArrayLike
 from mrblat.comparisons.conditions import Conditions
 from mrblat.comparisons.exhibits import exhibits, summary_table
 from mrblat.comparisons.moments import Moments
-from mrblat.comparisons.output import plain, write_json
+from mrblat.comparisons.output import write_json
 from mrblat.comparisons.report import write_report
 from mrblat.comparisons.scoring import score
 from mrblat.comparisons.verdict import verdict
 from mrblat.inference.diagnostics import leave_one_out
-from mrblat.inference.methods import resolve_methods, run_method, warn_if_doubtful
+from mrblat.inference.methods import check_draws, resolve_methods, run_method, warn_if_doubtful
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.result_files import prepare_result_files, save_result, to_datatree
 from mrblat.models.files import PathLike
 from mrblat.models.likelihood import Amplitude
+from mrblat.models.plain_values import plain
 from mrblat.models.prior import Prior
 from mrblat.models.recording import Recording
-from mrblat.models.scenario import load_scenario
+from mrblat.models.scenario_files import load_scenario
 from mrblat.models.simulator import simulate
 
 FORMAT_VERSION = 1
@@ -61,6 +62,8 @@ def compare(
     report.html. Metrics against NUTS need `nuts` among the methods, and are left out if it fails a check.
     """
     chosen = resolve_methods(methods, settings)
+    for method_settings in chosen.values():
+        check_draws(method_settings, len(recording.time))
     problem = Problem.from_recording(
         recording, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress
     )

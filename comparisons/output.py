@@ -1,25 +1,16 @@
-"""Writing figures and JSON, atomically."""
+"""Writing figures, JSON and CSV, atomically."""
 
+import csv
+import io
 import json
-import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from mrblat.models.files import atomic_path, write_text
-
-
-def plain(value: Any) -> Any:
-    """Built-in types only, with None for NaN and infinity, which JSON lacks."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+from mrblat.models.plain_values import plain
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -29,3 +20,13 @@ def write_json(path: Path, value: Any) -> None:
 def write_figure(path: Path, figure: Figure) -> None:
     with atomic_path(path) as scratch:
         figure.savefig(scratch, dpi=110, metadata={"Software": None})
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """None and NaN become empty cells. Every text is ours, or a method's name, which cannot start a formula."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
+    writer.writeheader()
+    for row in rows:
+        writer.writerow({key: f"{v:.6g}" if isinstance(v, float) else v for key, v in row.items() if v == v})
+    write_text(path, text.getvalue())

@@ -52,6 +52,7 @@ def score(
         per_pulse |= {f"{name}_mcse": jackknife_error(values) for name, values in own.items()}
         return {
             "doubtful": result.doubtful,
+            "is_reference": result.is_reference,
             "warnings": result.warnings,
             "seconds": result.seconds,
             **pooled(every),

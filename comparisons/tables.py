@@ -15,6 +15,9 @@ class Table(NamedTuple):
             "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip() for line in lines
         )
 
+    def markdown(self) -> str:
+        return "".join(f"| {' | '.join(line)} |\n" for line in (self.header, ["---"] * len(self.header), *self.rows))
+
 
 def number(value: float | None, style: str = ".3g") -> str:
     return "-" if value is None or value != value else format(value, style)

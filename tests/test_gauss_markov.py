@@ -3,7 +3,7 @@ from datetime import datetime, timedelta
 import jax
 import numpy as np
 import pytest
-from oracles import dense_posterior, diagonal_blocks, kinematic_matrices
+from oracles import dense_posterior, diagonal_blocks
 from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.models.transition.linear import LinearGaussianTimeInvariantTransitionModel
 from stonesoup.predictor.kalman import KalmanPredictor
@@ -14,6 +14,7 @@ from stonesoup.types.prediction import GaussianStatePrediction
 from stonesoup.types.track import Track
 from stonesoup.updater.kalman import KalmanUpdater
 
+from mrblat.comparisons.transcription import kinematic_matrices
 from mrblat.inference.gauss_markov import Sites, condition
 from mrblat.models import Prior
 

@@ -4,12 +4,12 @@ from oracles import dense_posterior, diagonal_blocks
 from scipy.constants import speed_of_light
 
 from mrblat.inference import fit
-from mrblat.inference.kalman import KalmanSettings, measure_positions
+from mrblat.inference.capon import measure_positions
 from mrblat.models import Radar, Scenario, reduce_recording, simulate
 
 
 def test_range_is_the_median_of_the_channels_inverse_transform_peaks(recording):
-    measured = measure_positions(reduce_recording(recording), KalmanSettings())
+    measured = measure_positions(reduce_recording(recording))
     grid = np.arange(0.2, 450, 0.1)
     profiles = recording.iq[:, 0] @ np.exp(4j * np.pi * np.outer(recording.frequency[0], grid) / speed_of_light)
     expected = np.median(grid[abs(profiles).argmax(-1)], axis=-1)
@@ -20,20 +20,20 @@ def test_range_is_the_median_of_the_channels_inverse_transform_peaks(recording):
 def test_measurements_land_on_the_target_for_any_boresight():
     radars = (Radar((0, 0), 40), Radar((200, 150), -100), Radar((90, 260), 175))
     recording = simulate(Scenario([0], [[80, 120, 0, 0]], radars), snr_offset=30)
-    measured = measure_positions(reduce_recording(recording), KalmanSettings())
+    measured = measure_positions(reduce_recording(recording))
     np.testing.assert_allclose(measured[0], np.tile([80, 120], (3, 1)), atol=0.4)
 
 
 def test_a_radar_with_one_channel_gives_no_position():
     radars = (Radar((0, 0)), Radar((50, 0), transmitters=(0,), receivers=(0,)))
-    measured = measure_positions(reduce_recording(simulate(Scenario([0], [[80, 120, 0, 0]], radars))), KalmanSettings())
+    measured = measure_positions(reduce_recording(simulate(Scenario([0], [[80, 120, 0, 0]], radars))))
     assert np.isnan(measured[0]).all(1).tolist() == [False, True]
 
 
 @pytest.fixture(scope="module")
 def strong(scenario):
     recording = simulate(scenario, snr_offset=10)
-    return recording, measure_positions(reduce_recording(recording), KalmanSettings())
+    return recording, measure_positions(reduce_recording(recording))
 
 
 def dense(recording, measured, measurement_sd, acceleration_sd):

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pytest
 from numpyro.infer import log_likelihood
-from oracles import unit_signal
 from scipy.constants import speed_of_light
 from scipy.special import logsumexp
 
+from mrblat.comparisons.transcription import unit_signal
 from mrblat.models import (
     DoubtfulResultWarning,
     InputError,

@@ -8,9 +8,10 @@ from numpyro.infer import SVI, Predictive, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoNormal
 from numpyro.infer.util import log_density
 from numpyro.optim import Adam
-from oracles import dense_prior_precision, kinematic_matrices
+from oracles import dense_prior_precision
 from scipy import stats
 
+from mrblat.comparisons.transcription import kinematic_matrices
 from mrblat.models import InputError, Prior, radar_model, reduce_recording, simulate
 from mrblat.models.echoes import track_power
 from mrblat.models.kinematics import MarkovKinematics

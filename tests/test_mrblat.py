@@ -3,8 +3,9 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from oracles import dense_posterior, diagonal_blocks, kinematic_matrices, plain_mrblat
+from oracles import dense_posterior, diagonal_blocks
 
+from mrblat.comparisons.transcription import kinematic_matrices, plain_mrblat
 from mrblat.inference import fit
 from mrblat.inference.message_passing import MrblatSettings, pass_messages
 from mrblat.inference.messages import MessageSettings, Pulse, radar_messages

@@ -1,0 +1,154 @@
+"""The commands that fit recordings."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mrblat import comparisons, inference, models
+from mrblat.cli import options
+from mrblat.cli.options import (
+    METHOD_LIST,
+    AmplitudeOption,
+    Folder,
+    Methods,
+    MethodSettings,
+    OwnSettings,
+    PriorOption,
+    Quiet,
+    RecordingPath,
+    ResultOut,
+    Scheduler,
+    Seed,
+    Start,
+)
+from mrblat.comparisons.comparison import DEFAULT_METHODS
+from mrblat.inference.methods import resolve_methods
+from mrblat.inference.result_files import prepare_result_files
+
+_DEFAULT_METHODS = ",".join(DEFAULT_METHODS)
+
+
+def _print_comparison(comparison: comparisons.Comparison, out: Path) -> None:
+    print(f"{comparison}\n\nThe figures and the evidence are in {out / 'report.html'}")
+
+
+def _own_settings(changes: list[str] | None, method: str) -> dict[str, str | None] | None:
+    settings = options.settings(changes, method)
+    resolve_methods([method], settings)
+    return settings.get(method)
+
+
+def demo(out: Folder = Path("demo"), quiet: Quiet = False) -> None:
+    """Compare MRBLaT, Kalman and NUTS on a stretch of track A."""
+    _print_comparison(comparisons.demo(out, progress=not quiet), out)
+
+
+def fit(
+    recording: RecordingPath,
+    out: ResultOut,
+    method: Annotated[str, typer.Option("--method", metavar="METHOD", help=f"One of: {METHOD_LIST}.")] = "mrblat",
+    seed: Seed = 0,
+    start: Start = None,
+    amplitude: AmplitudeOption = "constant",
+    prior: PriorOption = None,
+    changes: OwnSettings = None,
+    evidence: Annotated[
+        bool, typer.Option("--evidence", help="Add the log-likelihood, a predictive check, the ELBO and Pareto k.")
+    ] = False,
+    quiet: Quiet = False,
+) -> None:
+    """Estimate the track in a recording with one method."""
+    settings, loaded = _own_settings(changes, method), models.load_recording(recording)
+    prepare_result_files(out)
+    result = inference.fit(
+        loaded,
+        method,
+        seed=seed,
+        start=start,
+        amplitude=amplitude,
+        prior=options.prior(prior),
+        settings=settings,
+        evidence=evidence,
+        progress=not quiet,
+    )
+    print("Wrote {} and {}".format(*inference.save_result(result, out)))
+
+
+def compare(
+    recording: RecordingPath,
+    out: Folder,
+    methods: Methods = _DEFAULT_METHODS,
+    seed: Seed = 0,
+    start: Start = None,
+    amplitude: AmplitudeOption = "constant",
+    prior: PriorOption = None,
+    changes: MethodSettings = None,
+    quiet: Quiet = False,
+) -> None:
+    """Fit a recording with several methods, and score them."""
+    comparison = comparisons.compare(
+        models.load_recording(recording),
+        options.names(methods),
+        out,
+        seed=seed,
+        start=start,
+        amplitude=amplitude,
+        prior=options.prior(prior),
+        settings=options.settings(changes),
+        title=str(recording),
+        progress=not quiet,
+    )
+    _print_comparison(comparison, out)
+
+
+def budget(
+    recordings: Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="Each is a line in the figures.")],
+    out: Folder,
+    seed: Seed = 0,
+    amplitude: AmplitudeOption = "constant",
+    prior: PriorOption = None,
+    changes: Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A setting of nuts.")] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Measure what each of MRBLaT's approximations costs."""
+    found = comparisons.error_budget(
+        {str(path): models.load_recording(path) for path in recordings},
+        out,
+        seed=seed,
+        amplitude=amplitude,
+        prior=options.prior(prior),
+        nuts_settings=_own_settings(changes, "nuts"),
+        progress=not quiet,
+    )
+    print(f"{found}\n\nThe figures and the numbers are in {out}")
+
+
+def network(
+    recording: RecordingPath,
+    out: ResultOut,
+    scheduler: Scheduler = None,
+    seed: Seed = 0,
+    start: Start = None,
+    prior: PriorOption = None,
+    changes: OwnSettings = None,
+    quiet: Quiet = False,
+) -> None:
+    """Track with one process for each radar, which exchange messages only."""
+    settings, loaded = _own_settings(changes, "network"), models.load_recording(recording)
+    prepare_result_files(out)
+    result = inference.run_network(
+        loaded,
+        scheduler=scheduler,
+        seed=seed,
+        start=start,
+        prior=options.prior(prior),
+        settings=settings,
+        progress=not quiet,
+    )
+    found = result.diagnostics
+    print(f"The radars broadcast {found['bytes_sent']:,} bytes, in messages of {found['message_bytes']}.")
+    for radar, counts in found["received"].items():
+        print(f"Radar {radar} received: {', '.join(f'{count} {outcome}' for outcome, count in counts.items())}.")
+    print(f"Their tracks differ from radar {found['shown_radar']}'s by {found['largest_disagreement']:.2g} m at most.")
+    print("Wrote {} and {}".format(*inference.save_result(result, out)))

@@ -1,0 +1,78 @@
+"""The commands that make a recording."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mrblat import models
+from mrblat.cli.options import Quiet, RecordingOut, RecordingPath, ScenarioName, Seed, SnrOffset
+from mrblat.models.files import prepare_file
+from mrblat.models.recording_files import SUFFIXES
+
+
+def _save(recording: models.Recording, out: Path) -> None:
+    models.save_recording(recording, out)
+    print(f"Wrote {out}: {recording}")
+
+
+def simulate(
+    scenario: ScenarioName,
+    out: RecordingOut,
+    seed: Seed = 0,
+    snr_offset: SnrOffset = 0.0,
+    time_domain: Annotated[bool, typer.Option("--time-domain", help="Generate every time sample.")] = False,
+    quiet: Quiet = False,
+) -> None:
+    """Simulate a scenario and save the recording."""
+    prepare_file(out, SUFFIXES)
+    _save(models.simulate(scenario, seed=seed, snr_offset=snr_offset, time_domain=time_domain, progress=not quiet), out)
+
+
+def import_(
+    captures: Annotated[list[Path], typer.Argument(metavar="CAPTURE...", help="One raw .bin for each radar.")],
+    config: Annotated[Path, typer.Option(metavar="FILE", help="The board's mmWave SDK .cfg, or a TOML description.")],
+    out: RecordingOut,
+    quiet: Quiet = False,
+) -> None:
+    """Convert TI DCA1000 raw captures to a recording."""
+    prepare_file(out, SUFFIXES)
+    _save(models.import_captures(captures, config, progress=not quiet), out)
+
+
+def clean(
+    recording: RecordingPath,
+    out: RecordingOut,
+    remove_background: Annotated[
+        bool, typer.Option("--remove-background", help="Subtract the recording's own mean over pulses.")
+    ] = False,
+    background: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Subtract the mean of this recording of the empty scene.")
+    ] = None,
+    calibration: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A recording of a reflector at --reflector.")
+    ] = None,
+    reflector: Annotated[tuple[float, float] | None, typer.Option(metavar="X Y", help="Its place in m.")] = None,
+    gate: Annotated[
+        tuple[float, float] | None, typer.Option(metavar="NEAR FAR", help="The ranges to keep, in m.")
+    ] = None,
+) -> None:
+    """Remove the static background, calibrate the channels, and gate the range."""
+    if (calibration is None) != (reflector is None):
+        raise models.InputError("Give --calibration and --reflector together.")
+    if not (remove_background or background or calibration or gate):
+        raise models.InputError("Give at least one of --remove-background, --background, --calibration and --gate.")
+    sources = [path.resolve() for path in (recording, background, calibration) if path is not None]
+    if prepare_file(out, SUFFIXES).resolve() in sources:
+        raise models.InputError(f"{out} is one of the inputs, and would be lost. Choose another name.")
+    cleaned = models.load_recording(recording)
+    empty = None if background is None else models.load_recording(background)
+    if empty is not None:
+        cleaned = models.remove_background(cleaned, empty)
+    if remove_background:
+        cleaned = models.remove_background(cleaned)
+    if calibration is not None and reflector is not None:
+        reference = models.load_recording(calibration)
+        reference = reference if empty is None else models.remove_background(reference, empty)
+        cleaned = models.calibrate_channels(cleaned, reference, reflector)
+    _save(cleaned if gate is None else models.gate_range(cleaned, *gate), out)

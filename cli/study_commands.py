@@ -1,0 +1,115 @@
+"""The commands that run many fits."""
+
+from typing import Annotated
+
+import typer
+
+from mrblat import comparisons
+from mrblat.cli import options
+from mrblat.cli.options import (
+    AmplitudeOption,
+    Folder,
+    Methods,
+    MethodSettings,
+    Priors,
+    Quiet,
+    Runs,
+    ScenarioName,
+    Scheduler,
+    Seed,
+    SnrOffset,
+    Workers,
+)
+from mrblat.comparisons import benchmarks, calibration
+from mrblat.comparisons.reproduction import PAPER_RUNS
+from mrblat.comparisons.runs import DEFAULT_BATCH
+
+_CALIBRATED, _BENCHMARKS = ",".join(calibration.DEFAULT_METHODS), ",".join(benchmarks.PARTS)
+
+
+def study(
+    scenario: ScenarioName,
+    methods: Methods,
+    runs: Runs,
+    out: Folder,
+    seed: Seed = 0,
+    snr_offset: Annotated[str, typer.Option(metavar="DB,...", help="Added to the SNR. A list sweeps it.")] = "0",
+    radars: Annotated[str | None, typer.Option(metavar="N,...", help="Numbers of radars to sweep.")] = None,
+    sweeps: Annotated[str | None, typer.Option(metavar="N,...", help="MRBLaT's sweeps for each pulse.")] = None,
+    priors: Priors = None,
+    amplitude: AmplitudeOption = "constant",
+    changes: MethodSettings = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    batch: Annotated[int, typer.Option(metavar="N", help="Runs in one Dask task.")] = DEFAULT_BATCH,
+    quiet: Quiet = False,
+) -> None:
+    """Run a Monte Carlo study. The same command resumes it."""
+    done = comparisons.study(
+        scenario,
+        options.names(methods),
+        runs,
+        out,
+        seed=seed,
+        snr_offsets=options.numbers(snr_offset, float, "--snr-offset") or (),
+        radar_counts=options.numbers(radars, int, "--radars"),
+        sweeps=options.numbers(sweeps, int, "--sweeps"),
+        priors=list(filter(None, map(options.prior, priors or ()))),
+        amplitude=amplitude,
+        settings=options.settings(changes),
+        workers=workers,
+        scheduler=scheduler,
+        batch=batch,
+        progress=not quiet,
+    )
+    print(f"{done}\n\nWrote {out / 'summary.csv'}")
+
+
+def calibrate(
+    out: Folder,
+    methods: Methods = _CALIBRATED,
+    runs: Runs = calibration.DEFAULT_RUNS,
+    seed: Seed = 0,
+    snr_offset: SnrOffset = 0.0,
+    amplitude: AmplitudeOption = "constant",
+    changes: MethodSettings = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Test posteriors by simulation-based calibration."""
+    done = comparisons.calibrate(
+        out,
+        options.names(methods),
+        runs,
+        seed=seed,
+        snr_offset=snr_offset,
+        amplitude=amplitude,
+        settings=options.settings(changes),
+        workers=workers,
+        scheduler=scheduler,
+        progress=not quiet,
+    )
+    print(f"{done}\n\nWrote {out / 'calibration.csv'} and {out / 'calibration.png'}")
+
+
+def reproduce(
+    out: Folder,
+    runs: Runs = PAPER_RUNS,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Repeat the paper's study, and set its figures beside ours."""
+    done = comparisons.reproduce(out, runs, seed=seed, workers=workers, scheduler=scheduler, progress=not quiet)
+    print(f"{done}\n\nThe figures and the table are in {out}")
+
+
+def bench(
+    only: Annotated[str, typer.Option(metavar="A,B,...", help="The parts to run.")] = _BENCHMARKS,
+    quick: Annotated[bool, typer.Option("--quick", help="Small problems, to see that it works.")] = False,
+    quiet: Quiet = False,
+) -> None:
+    """Measure speed and memory against other implementations."""
+    print(comparisons.bench(options.names(only), quick=quick, progress=not quiet))

@@ -1,0 +1,156 @@
+"""MRBLaT, NUTS and the smoother, each beside another implementation of the same thing."""
+
+import datetime
+import importlib.util
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from numpyro.infer import NUTS, init_to_value
+
+from mrblat.comparisons.timing import Finding, once, timed
+from mrblat.comparisons.transcription import kinematic_matrices, plain_mrblat
+from mrblat.inference.diagnostics import ess
+from mrblat.inference.gauss_markov import Sites, condition
+from mrblat.inference.methods import resolve_settings, run_method
+from mrblat.inference.problem import Problem
+from mrblat.inference.structured import first_guess
+from mrblat.models.model import radar_model
+from mrblat.models.prior import Prior
+from mrblat.models.progress import progress_bar
+from mrblat.models.recording import Recording
+from mrblat.models.scenario_files import load_scenario
+from mrblat.models.simulator import simulate
+
+_STOCK_SECONDS, _QUICK_STOCK_SECONDS = 90.0, 5.0
+_QUICK_PULSES = 30
+
+
+def _track_a(quick: bool) -> Recording:
+    return simulate(load_scenario("track-a").select(slice(_QUICK_PULSES if quick else None)))
+
+
+def mrblat_speed(quick: bool, progress: bool) -> Iterator[Finding]:
+    recording, settings = _track_a(quick), resolve_settings("mrblat")
+    start = Problem.from_recording(recording).start
+    ours = timed(lambda: run_method(Problem.from_recording(recording, start=start), "mrblat", settings), 3)
+    with progress_bar("plain loops", len(recording.time), "pulse", progress) as bar:
+        seconds, (mean, covariance, _) = once(lambda: plain_mrblat(recording, start, 30, after_pulse=bar.update))
+    yield Finding(f"mrblat on {len(recording.time)} pulses of A, from raw samples to checked draws", ours.seconds, "s")
+    yield Finding("its compilation", ours.compiling, "s")
+    yield Finding("the plain NumPy and SciPy transcription", seconds, "s")
+    yield Finding("speed-up", seconds / ours.seconds, "×")
+    yield Finding("largest difference of the positions", abs(mean - ours.returned.mean)[:, :2].max(), "m")
+    sd_ratio = np.sqrt(np.einsum("nii->ni", covariance)) / ours.returned.sd
+    yield Finding("largest difference of the sds", 100 * abs(sd_ratio - 1).max(), "%")
+
+
+def nuts_speed(quick: bool, progress: bool) -> Iterator[Finding]:
+    recording = _track_a(quick)
+
+    def run(method: str, **changes: Any) -> Any:
+        return run_method(
+            Problem.from_recording(recording, progress=progress), method, resolve_settings(method, changes)
+        )
+
+    first = run("nuts", draws=50, extensions=0).seconds
+    ours, structured = run("nuts"), min((run("structured") for _ in range(3)), key=lambda result: result.seconds)
+    rate = ours.diagnostics["min_bulk_ess"] / ours.seconds
+    yield Finding(
+        f"nuts on {len(recording.time)} pulses of A: {'passed' if ours.is_reference else 'FAILED'}", ours.seconds, "s"
+    )
+    yield Finding("its compilation, with a 200-step run", first, "s")
+    yield Finding("its least bulk ESS per second", rate, "/s")
+    yield Finding("structured", structured.seconds, "s")
+    yield Finding("nuts over structured", ours.seconds / structured.seconds, "×")
+
+    cap = _QUICK_STOCK_SECONDS if quick else _STOCK_SECONDS
+    draws, seconds = _stock_chain(Problem.from_recording(recording), cap)
+    # To favour it: only the later half is timed, and it is credited with a second chain on the other core.
+    stock_rate = 2 * float(np.nanmin(ess(draws[None, len(draws) // 2 :], "bulk"))) / seconds[len(draws) // 2 :].sum()
+    yield Finding(f"stock NUTS, capped at {cap:g} s: iterations", len(draws))
+    yield Finding("its least bulk ESS per second, for two chains", stock_rate, "/s")
+    yield Finding("gain in ESS per second", rate / stock_rate, "×")
+
+
+def _stock_chain(problem: Problem, cap: float) -> tuple[np.ndarray, np.ndarray]:
+    """NumPyro's defaults on the model, from a start at the posterior's centre. Returns draws and their times."""
+    kernel = NUTS(radar_model, init_strategy=init_to_value(values=first_guess(problem)))
+    state = kernel.init(problem.key, 150, model_args=problem.model_args)
+    step = jax.jit(lambda state: kernel.sample(state, problem.model_args, {})).lower(state).compile()
+    draws: list[np.ndarray] = []
+    seconds: list[float] = []
+    while sum(seconds) < cap or len(draws) < 16:
+        began, state = time.perf_counter(), step(state)
+        draws.append(np.asarray(ravel_pytree(state.z)[0]))
+        seconds.append(time.perf_counter() - began)
+    return np.array(draws), np.array(seconds)
+
+
+def smoother_speed(quick: bool, progress: bool) -> Iterator[Finding]:
+    scenario = load_scenario("track-a").select(slice(_QUICK_PULSES if quick else None))
+    measured = scenario.states[:, :2] + np.random.default_rng(0).standard_normal((len(scenario.time), 2))
+    prior, (forward, gain) = Prior(initial_mean=scenario.states[0], initial_sd=10.0), kinematic_matrices(0.1)
+
+    @jax.jit
+    def smooth(measured: jax.Array, stamps: jax.Array) -> tuple[jax.Array, jax.Array]:
+        sites = Sites(jax.numpy.tile(np.eye(2), (len(measured), 1, 1)), measured)
+        track = condition(sites, stamps, jax.numpy.full(4, 0.1), prior)
+        return track.mean(), track.covariance()
+
+    arguments = jax.device_put((measured, scenario.time))
+    ours = timed(lambda: smooth(*arguments), 200)
+    yield Finding(f"our smoother, means and covariances of {len(measured)} steps", 1e3 * ours.seconds, "ms")
+    yield Finding("its compilation", ours.compiling, "s")
+    for name, build, repeats in (("dynamax", _dynamax, 200), ("stonesoup", _stone_soup, 3)):
+        if importlib.util.find_spec(name) is None:
+            yield Finding(f"{name} is not installed: add the `bench` extra", np.nan)
+            continue
+        peer = timed(build(measured, prior, forward, 10 * gain @ gain), repeats)
+        yield Finding(name, 1e3 * peer.seconds, "ms")
+        yield Finding(f"speed-up over {name}", peer.seconds / ours.seconds, "×")
+        yield Finding(f"largest difference from {name}'s means", abs(peer.returned[0] - ours.returned[0]).max(), "m")
+
+
+def _dynamax(measured: np.ndarray, prior: Prior, forward: np.ndarray, noise: np.ndarray) -> Callable[[], Any]:
+    from dynamax.linear_gaussian_ssm.inference import lgssm_smoother, make_lgssm_params
+
+    parts = (prior.initial_mean, np.diag(prior.initial_sd**2), forward, noise, np.eye(2, 4), np.eye(2))
+    parameters, emissions = make_lgssm_params(*jax.device_put(parts)), jax.device_put(measured)
+
+    @jax.jit
+    def smooth(parameters: Any, emissions: jax.Array) -> tuple[jax.Array, jax.Array]:
+        found = lgssm_smoother(parameters, emissions)
+        return found.smoothed_means, found.smoothed_covariances
+
+    return lambda: smooth(parameters, emissions)
+
+
+def _stone_soup(measured: np.ndarray, prior: Prior, forward: np.ndarray, noise: np.ndarray) -> Callable[[], Any]:
+    from stonesoup.models.measurement.linear import LinearGaussian
+    from stonesoup.models.transition.linear import LinearGaussianTimeInvariantTransitionModel
+    from stonesoup.predictor.kalman import KalmanPredictor
+    from stonesoup.smoother.kalman import KalmanSmoother
+    from stonesoup.types.detection import Detection
+    from stonesoup.types.hypothesis import SingleHypothesis
+    from stonesoup.types.prediction import GaussianStatePrediction
+    from stonesoup.types.track import Track
+    from stonesoup.updater.kalman import KalmanUpdater
+
+    motion = LinearGaussianTimeInvariantTransitionModel(transition_matrix=forward, covariance_matrix=noise)
+    predictor, updater = KalmanPredictor(motion), KalmanUpdater(LinearGaussian(4, (0, 1), np.eye(2)))
+    first = datetime.datetime(2000, 1, 1)
+    detections = [Detection(row, first + datetime.timedelta(seconds=n / 10)) for n, row in enumerate(measured)]
+
+    def smooth() -> tuple[np.ndarray, np.ndarray]:
+        track, state = Track(), GaussianStatePrediction(prior.initial_mean, np.diag(prior.initial_sd**2), first)
+        for detection in detections:
+            state = predictor.predict(track[-1], timestamp=detection.timestamp) if track else state
+            track.append(updater.update(SingleHypothesis(state, detection)))
+        smoothed = KalmanSmoother(motion).smooth(track)
+        return np.array([np.ravel(own.state_vector) for own in smoothed]), np.array([own.covar for own in smoothed])
+
+    return smooth
