@@ -126,7 +126,7 @@ def _ladder_figure(metrics: Mapping[str, Any]) -> Figure:
     bias.set_yticks([tick for tick in (0, 0.5, 1, 3, 10, 30, 100, 1000) if tick <= bias.get_ylim()[1]])
     bias.yaxis.set_major_formatter("{x:g}")
     bias.set_xticks(range(1 + len(RUNGS)), [EXACT, *RUNGS], rotation=20, horizontalalignment="right")
-    ratios[0].set_title("Each rung adds one approximation to those on its left", fontsize=11)
+    ratios[0].set_title("Each rung adds to the approximations on its left", fontsize=11)
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
 

@@ -25,7 +25,8 @@ from mrblat.models.recording import Recording
 from mrblat.models.scenario_files import load_scenario
 from mrblat.models.simulator import simulate
 
-_STOCK_SECONDS, _QUICK_STOCK_SECONDS = 90.0, 5.0
+_STOCK_SECONDS, _QUICK_STOCK_SECONDS = 60.0, 5.0
+_STOCK_WARMUP = 300
 _QUICK_PULSES = 30
 
 
@@ -49,37 +50,39 @@ def mrblat_speed(quick: bool, progress: bool) -> Iterator[Finding]:
 
 
 def nuts_speed(quick: bool, progress: bool) -> Iterator[Finding]:
-    recording = _track_a(quick)
+    """On all of A, stock NUTS is still warming up at its cap. On a short stretch it gets past that."""
+    for is_short in (True,) if quick else (False, True):
+        yield from _nuts_beside_stock(_track_a(is_short), _QUICK_STOCK_SECONDS if quick else _STOCK_SECONDS, progress)
 
+
+def _nuts_beside_stock(recording: Recording, cap: float, progress: bool) -> Iterator[Finding]:
     def run(method: str, **changes: Any) -> Any:
-        return run_method(
-            Problem.from_recording(recording, progress=progress), method, resolve_settings(method, changes)
-        )
+        problem = Problem.from_recording(recording, progress=progress)
+        return run_method(problem, method, resolve_settings(method, changes))
 
     first = run("nuts", draws=50, extensions=0).seconds
-    ours, structured = run("nuts"), min((run("structured") for _ in range(3)), key=lambda result: result.seconds)
-    rate = ours.diagnostics["min_bulk_ess"] / ours.seconds
-    yield Finding(
-        f"nuts on {len(recording.time)} pulses of A: {'passed' if ours.is_reference else 'FAILED'}", ours.seconds, "s"
-    )
+    ours, structured = run("nuts"), sorted(run("structured").seconds for _ in range(3))[1]
+    rate, checks = ours.diagnostics["min_bulk_ess"] / ours.seconds, "passed" if ours.is_reference else "FAILED"
+    yield Finding(f"nuts on {len(recording.time)} pulses of A, checks {checks}", ours.seconds, "s")
     yield Finding("its compilation, with a 200-step run", first, "s")
     yield Finding("its least bulk ESS per second", rate, "/s")
-    yield Finding("structured", structured.seconds, "s")
-    yield Finding("nuts over structured", ours.seconds / structured.seconds, "×")
+    yield Finding("its time over structured's", ours.seconds / structured, "×")
 
-    cap = _QUICK_STOCK_SECONDS if quick else _STOCK_SECONDS
     draws, seconds = _stock_chain(Problem.from_recording(recording), cap)
-    # To favour it: only the later half is timed, and it is credited with a second chain on the other core.
-    stock_rate = 2 * float(np.nanmin(ess(draws[None, len(draws) // 2 :], "bulk"))) / seconds[len(draws) // 2 :].sum()
-    yield Finding(f"stock NUTS, capped at {cap:g} s: iterations", len(draws))
-    yield Finding("its least bulk ESS per second, for two chains", stock_rate, "/s")
-    yield Finding("gain in ESS per second", rate / stock_rate, "×")
+    is_warm = len(draws) > _STOCK_WARMUP + 16
+    kept = slice(_STOCK_WARMUP if is_warm else len(draws) // 2, None)
+    least = float(np.nanmin(ess(draws[None, kept], "bulk")))
+    stage = f"{_STOCK_WARMUP} of them warm-up" if is_warm else "all warm-up, so its ESS is the estimator's floor"
+    yield Finding(f"stock NUTS, capped at {cap:g} s: iterations, {stage}", len(draws))
+    yield Finding("its least bulk ESS", least)
+    # To favour it, only the kept draws are timed, and it is credited with a second chain on the other core.
+    yield Finding("our gain in ESS per second", rate / (2 * least / seconds[kept].sum()), "×")
 
 
 def _stock_chain(problem: Problem, cap: float) -> tuple[np.ndarray, np.ndarray]:
     """NumPyro's defaults on the model, from a start at the posterior's centre. Returns draws and their times."""
     kernel = NUTS(radar_model, init_strategy=init_to_value(values=first_guess(problem)))
-    state = kernel.init(problem.key, 150, model_args=problem.model_args)
+    state = kernel.init(problem.key, _STOCK_WARMUP, model_args=problem.model_args)
     step = jax.jit(lambda state: kernel.sample(state, problem.model_args, {})).lower(state).compile()
     draws: list[np.ndarray] = []
     seconds: list[float] = []

@@ -69,14 +69,16 @@ def _against_truth(own: Record, weights: np.ndarray, range_cell: float) -> tuple
     resampled = weights @ squares
     with_intervals = {
         "rmse": (np.sqrt(squares.mean()), np.sqrt(resampled.mean(1))),
-        "max_rmse": (np.sqrt(squares.mean(0).max()), np.sqrt(resampled.max(1))),
         **{
             "coverage" if meaning == "ellipse" else f"coverage_{meaning}": (share.mean(), weights @ share)
             for meaning, share in covered.items()
         },
     }
-    figures: dict[str, Any] = {name: float(with_intervals[name][0]) for name in ("rmse", "max_rmse", "coverage")}
-    figures |= {
+    curve = np.sqrt(squares.mean(0))
+    figures: dict[str, Any] = {
+        "rmse": float(with_intervals["rmse"][0]),
+        "max_rmse": float(curve.max()),
+        "coverage": float(with_intervals["coverage"][0]),
         "lost": int(lost.sum()),
         "diverged": int(np.sum(~is_finite)),
         "flagged": int(flagged.sum()),
@@ -87,9 +89,19 @@ def _against_truth(own: Record, weights: np.ndarray, range_cell: float) -> tuple
     for name, (value, replicates) in with_intervals.items():
         low, high = np.quantile(replicates, [0.025, 0.975]) if len(lost) > 1 else (np.nan, np.nan)
         figures |= {name: float(value), f"{name}_low": float(low), f"{name}_high": float(high)}
+    figures["max_rmse_low"], figures["max_rmse_high"] = interval_of_maximum(curve, np.sqrt(resampled))
     interval = binomtest(figures["lost"], len(lost)).proportion_ci()
     figures |= {"lost_share_low": float(interval.low), "lost_share_high": float(interval.high)}
-    return figures, np.sqrt(squares.mean(0))
+    return figures, curve
+
+
+def interval_of_maximum(curve: np.ndarray, replicates: np.ndarray) -> tuple[float, float]:
+    """At 95%. The replicates' own maxima are biased upwards, so the lower end is that of a simultaneous band."""
+    error = replicates.std(0)
+    if not (error > 1e-12 * curve).all():
+        return np.nan, np.nan
+    reach = np.quantile(np.max((curve - replicates) / error, axis=1), 0.975)
+    return max(float(np.max(curve - reach * error)), 0.0), float(np.max(curve + 1.96 * error))
 
 
 def _against_reference(own: Record, exact: Record) -> dict[str, Any]:

@@ -41,7 +41,7 @@ def fit_detect_track(problem: Problem, settings: DetectSettings) -> Result:
     pulses = Pulse.sequence(echoes, problem.peaks)
     sites, detected = _follow(pulses, echoes, problem.start, problem.first_recorded, np.median(np.diff(time)), *limits)
     precision = np.exp(precision_mode(sites, time, prior, first_log_precision(problem.echoes, prior)))
-    white = np.random.default_rng(problem.seed).standard_normal((settings.draws, len(time), 4))
+    white = problem.random.standard_normal((settings.draws, len(time), 4))
     mean, covariance, state = jax.device_get(smooth_and_draw(sites, time, precision, prior, white))
     return Result(
         mean=mean,

@@ -21,6 +21,8 @@ class Peaks(NamedTuple):
     power: Float[Array, "pulse radar"]
     threshold: Float[Array, "pulse radar"]
     """A power that noise alone practically never reaches."""
+    floor: Float[Array, "pulse radar"]
+    """The map's noise level, from its geometric mean. It is near 1 if the stated level is right."""
 
     def outshine(self, power: Any) -> Any:
         """Whether the echo is beyond doubt at the peak, and not at a place that has this |c|².
@@ -32,7 +34,7 @@ class Peaks(NamedTuple):
 
 def steering_grid(elements: Any, per_beamwidth: int = _BEAMS_PER_BEAMWIDTH) -> tuple[np.ndarray, np.ndarray]:
     """Values of sinθ across the half-plane, and their steering vectors (channel, beam)."""
-    beams = 2 * int(np.ceil(per_beamwidth * (np.ptp(elements) + 0.5))) + 1
+    beams = 2 * int(np.ceil(per_beamwidth * (np.ptp(elements) + 0.5) - 1e-6)) + 1
     sine = (2 * np.arange(beams) + 1) / beams - 1
     return sine, np.exp(2j * np.pi * np.outer(elements, sine))
 
@@ -57,10 +59,12 @@ def strongest_cell(profile: Array, sensor: Sensors, sines: Array, steering: Arra
     """Of one pulse of one radar, on its `steering_grid`."""
     power, cells = beam_map(profile, steering), jnp.ceil(sensor.max_range / sensor.spacing)
     rows = jnp.arange(len(power))
-    row = jnp.argmax(jnp.where((rows > 0) & (rows < cells), power.max(1), -1))  # range 0 has no bearing
+    in_gate = (rows > 0) & (rows < cells) & (power.max(1) > 0)  # range 0 has no bearing
+    row = jnp.maximum(jnp.argmax(jnp.where(in_gate, power.max(1), -1)), 1)
+    logs = jnp.sum(jnp.log(power + 1e-30).mean(1) * in_gate) / jnp.maximum(in_gate.sum(), 1)
     distance, sine = row * sensor.spacing, sines[jnp.argmax(power[row])]
     threshold = jnp.log(jnp.maximum(cells - 1, 1) * len(sines) / _FALSE_ALARM_RATE)
-    return Peaks(distance, sine, beam_power(profile, sensor, distance, sine), threshold)
+    return Peaks(distance, sine, beam_power(profile, sensor, distance, sine), threshold, jnp.exp(logs + np.euler_gamma))
 
 
 @jax.jit

@@ -67,7 +67,7 @@ def with_evidence(problem: Problem, result: Result) -> Result:
     weight_key, predictive_key = jax.random.split(jax.random.fold_in(problem.key, 1))
     if result.guide is not None:
         weights = np.asarray(log_weights(as_pytree(result.guide), weight_key, _WEIGHT_DRAWS, *problem.model_args))
-        resampled = np.random.default_rng(problem.seed).choice(weights, (_BOOTSTRAPS, len(weights)))
+        resampled = problem.random.choice(weights, (_BOOTSTRAPS, len(weights)))
         with np.errstate(all="ignore"):
             found = {
                 "elbo": float(weights.mean()),

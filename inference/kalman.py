@@ -33,7 +33,7 @@ def fit_kalman(problem: Problem, settings: KalmanSettings) -> Result:
         raise InputError("`kalman` needs bearings in two pulses, so a radar with two or more `element_position`s.")
     measurement_sd, acceleration_sd = _noise_levels(measured, problem, settings)
     arguments = (_sites(measured, measurement_sd), echoes.time, np.full(4, acceleration_sd**-2), problem.prior)
-    white = np.random.default_rng(problem.seed).standard_normal((settings.draws, len(measured), 4))
+    white = problem.random.standard_normal((settings.draws, len(measured), 4))
     mean, covariance, state = jax.device_get(smooth_and_draw(*arguments, white))
     return Result(
         mean=mean,

@@ -1,4 +1,6 @@
-"""The posteriors between the exact one and `mrblat-literal`. Each adds one approximation to the one before."""
+"""The posteriors between the exact one and `mrblat-literal`. Each adds one approximation to the one before,
+and the last adds the preset's remaining options together.
+"""
 
 import functools
 from collections.abc import Callable
@@ -53,7 +55,7 @@ def _plug_in_amplitude(problem: Problem, settings: DrawSettings) -> Result:
 
 def _precision_split_off(problem: Problem, settings: DrawSettings) -> Result:
     """The optimum of q(Λ_a) q(φ_0, …, φ_N)."""
-    sites, time, random = _passed(problem).sites, problem.echoes.time, np.random.default_rng(problem.seed)
+    sites, time, random = _passed(problem).sites, problem.echoes.time, problem.random
     precision, shape = np.exp(_best_precision(problem, sites, "track")), gamma_shape(time, problem.prior)
     white = random.standard_normal((settings.draws, len(time), 4))
     mean, covariance, state = jax.device_get(smooth_and_draw(sites, time, precision, problem.prior, white))
@@ -79,5 +81,5 @@ RUNGS: dict[str, Callable[[Problem, DrawSettings], Result]] = {
     "q(Λ) refitted": functools.partial(_factorised, "pulse"),
     "finite sweeps (mrblat)": lambda problem, own: mean_field_result(problem, _passed(problem).factors, own.draws),
     "diagonal messages": lambda problem, _: fit_mrblat(problem, MrblatSettings(message_covariance="boresight")),
-    "as printed (mrblat-literal)": lambda problem, _: fit_mrblat(problem, LITERAL),
+    "the rest (mrblat-literal)": lambda problem, _: fit_mrblat(problem, LITERAL),
 }

@@ -36,7 +36,7 @@ def fit_linear_response(problem: Problem, settings: MrblatSettings) -> Result:
     if not converged:
         root = np.zeros((4, 4))
 
-    random, mean = np.random.default_rng(problem.seed), np.asarray(factors.mean)
+    random, mean = problem.random, np.asarray(factors.mean)
     moves = random.standard_normal((settings.draws, 4)) @ root.T
     white = random.standard_normal((settings.draws, *mean.shape))
     covariance, offsets = jax.device_get(_respond(*arguments, log_precision, root, moves, white))

@@ -48,7 +48,7 @@ def pulse_draws(mean: np.ndarray, covariance: np.ndarray, count: int, random: np
 
 
 def mean_field_result(problem: Problem, factors: MeanField, count: int) -> Result:
-    random = np.random.default_rng(problem.seed)
+    random = problem.random
     mean, covariance, shape, rate, log_strength, log_strength_sd = map(np.asarray, factors)
     with np.errstate(all="ignore"):
         draws = {

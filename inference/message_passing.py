@@ -92,7 +92,7 @@ def state_result(problem: Problem, state: State, mean: np.ndarray, covariance: n
         return mean_field_result(
             problem, MeanField.with_strength(problem, mean, covariance, state.shape, state.rate), count
         )
-    random = np.random.default_rng(problem.seed)
+    random = problem.random
     log_grid, probability = jax.device_get(jax.jit(LaggedSmoother.grid_posterior)(state, problem.prior))
     draws = {
         "precision": np.exp(random.choice(log_grid.T, count, p=probability)),

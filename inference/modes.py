@@ -43,7 +43,7 @@ def best_mode(problem: Problem, rivals: Rivals) -> Mode:
     others = []
     for attempt in (1, 2):
         hidden = best.mean if attempt == 2 else None
-        path = search_track(problem.echoes, problem.hint, [problem.seed, attempt], hidden)
+        path = search_track(problem.echoes, problem.hint, [problem.seed, 0, attempt], hidden)
         if found["mirror_image"]:
             path = _on_side_of(best.mean, path, problem)
         least = max(_SECOND_TARGET_SHARE * own.log_bayes_factor, -np.log(FALSE_TARGET_RATE))

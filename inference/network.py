@@ -32,6 +32,7 @@ class Log(NamedTuple):
     covariance: np.ndarray
     state: State
     counts: dict[str, int]
+    solved_means: bool
 
 
 class Station:
@@ -50,7 +51,8 @@ class Station:
 
     def finish(self, heard: list[bytes]) -> Log:
         self._listen(heard)
-        return Log(self._mean, self._covariance, jax.device_get(self._node._state()), self._node.counts)
+        node = self._node
+        return Log(self._mean, self._covariance, jax.device_get(node._state()), node.counts, node._solves_means())
 
     def _listen(self, heard: list[bytes]) -> None:
         for message in heard:
@@ -109,6 +111,7 @@ def exchange(problem: Problem, settings: NetworkSettings, ask: Ask, origin: np.n
     result = state_result(problem, log.state, mean, covariance, settings.draws)
     found = {
         "shown_radar": shown,
+        "solved_means": log.solved_means and not settings.calibrated,
         "message_bytes": MESSAGE_BYTES,
         "bytes_sent": air.bytes_sent,
         "largest_disagreement": _disagreement(list(logs.values()), log),

@@ -27,6 +27,7 @@ from mrblat.models.reduction import Reducer, warn_of
 _FIRST_SLOTS = 64
 _LONG_GAP, _PULSES_TO_LISTEN = 10, 5
 _TIME_SLACK = 0.1  # of the step
+_FIRST_STEP = 0.01  # s, for the first pulse's slack
 
 
 class LiveTrack(NamedTuple):
@@ -144,9 +145,8 @@ class RadarNode:
         late = self._inbox.receive(bytes(message))
         if late is not None and late[1] <= self._clock.held:
             self._settled = node_steps.amended(self._settled, self._rows([late[0]]), late[1], self._settings)
-        elif late is not None:  # from before the track began
-            self._inbox.counts["late"] -= 1
-            self._inbox.counts["stale"] += 1
+        elif late is not None:
+            self._begin_earlier()
         if late is not None or self._inbox.counts["accepted"] > accepted:
             self._present = None
 
@@ -211,25 +211,40 @@ class RadarNode:
     def _is_complete(self) -> bool:
         return self._clock.complete and sum(message.snr > 0 for message in self._messages()) == self._identity.radars
 
+    def _solves_means(self) -> bool:
+        return bool(solves_means(self._clock.shortest, self._clock.longest, self._is_complete(), self._settings))
+
     def _state(self) -> State:
         clock = self._clock
         has_begun = clock.held or any(message.snr > 0 for message in self._messages())
         if not has_begun and (self._identity.prior.initial_mean is None or not self._inbox.slots):
             return self._settled
         if self._present is None:
-            solves = solves_means(clock.shortest, clock.longest, self._is_complete(), self._settings)
-            step, start = np.array([clock.interval, solves]), np.nan_to_num(self._identity.start - self._origin)
+            step, start = (
+                np.array([clock.interval, self._solves_means()]),
+                np.nan_to_num(self._identity.start - self._origin),
+            )
             arguments = (self._rows(self._messages()), step, start, self._prior, self._settings)
             self._present = node_steps.updated(self._settled, *arguments)
         return self._present
 
+    def _begin_earlier(self) -> None:
+        """A message came from before the track began. No pulse has left the window yet, so run them all again."""
+        slots, self._inbox.slots = self._inbox.slots, {}
+        self._settled, self._present = empty_state(len(self._settled.window.filled), self._settings), None
+        self._clock = _Clock(silent_until=self._clock.silent_until)
+        for pulse, slot in slots.items():
+            self._move_to(pulse, slot.time)
+            self._inbox.slots[pulse].messages.update(slot.messages)
+
     def _move_to(self, pulse: int, time: float) -> None:
         clock, inbox, state = self._clock, self._inbox, self._state()
-        step = time - inbox.slots[inbox.pulse].time if inbox.slots else 1.0
+        step = time - inbox.slots[inbox.pulse].time if inbox.slots else _FIRST_STEP
         if state is not self._settled:
             clock.complete, clock.held, clock.interval = self._is_complete(), clock.held + 1, step
             clock.shortest, clock.longest = min(clock.shortest, step), max(clock.longest, step)
-            clock.powers = [*clock.powers, self._powers()][1 - RECENT_PULSES :]
+            unheard: list[list[float]] = [[]] * min(pulse - inbox.pulse - 1, RECENT_PULSES)
+            clock.powers = [*clock.powers, self._powers(), *unheard][1 - RECENT_PULSES :]
             if pulse - inbox.pulse > _LONG_GAP and self._identity.radars > 1:
                 clock.silent_until = pulse + _PULSES_TO_LISTEN
         is_full = self._settings.lag is None and clock.held == len(state.window.filled)

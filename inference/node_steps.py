@@ -41,6 +41,7 @@ def own_message(
     guess, amplitude_at = search_points(state, interval, start, own.start, settings)
     sites, snr = radar_message(Pulse(profile, slopes[0], slopes[1:], peak), sensor, guess, amplitude_at, settings)
     predicted = beam_power(profile, sensor, *range_and_sine(guess, sensor.position, sensor.facing))
+    predicted /= jnp.maximum(peak.floor, 1)
     entries = (*sites.precision[0], sites.precision[1, 1], *sites.shift, snr, jnp.where(is_first, jnp.nan, predicted))
     return jnp.stack(entries)
 

@@ -85,6 +85,11 @@ class Problem:
     def key(self) -> jax.Array:
         return jax.random.key(self.seed)
 
+    @property
+    def random(self) -> np.random.Generator:
+        """A fresh generator. Its numbers are not those of a simulation with the same seed."""
+        return np.random.default_rng([self.seed, 3])
+
     @cached_property
     def device_echoes(self) -> Echoes:
         return jax.device_put(self.echoes)

@@ -54,12 +54,15 @@ class TargetEvidence(NamedTuple):
 def target_evidence(problem: Problem, path: Float[np.ndarray, "pulse 2"]) -> TargetEvidence:
     white = np.random.default_rng([problem.seed, 1]).standard_normal((len(_AGILITIES), len(path), 4))
     interval = np.median(np.diff(problem.echoes.time))
-    found, *along = jax.device_get(_weigh(np.nan_to_num(path), white, interval, problem.device_echoes))
+    # Noise that is stronger than stated would pass for a faint target anywhere, so the test measures it.
+    present = problem.echoes.present
+    floor = np.maximum(np.sum(problem.peaks.floor * present, axis=0) / np.maximum(present.sum(0), 1), 1)
+    found, *along = jax.device_get(_weigh(np.nan_to_num(path), white, interval, floor, problem.device_echoes))
     return TargetEvidence(float(found), *along)
 
 
 @jax.jit
-def _weigh(path: Array, white: Array, interval: Array, echoes: Echoes) -> tuple[Array, Array, Array]:
+def _weigh(path: Array, white: Array, interval: Array, floor: Array, echoes: Echoes) -> tuple[Array, Array, Array]:
     sensors, present = echoes.sensors, echoes.present
     cell, reach = sensors.resolution.min(), sensors.max_range.max() + jnp.ptp(sensors.position, axis=0).max()
     first_mean = jnp.pad(sensors.position.mean(0), (0, 2))
@@ -82,7 +85,8 @@ def _weigh(path: Array, white: Array, interval: Array, echoes: Echoes) -> tuple[
         log_q = jax.scipy.stats.norm.logpdf(white).sum() - proposal.log_determinant()
         log_p = MarkovKinematics(precision, jnp.diff(echoes.time), first_mean, first_sd).log_prob(state)
         expected = echo_snr(state[:, :2], strengths, sensors, echoes.channel_share)
-        ratios = log_likelihood_ratio(track_power(echoes.profiles, sensors, state[:, :2]), expected, "fluctuating")
+        heard = track_power(echoes.profiles, sensors, state[:, :2]) / floor
+        ratios = log_likelihood_ratio(heard, expected, "fluctuating")
         return _log_mean_exp(ratios.sum(1)).sum() + log_p - log_q
 
     return _log_mean_exp(jnp.nan_to_num(jax.lax.map(log_weight, (_AGILITIES, white)), nan=-jnp.inf)), power, snr

@@ -16,6 +16,7 @@ FALSE_TARGET_RATE = 1e-6  # that a recording of noise alone passes for a target
 FALSE_LOSS_RATE = 1e-3  # that a track which is on the target throughout is called lost
 RECENT_PULSES = 10  # that a node's test reads
 _TRIED_SNRS = (1.0, 3.0, 10.0)
+_ENDFIRE_SINE = np.sin(np.deg2rad(75))
 _OUTSHONE_WINDOW = 20  # recorded pulses
 _MOST_EXPECTED_SNR = 10.0  # a stronger echo counts as this one, so that one deep fade is not yet a loss
 
@@ -30,11 +31,15 @@ def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> 
     has_target = evidence.log_bayes_factor > -np.log(FALSE_TARGET_RATE)
 
     recorded = np.flatnonzero(echoes.present.any(1))
-    distance = range_and_sine(mean[:, None, :2], sensors.position, sensors.facing)[0]
+    distance, sine = range_and_sine(mean[:, None, :2], sensors.position, sensors.facing)
     strength = np.exp(estimate_log_strength(problem.device_echoes, problem.prior, mean[:, :2]))
     expected = strength**2 / distance**4 * echoes.channel_share.sum(-1)
     window = np.ones(min(_OUTSHONE_WINDOW, len(recorded)))
     outshone = np.convolve(problem.peaks.outshine(evidence.power)[recorded].any(1), window, "valid") > len(window) / 2
+
+    is_clear = (problem.peaks.power > problem.peaks.threshold).any(1)
+    on_track, at_peaks = (((abs(own) > _ENDFIRE_SINE) | ~echoes.present).all(1) for own in (sine, problem.peaks.sine))
+    at_endfire = (has_target & on_track) | (is_clear & at_peaks)
 
     doubts = []
     if not has_target:
@@ -51,7 +56,14 @@ def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> 
             np.convolve(outshone, window) > 0,
             "a much stronger echo lies elsewhere, so it is off the target or there is a second one",
         ),
-        (((distance > sensors.max_range) | ~echoes.present).all(1)[recorded], "it lies beyond every radar's range"),
+        (
+            has_target & ((distance > sensors.max_range - sensors.resolution / 2) | ~echoes.present).all(1)[recorded],
+            "it reaches the end of every radar's gate or unambiguous range, past which an echo is lost or wraps round",
+        ),
+        (
+            at_endfire[recorded],
+            "the echo lies at endfire of every array, where an array cannot measure a bearing",
+        ),
     ):
         if failed.any():
             pulses = recorded[failed]

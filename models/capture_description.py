@@ -104,5 +104,7 @@ def read_description(path: Path) -> Description:
                 "where 70 MHz/µs is 70e12) and the sample rate."
             )
         limits.check_count("channels", len(description.virtual_elements))
+        if np.ptp(description.virtual_elements) > limits.MOST_APERTURE:
+            raise InputError(f"The antennas span over {limits.MOST_APERTURE} wavelengths. Check their unit.")
         limits.check_bytes("One frame", 16 * math.prod(description.frame_shape), limits.GB // 4, "Check `loops`.")
     return description

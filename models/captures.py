@@ -18,6 +18,7 @@ from mrblat.models.reduction import unambiguous_range
 from mrblat.models.sample_file import gather
 
 _DOPPLER_OVERSAMPLING = 16
+_CLEARLY_ALIASED = 1.2  # the beam's power over that of the slowest speed
 _SAME_TIME = 1e-3  # of a frame period
 
 
@@ -91,14 +92,23 @@ def _combined(frame: np.ndarray, stated: Description) -> np.ndarray:
         frame = frame[:1]
     elif stated.combine_loops == "doppler" and loops > 1:
         slots = np.arange(loops)[:, None] + np.arange(chirps) / chirps
-        frame = frame * np.exp(-2j * np.pi * _doppler(np.nan_to_num(frame)) * slots)[..., None, None]
+        frame = (
+            frame
+            * np.exp(-2j * np.pi * _doppler(np.nan_to_num(frame), stated.virtual_elements) * slots)[..., None, None]
+        )
     return frame.mean(0).reshape(-1, frame.shape[-1])
 
 
-def _doppler(frame: np.ndarray) -> float:
-    """The turns of phase per loop, between ±½, of the strongest cell in range and Doppler."""
+def _doppler(frame: np.ndarray, elements: np.ndarray) -> float:
+    """The turns of phase per loop of the strongest cell in range and Doppler."""
     ranges = scipy.fft.fft(frame * np.hanning(frame.shape[-1]).astype(np.float32))
     power = np.sum(abs(scipy.fft.fft(ranges, 2 * len(frame), axis=0)) ** 2, axis=(1, 2)).max(0)
     power[[0, 1, -1]] = 0  # the receivers' constant offset
     fine = scipy.fft.fft(ranges[..., power.argmax()], _DOPPLER_OVERSAMPLING * len(frame), axis=0)
-    return float(scipy.fft.fftfreq(len(fine))[np.sum(abs(fine) ** 2, axis=(1, 2)).argmax()])
+    best, chirps = np.sum(abs(fine) ** 2, axis=(1, 2)).argmax(), frame.shape[1]
+    # The loops leave whole turns open. Only the right number lines the transmitters up into one beam.
+    turns = scipy.fft.fftfreq(len(fine))[best] + np.arange(chirps)
+    aligned = fine[best] * np.exp(-2j * np.pi * np.outer(turns, np.arange(chirps)) / chirps)[..., None]
+    steering = np.exp(2j * np.pi * np.outer(elements, np.linspace(-1, 1, int(16 * np.ptp(elements)) + 2)))
+    beams = np.max(abs(aligned.reshape(chirps, -1) @ steering) ** 2, axis=1)
+    return float(turns[beams.argmax() if beams.max() > _CLEARLY_ALIASED * beams[0] else 0])

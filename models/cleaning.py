@@ -1,5 +1,6 @@
 """What measured data need before a fit: no static background, matched channels, and a range gate."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
-from mrblat.models.errors import InputError
+from mrblat.models.errors import DoubtfulResultWarning, InputError
 from mrblat.models.geometry import SPEED_OF_LIGHT, facing_vector, range_and_sine
 from mrblat.models.recording import Recording
 from mrblat.models.sample_file import gather, pulse_blocks
@@ -38,7 +39,17 @@ def remove_background(recording: Recording, background: Recording | None = None)
     if background is None and count.max() < 3:
         raise InputError("The recording is too short to be its own background. Give one of the empty scene.")
     mean = np.where(count > 0, total / np.maximum(count, 1), np.nan)
-    return _mapped(recording, lambda part: _with_gaps(part) - mean)
+    averaged = max(count.max(), 1)
+    if 4 * averaged < len(recording.time) and background is not None:
+        warnings.warn(
+            f"The noise of the background's {averaged:.0f} pulses stays in all {len(recording.time)}, where it can "
+            "pass for a faint static target. Record the empty scene for at least a quarter as long.",
+            DoubtfulResultWarning,
+            stacklevel=2,
+        )
+    noise, change = recording.noise_variance, 1 + (-1 if background is None else 1) / averaged
+    cleaned = _mapped(recording, lambda part: _with_gaps(part) - mean)
+    return cleaned if noise is None else replace(cleaned, noise_variance=noise * change)
 
 
 def calibrate_channels(recording: Recording, reference: Recording, reflector: ArrayLike) -> Recording:
@@ -106,6 +117,14 @@ def _correction(reference: Recording, radar: int, place: np.ndarray) -> np.ndarr
         )
     carrier = frequency.mean() if reference.carrier_frequency is None else reference.carrier_frequency[radar]
     gain = patterns[0] * np.exp(-2j * np.pi * reference.element_position[radar] * sine * carrier / SPEED_OF_LIGHT)
-    works = abs(gain) > 0.03 * abs(gain).max()
+    recorded = matched.any((0, 2))
+    works = abs(gain) > np.median(abs(gain[recorded])) / 2
+    if (weak := np.flatnonzero(recorded & ~works)).size:
+        warnings.warn(
+            f"Radar {radar}'s channels {', '.join(map(str, weak))} have under half the median gain. They are marked "
+            "as missing, since making up for that would raise their noise above the others'.",
+            DoubtfulResultWarning,
+            stacklevel=3,
+        )
     inverse = np.where(works, np.median(abs(gain[works])) / np.where(works, gain, 1), np.nan)
     return inverse[:, None] * np.exp(1j * wavenumber * bias)

@@ -12,7 +12,7 @@ from mrblat.models.errors import InputError
 _LENGTHS = {"m": 1, "metres": 1, "meters": 1, "km": 1e3, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048}
 _SPEEDS = {"m s": 1, "mps": 1, "km h": 1 / 3.6, "kmh": 1 / 3.6, "kn": 1852 / 3600, "mph": 0.44704, "ft s": 0.3048}
 _DURATIONS = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "millisecond": 1e-3, "milliseconds": 1e-3, "us": 1e-6}
-_DURATIONS |= {"µs": 1e-6, "ns": 1e-9, "min": 60, "utc": 1}
+_DURATIONS |= {"µs": 1e-6, "ns": 1e-9, "min": 60, "days": 86400, "utc": 1}
 _ANGLES = {"deg": 1, "degrees": 1, "rad": 57.29577951308232}
 _QUANTITIES: dict[str, tuple[str, dict[str, float]]] = {
     "time": ("time|t|timestamp|time stamp|datetime|date time", _DURATIONS),
@@ -24,6 +24,8 @@ _QUANTITIES: dict[str, tuple[str, dict[str, float]]] = {
     "longitude": ("lon|long|lng|longitude", _ANGLES),
 }
 _MOST_TITLE_LINES = 200
+_COMMENT = re.compile(r"\s*#(?![\w/]+[!?]|N/\w|#+\s*[,;\t])")  # but not a spreadsheet's error, such as #DIV/0!
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _HEADER_HELP = "a header row needs `time` with `x` and `y`, or with `latitude` and `longitude`"
 
 
@@ -39,7 +41,7 @@ def read_columns(text: str) -> tuple[dict[str, Column], str]:
     first, delimiter, header = _find_header(lines)
     places, columns = _places(header, first + 1)
     for line, row in _rows(lines, first + 1, delimiter):
-        if not any(row) or row == header:
+        if not any(row) or row == header or _words(row[0]) in _SUMMARIES:
             continue
         if any(row[len(header) :]):
             raise InputError(
@@ -58,7 +60,7 @@ def read_columns(text: str) -> tuple[dict[str, Column], str]:
 
 def _rows(lines: list[str], first: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """From index `first` on, with the number of the line on which each row ends."""
-    kept = ("" if line.lstrip().startswith("#") else line for line in itertools.islice(lines, first, None))
+    kept = ("" if _COMMENT.match(line) else line for line in itertools.islice(lines, first, None))
     source = (f"{line.strip() if delimiter == ' ' else line}\n" for line in kept)
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     try:
@@ -121,4 +123,4 @@ def _places(header: list[str], line: int) -> tuple[dict[str, int], dict[str, Col
 
 def _units_row(cells: dict[str, str]) -> dict[str, float | None] | None:
     units = {name: _QUANTITIES[name][1].get(_words(cell)) for name, cell in cells.items()}
-    return units if any(units.values()) and all(units[name] or not cell for name, cell in cells.items()) else None
+    return units if all(units[name] or not _words(cell) for name, cell in cells.items()) else None

@@ -15,8 +15,8 @@ from mrblat.models.errors import DoubtfulResultWarning, InputError
 
 _LEAST_GAP_WORDS = 64  # a run of zeros this long is a lost packet, which TI's tools fill with zeros
 _PROBED_WORDS = 2**20
-_CLEARLY_SHARPER = 0.35  # nats of spectral flatness
-_CLEARLY_MIRRORED = 10.0  # the farthest quarter's energy over the nearest one's
+_CLEARLY_SHARPER = 1.5  # times the other layout's peakedness
+_CLEARLY_MIRRORED = 10.0  # the far half's energy above the noise, over the near half's
 _PACKET_SIZES = range(1400, 1473)
 
 
@@ -81,15 +81,19 @@ class Capture:
         real, imaginary = parts if stated.iq_order == "iq" else parts[::-1]
         return real + np.complex64(1j) * imaginary
 
-    def _spectrum(self, probe: np.ndarray, lanes: int) -> np.ndarray:
-        """The mean power by beat frequency, without the constant offset that every receiver has."""
+    def _spectra(self, probe: np.ndarray, lanes: int) -> np.ndarray:
+        """Power (chirp and receiver, beat frequency), without the constant offset that every receiver has."""
         chirps = np.nan_to_num(self._chirps(probe, lanes))
         if not len(chirps):
             raise InputError(
                 f"Its {sum(self.sizes):,} bytes do not hold one chirp. Check the file and its description."
             )
         chirps = (chirps - chirps.mean(-1, keepdims=True)) * np.hanning(chirps.shape[-1])
-        return np.mean(abs(np.fft.fft(chirps)) ** 2, axis=(0, 1)) + 1e-9
+        return abs(np.fft.fft(chirps.reshape(-1, chirps.shape[-1]))) ** 2 + 1e-9
+
+    def _chance(self, probe: np.ndarray) -> float:
+        """Three times the relative scatter of their mean for noise."""
+        return 3 * float(np.sqrt(2 * self.description.samples / len(probe)))
 
     def _checked_lanes(self, probe: np.ndarray) -> int:
         """A wrong layout mixes receivers into one chirp, which smears each echo over the spectrum."""
@@ -107,9 +111,11 @@ class Capture:
                 f"{idle} of its 4 lanes hold only zeros, which does not fit {len(stated.receivers)} receivers. Set the "
                 "DCA1000's LVDS mode to the board's lanes (2 for xWR16xx, 18xx and 68xx), and capture again."
             )
-        spectra = {lanes: self._spectrum(probe, lanes) for lanes in (2, 4)}
-        two, four = (np.log(power.mean()) - np.log(power).mean() for power in spectra.values())
-        seen = 4 if idle or four > two + _CLEARLY_SHARPER else 2 if two > four + _CLEARLY_SHARPER else None
+        # Read wrongly, the receivers' constant offsets become lines at quarters of the spectrum.
+        kept = abs((np.arange(stated.samples) + 1.5) % (stated.samples / 4) - 1.5) > min(1.2, stated.samples / 32)
+        spectra = [self._spectra(probe, lanes)[:, kept] for lanes in (2, 4)]
+        two, four = (_peakedness(power) + self._chance(probe) for power in spectra)
+        seen = 4 if idle or four > _CLEARLY_SHARPER * two else 2 if two > _CLEARLY_SHARPER * four else None
         if stated.lanes is None and seen is None:
             raise InputError("Its samples do not show the lane layout. Give `lanes = 2` or 4 in a TOML description.")
         if stated.lanes is not None and seen not in (None, stated.lanes):
@@ -141,15 +147,20 @@ class Capture:
 
     def _check_iq_order(self, probe: np.ndarray) -> None:
         """Leakage and the radar equation put most energy at short range. A swap mirrors it to the far end."""
-        power = self._spectrum(probe, self.lanes)[1:]
+        power = self._spectra(probe, self.lanes).mean(0)[1:]
         power = power if self.description.slope_hz_s > 0 else power[::-1]
-        quarter = len(power) // 4
-        if power[-quarter:].sum() > _CLEARLY_MIRRORED * power[:quarter].sum():
+        excess = np.maximum(power / np.median(power) - 1 - self._chance(probe), 0)
+        if excess[-len(power) // 2 :].sum() > _CLEARLY_MIRRORED * excess[: len(power) // 2].sum() + 1:
             other = self.description.iq_order[::-1]
             raise InputError(
-                "Its energy lies at the far end of the range axis, as it does when I and Q are swapped. In a TOML "
+                "Its energy lies in the far half of the range axis, as it does when I and Q are swapped. In a TOML "
                 f'description, give `iq_order = "{other}"`, or `check_layout = false` if the scene is like that.'
             )
+
+
+def _peakedness(power: np.ndarray) -> float:
+    """About 0 for noise. It halves when an echo's power is split between two lines."""
+    return max(float(np.mean(np.mean(power**2, axis=1) / np.mean(power, axis=1) ** 2)) - 1.9, 0)
 
 
 def _with_continuations(path: Path) -> list[Path]:

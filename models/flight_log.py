@@ -14,6 +14,7 @@ from mrblat.models.text_files import read_text
 _EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3  # WGS 84
 _FASTEST = 1000.0  # m/s; past this, a unit is wrong or a fix is wild
 _LATEST_EPOCH_SECONDS = 1e10
+_EXCEL_DAYS = (36_526, 73_051)  # the years 2000 to 2100
 
 
 class FlightLog(NamedTuple):
@@ -49,6 +50,14 @@ def read_flight_log(path: Path, decimal_mark: str | None = None, origin: list[fl
         values["time"] = cell_values.clock_seconds(columns["time"].cells)
     elif columns["time"].unit is None and abs(values["time"][0]) > _LATEST_EPOCH_SECONDS:
         raise InputError(f"Line {lines[0]}: the time is too large to be in seconds. Name its unit, as in `time_ms`.")
+    elif (
+        columns["time"].unit is None
+        and _EXCEL_DAYS[0] < values["time"][0] < _EXCEL_DAYS[1]
+        and np.ptp(values["time"]) < 0.1
+    ):
+        raise InputError(
+            f"Line {lines[0]}: the time may be a spreadsheet's count of days. Name it `time_days` or `time_s`."
+        )
     position = np.c_[values["x"], values["y"]] if "x" in values else _east_north(values, origin, lines)
     velocity = [values["vx"], values["vy"]] if "vx" in values else []
     rows = _in_order(np.column_stack([values["time"], position, *velocity]), lines)

@@ -1,6 +1,7 @@
 """Recordings as MATLAB files, v5 to v7.3, where every array has two axes or more and none ends in a 1."""
 
 import functools
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,6 +37,7 @@ def opened(path: Path, wanted: tuple[str, ...]) -> Iterator[Fields]:
     else:
         with _reading_v5():
             listed = scipy.io.whosmat(path)
+        _check_whole(path)
         _check_classes({name: kind if 0 not in shape else "double" for name, shape, kind in listed}, wanted)
         yield _reshaped({name: _v5_field(path, name, *rest) if name in wanted else None for name, *rest in listed})
 
@@ -48,6 +50,16 @@ def _reading_v5() -> Iterator[None]:
             yield
     except (scipy.io.matlab.MatReadError, Warning, TypeError, IndexError, NotImplementedError) as error:
         raise ValueError(error) from error
+
+
+def _check_whole(path: Path) -> None:
+    """SciPy lists the variables up to a cut without a word. Each has a tag with its length."""
+    with path.open("rb") as file:
+        order: Any = "big" if file.read(128).endswith(b"MI") else "little"
+        while tag := file.read(8):
+            file.seek(int.from_bytes(tag[4:], order), os.SEEK_CUR)
+        if file.tell() != path.stat().st_size:
+            raise ValueError("it ends inside a variable")
 
 
 def _check_classes(classes: dict[str, str], wanted: tuple[str, ...]) -> None:

@@ -18,7 +18,7 @@ SUPPORT_FLOOR = 1e-4  # of the whitened template's peak power; weaker samples ar
 INTERPOLATION_ERROR = 1e-4  # RMS, relative to the profile
 _ERROR_IN_NOISE_SDS = 0.03  # the same error, relative to the noise, for the strongest echo
 _FINEST_ERROR = 1e-8
-_MOST_NOISE_MISMATCH_DB = 2.0
+_MOST_NOISE_MISMATCH_DB = 1.0
 _CHUNK_SAMPLES = 2**20
 _PULSES_TO_ESTIMATE_NOISE, _PULSES_TO_CHECK_NOISE = 256, 8
 
@@ -244,7 +244,9 @@ def _noise_sd(
         return np.sqrt(variance) * scale, 0.0
     if variance is None:
         return stated, 0.0
-    return stated, float(20 * np.median(np.log10(np.sqrt(variance) * scale / stated)))
+    excess = float(20 * np.median(np.log10(np.sqrt(variance) * scale / stated)))
+    # A few samples cannot show a small mismatch.
+    return stated, excess if abs(excess) > 30 / np.sqrt(len(pulses) * recording.iq.shape[2] * len(samples)) else 0.0
 
 
 def _knot_spacing(spectrum: np.ndarray, wavenumber: np.ndarray, tolerance: float) -> float:

@@ -1,6 +1,7 @@
 """Text as Notepad, Excel and other systems save it."""
 
 import codecs
+import re
 from pathlib import Path
 
 from mrblat.models.errors import InputError
@@ -30,9 +31,10 @@ def read_text(path: Path, most_megabytes: int) -> str:
     if raw.startswith(_NOT_TEXT):
         raise InputError("It is a workbook or a formatted document. Save it as CSV or plain text.")
     text = _decoded(raw).replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
+    if text.count("\0") > len(text) / 20:
         raise InputError("It is not a text file. Save it as CSV or plain text.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = re.sub(r"\r{1,2}\n|\r", "\n", text)
+    return re.sub(r"(?m)^```\w*$", "", text)  # as copied from a page of Markdown
 
 
 def _decoded(raw: bytes) -> str:

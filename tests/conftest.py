@@ -5,11 +5,14 @@ import jax
 import numpy as np
 import pytest
 
-from mrblat.models import Scenario, load_scenario, simulate
-from mrblat.models.tracks import TRACK_A
+from mrblat.cli import main
+from mrblat.inference import fit
+from mrblat.models import Scenario, load_scenario, save_recording, simulate
+from mrblat.models.scenario_files import load_scenario_and_track
 
 # Most recordings here have this length, so that they share compilations.
 PULSES = 30
+TRACK_A, TRACK_B = (load_scenario_and_track(name)[1] for name in ("track-a", "track-b"))
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -52,3 +55,52 @@ def awkward_recording():
     iq[:6, 2] = 0
     iq[:, 0, 4] = np.nan
     return replace(recording, iq=iq, noise_variance=None)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys, recording):
+    """Runs a command beside short.nc, and returns its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    save_recording(recording, "short.nc")
+
+    def command(line, *more):
+        with pytest.raises(SystemExit) as stopped:
+            main([*line.split(), *more])
+        return stopped.value.code, *capsys.readouterr()
+
+    return command
+
+
+@pytest.fixture(scope="session")
+def reference(recording):
+    return fit(recording, "nuts")
+
+
+def errors(result, truth):
+    return np.linalg.norm(result.mean[:, :2] - truth[:, :2], axis=1)
+
+
+@pytest.fixture
+def mutations():
+    """Seeded copies of some bytes, each with a few pieces changed, dropped, repeated or replaced."""
+    pieces = [
+        b"",
+        b"0",
+        b"-",
+        b"1e308",
+        b"nan",
+        b"99999999999",
+        b"1e-300",
+        *(bytes([c]) for c in b',;.:"\n\0[]{=\xff '),
+    ]
+
+    def mutated(original, count):
+        random = np.random.default_rng(0)
+        for _ in range(count):
+            changed = bytearray(original)
+            for first in random.integers(len(original), size=random.integers(1, 4)):
+                choices = [pieces[random.integers(len(pieces))], random.bytes(1), 2 * changed[first : first + 9]]
+                changed[first : first + random.integers(4)] = choices[random.choice(3, p=[0.7, 0.2, 0.1])]
+            yield bytes(changed)
+
+    return mutated

@@ -11,24 +11,10 @@ import h5py
 import numpy as np
 import pytest
 
-from mrblat.cli import main
 from mrblat.comparisons import compare
 from mrblat.inference import Result, fit, load_result, save_result
 from mrblat.inference.diagnostics import arviz
-from mrblat.models import DoubtfulResultWarning, InputError, load_recording, save_recording, simulate
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys, recording):
-    monkeypatch.chdir(tmp_path)
-    save_recording(recording, "short.nc")
-
-    def command(line, *more):
-        with pytest.raises(SystemExit) as stopped:
-            main([*line.split(), *more])
-        return stopped.value.code, *capsys.readouterr()
-
-    return command
+from mrblat.models import DoubtfulResultWarning, InputError, load_recording, simulate
 
 
 def test_simulate_writes_what_the_function_returns(run):
@@ -63,8 +49,8 @@ def test_a_doubtful_result_is_written_with_a_warning_and_a_flag(run):
         assert (file.attrs["doubtful"], file.attrs["is_reference"]) == (1, 0)
 
 
-def test_a_saved_result_comes_back_whole(tmp_path, recording):
-    result = fit(recording, "nuts")
+def test_a_saved_result_comes_back_whole(tmp_path, reference):
+    result = reference
     save_result(result, tmp_path / "nuts")
     loaded = load_result(tmp_path / "nuts")
     for field in fields(Result):
@@ -86,8 +72,19 @@ def test_a_saved_result_comes_back_whole(tmp_path, recording):
         ("fit short.nc -o out --seed x", "--seed"),
         ("compare short.nc -o out --methods mrblat,ukf", "no method 'ukf'"),
         ("compare short.nc -o out --methods mrblat --set nuts.draws=50", "not among the methods"),
-        ("simulate track-c -o out.nc", "no scenario"),
+        ("simulate track-c -o out.nc", "track-a, track-b or a TOML file"),
         ("simulate track-a -o out.txt", ".nc or .npz"),
+        ("fit short.nc -o out --prior 1,-1", "`chi`"),
+        ("fit short.nc -o out --method nuts --set draws=100000 --set chains=64", "Lower the setting `draws`"),
+        ("study track-a --methods kalman --runs 0 -o out", "0 runs"),
+        ("study track-a --methods kalman --runs 2 -o out --sweeps 5,10", "has sweeps to vary"),
+        ("study track-a --methods kalman --runs 2 -o out --snr-offset low", "Cannot read --snr-offset"),
+        ("study track-a --methods kalman --runs 2 -o out --workers 2 --scheduler 127.0.0.1:1", "not both"),
+        ("network short.nc -o out --set dead_radar=3", "`dead_radar` is 3"),
+        ("clean short.nc -o short.nc --remove-background", "would be lost"),
+        ("clean short.nc -o out.nc --reflector 0 1", "together"),
+        ("import short.nc --config absent.cfg -o out.nc", "absent.cfg is not there"),
+        ("bench --only ukf", "no benchmark 'ukf'"),
     ],
 )
 def test_bad_input_exits_with_2_and_one_message(run, line, message):
@@ -101,7 +98,7 @@ def test_bad_input_exits_with_2_and_one_message(run, line, message):
 def test_compare_writes_its_folder_and_keeps_a_users_name_as_text(run, recording):
     name = "<img src=x onerror=alert(1)> $a_&.nc"
     Path("short.nc").rename(name)
-    status, output, _ = run("compare -o out", name)
+    status, output, _ = run("compare -o out --set nuts.draws=500", name)
     assert status == 0
     assert {"mrblat.nc", "kalman.nc", "nuts.nc", "track.png", "errors.png", "sd-ratio.png"} <= {
         path.name for path in Path("out").iterdir()
@@ -110,6 +107,7 @@ def test_compare_writes_its_folder_and_keeps_a_users_name_as_text(run, recording
     scores = json.loads(Path("out/metrics.json").read_text())["methods"]["mrblat"]
     mrblat, nuts = load_result("out/mrblat"), load_result("out/nuts")
     assert scores["sd_ratio_x"] == pytest.approx(np.exp(np.log(mrblat.sd / nuts.sd)[:, 0].mean()))
+    assert scores["diagnostics"]["elbo"] < nuts.log_likelihood.sum(-1).mean()
     assert scores["rmse"] == pytest.approx(np.sqrt(2 * np.mean((mrblat.mean - recording.truth)[:, :2] ** 2)))
     assert f"{scores['sd_ratio_x']:.3f}" in output
 
@@ -122,7 +120,12 @@ def test_compare_writes_its_folder_and_keeps_a_users_name_as_text(run, recording
 def test_nothing_is_scored_against_a_failed_reference(tmp_path, recording):
     (tmp_path / "sd-ratio.png").write_text("from an earlier run")
     with pytest.warns(DoubtfulResultWarning):
-        found = compare(replace(recording, truth=None), ["mrblat", "nuts"], tmp_path, settings={"nuts": {"chains": 1}})
+        found = compare(
+            replace(recording, truth=None),
+            ["mrblat", "nuts"],
+            tmp_path,
+            settings={"nuts": {"draws": 50, "extensions": 0}},
+        )
     assert found.metrics["reference"] is None
     assert not {"sd_ratio", "rmse"} & set(found.metrics["methods"]["mrblat"])
     assert "no reference" in str(found)

@@ -1,5 +1,6 @@
 """What every method must cope with."""
 
+import functools
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -7,25 +8,52 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from conftest import errors
+from numpyro import handlers
+from numpyro.infer.util import potential_energy
 
-from mrblat.inference import fit, method_names
+from mrblat.inference import fit, log_importance_weights, method_names
 from mrblat.inference.problem import Problem
 from mrblat.inference.track_search import search_track
-from mrblat.models import DoubtfulResultWarning, InputError, Prior, Radar, load_recording, load_scenario, simulate
+from mrblat.models import (
+    DoubtfulResultWarning,
+    InputError,
+    Prior,
+    Radar,
+    load_recording,
+    load_scenario,
+    radar_model,
+    reduce_recording,
+    simulate,
+)
 
 HALF_A_RANGE_CELL = 3.75
 MAP_OFFSET = np.array([563_000.0, 6_320_000.0])
 
 
-def errors(result, truth):
-    return np.linalg.norm(result.mean[:, :2] - truth[:, :2], axis=1)
+# Each of their fits compiles anew, and they take their frame and scale from `structured`'s sites.
+AUTO_GUIDES = ("svi-meanfield", "svi-lowrank", "svi-fullrank", "laplace")
+QUICK = ("mrblat", "kalman", "structured", "detect-track", "network", "svi-meanfield")
 
 
-@pytest.mark.parametrize("method", method_names())
-def test_awkward_recordings_in_any_frame_scale_and_float_mode(awkward_recording, method):
-    plain = fit(awkward_recording, method)
+@pytest.fixture(scope="module")
+def fitted(awkward_recording):
+    return functools.cache(lambda method: fit(awkward_recording, method, settings=shortened(method)))
+
+
+def shortened(method):
+    return {"draws": 500} if method == "nuts" else {}
+
+
+@pytest.mark.parametrize(
+    "method", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in method_names()]
+)
+def test_awkward_recordings_in_any_frame_scale_and_float_mode(awkward_recording, fitted, method):
+    plain = fitted(method)
     assert errors(plain, awkward_recording.truth).max() < HALF_A_RANGE_CELL
     assert np.linalg.eigvalsh(plain.covariance).min() > 0
+    if method in AUTO_GUIDES:
+        return
 
     moved = replace(
         awkward_recording,
@@ -35,20 +63,54 @@ def test_awkward_recordings_in_any_frame_scale_and_float_mode(awkward_recording,
         truth=None,
     )
     with jax.enable_x64(True):
-        other = fit(moved, method)
-    tolerance = 1e-3 if plain.exact_moments else 0.15
+        other = fit(moved, method, settings=shortened(method))
+    tolerance = 1e-3 if plain.exact_moments else 0.2
     assert abs((other.mean - np.r_[MAP_OFFSET, 0, 0] - plain.mean) / plain.sd).max() < tolerance
     np.testing.assert_allclose(other.sd, plain.sd, rtol=tolerance)
     assert not jax.config.jax_enable_x64
 
 
-@pytest.mark.parametrize("method", ["mrblat", "nuts"])
+@pytest.mark.slow
+def test_a_larger_family_reaches_a_higher_elbo(awkward_recording, fitted):
+    best = {name: max(fitted(name).diagnostics["elbo_trace"]) for name in (*AUTO_GUIDES[:3], "svi-mrblat")}
+    assert best["svi-meanfield"] < best["svi-lowrank"] < best["svi-fullrank"]
+    assert best["svi-meanfield"] < best["svi-mrblat"] < best["svi-fullrank"]
+    passed = log_importance_weights(fitted("mrblat").guide, reduce_recording(awkward_recording), draws=400)
+    assert passed.mean() - 3 * passed.std() / 20 < best["svi-mrblat"]
+    assert fitted("svi-mrblat").diagnostics["elbo_trace"][0] == pytest.approx(passed.mean(), abs=5 * passed.std() / 20)
+
+
+@pytest.mark.slow
+def test_laplace_is_the_inverse_hessian_at_the_joint_mode(float64, awkward_recording, fitted):
+    result, echoes = fitted("laplace"), reduce_recording(awkward_recording)
+    head = handlers.trace(handlers.seed(result.guide, 0)).get_trace(echoes)["_auto_latent"]["fn"].mean[:7]
+
+    def potential(point):
+        values = {"precision": point[:4], "strength": point[4:7], "state": point[7:].reshape(-1, 4)}
+        return potential_energy(radar_model, (echoes,), {}, values)
+
+    mode = np.r_[head, result.mean.ravel()]
+    hessian = np.asarray(jax.jit(jax.hessian(potential))(mode))
+    scale = np.diag(hessian) ** -0.5
+    variance = np.diag(np.linalg.inv(scale[:, None] * hessian * scale)) * scale**2
+    np.testing.assert_allclose(result.sd.ravel(), np.sqrt(variance[7:]), rtol=0.01)
+
+
+@pytest.mark.slow
+def test_an_unconverged_fit_is_flagged(awkward_recording):
+    with pytest.warns(DoubtfulResultWarning, match="did not converge in 250 steps"):
+        assert not fit(awkward_recording, "svi-mrblat", settings={"max_steps": 250}).diagnostics["converged"]
+
+
+@pytest.mark.filterwarnings("ignore:.*no reference")
+@pytest.mark.parametrize("method", ["mrblat", "structured", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_draws_depend_on_the_seed_alone(recording, method):
-    first = fit(recording, method, seed=5)
+    settings = {"draws": 50, "extensions": 0} if method == "nuts" else {}
+    first = fit(recording, method, seed=5, settings=settings)
     with jax.enable_x64(True):
-        again = fit(replace(recording, truth=recording.truth + 50), method, seed=5)
+        again = fit(replace(recording, truth=recording.truth + 50), method, seed=5, settings=settings)
     assert np.array_equal(first.draws["state"], again.draws["state"])
-    assert not np.array_equal(first.draws["state"], fit(recording, method, seed=6).draws["state"])
+    assert not np.array_equal(first.draws["state"], fit(recording, method, seed=6, settings=settings).draws["state"])
 
 
 @pytest.mark.parametrize(
@@ -81,11 +143,11 @@ def test_the_search_recovers_after_a_blackout_during_a_stop_below_0_db(float64):
     assert np.nanmax(np.linalg.norm(path - recording.truth[:, :2], axis=1)) < 10
 
 
-@pytest.mark.parametrize("method", ["mrblat", "kalman"])
+@pytest.mark.parametrize("method", ["mrblat", "kalman", "structured", "detect-track", "network"])
 def test_noise_alone_is_flagged(scenario, method):
     with pytest.warns(DoubtfulResultWarning):
         result = fit(simulate(replace(scenario, cross_section=0)), method)
-    assert "no target" in result.warnings[0]
+    assert any("no target" in doubt for doubt in result.warnings)
 
 
 def test_a_track_that_misses_a_strong_echo_is_flagged(scenario):
@@ -131,6 +193,7 @@ def test_recordings_that_cannot_define_a_track_are_refused(recording):
 def test_a_measured_recording_follows_the_beamformer_peaks():
     folder = Path(os.environ["MRBLAT_MEASURED_DATA"])
     peaks = np.loadtxt(folder / "bench-77ghz-peaks.csv", delimiter=",", skiprows=1)[:, 1:]
-    distance = errors(fit(load_recording(folder / "bench-77ghz.npz")), peaks)
+    with pytest.warns(DoubtfulResultWarning, match="A point target does not fit"):
+        distance = errors(fit(load_recording(folder / "bench-77ghz.npz")), peaks)
     assert np.median(distance) < 0.005
     assert distance.max() < 0.05

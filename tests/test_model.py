@@ -80,6 +80,7 @@ def test_prior_predictive_needs_a_proper_first_state(float64, recording):
     assert np.isfinite(draws["echo"]).all()
 
 
+@pytest.mark.slow
 def test_stock_svi_improves_the_elbo(float64, recording):
     start = init_to_value(values={"state": recording.truth, "strength": STRENGTH, "precision": np.ones(4)})
     svi = SVI(radar_model, AutoNormal(radar_model, init_loc_fn=start, init_scale=0.02), Adam(1e-3), Trace_ELBO())

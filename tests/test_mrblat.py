@@ -3,6 +3,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from conftest import TRACK_A
 from oracles import dense_posterior, diagonal_blocks
 
 from mrblat.comparisons.transcription import kinematic_matrices, plain_mrblat
@@ -13,7 +14,6 @@ from mrblat.inference.problem import Problem
 from mrblat.inference.sweeps import SweepSettings, expected_squares, factor_covariances
 from mrblat.inference.window import Window
 from mrblat.models import Prior, Radar, Scenario, simulate
-from mrblat.models.tracks import TRACK_A
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,8 @@ def test_equals_a_plain_transcription_of_algorithm_1(method, order):
     start = recording.truth[0, :2] + 0.5
     result = fit(recording, method, start=start, settings={"sweep_order": order, "solve_means": "never"})
     mean, covariance, precision = plain_mrblat(recording, start, 30, method != "mrblat", order == "alternating")
-    assert abs((result.mean - mean) / result.sd).max() < 0.03
+    # The profiles are interpolated to 1e-4, and a beam is about 20 m wide here.
+    assert abs(result.mean - mean).max() < 4e-3
     assert abs((result.covariance - covariance) / (result.sd[:, None] * result.sd[..., None])).max() < 0.005
     ours = np.divide(result.diagnostics["precision_shape"], result.diagnostics["precision_rate"])
     np.testing.assert_allclose(ours, precision, rtol=0.005)
@@ -114,3 +115,9 @@ def test_draws_follow_the_factors(recording):
     np.testing.assert_allclose(np.cov(white.reshape(-1, 4).T), np.eye(4), atol=0.02)
     expected = np.divide(result.diagnostics["precision_shape"], result.diagnostics["precision_rate"])
     np.testing.assert_allclose(result.draws["precision"].mean((0, 1)), expected, rtol=0.02)
+
+
+def test_a_lag_as_long_as_the_track_changes_nothing_and_a_shorter_one_little(recording):
+    full = fit(recording)
+    np.testing.assert_allclose(fit(recording, settings={"lag": 29}).mean, full.mean, atol=1e-9)
+    assert 0 < abs(fit(recording, settings={"lag": 16}).mean - full.mean)[-1, :2].max() < 0.5

@@ -31,6 +31,7 @@ def linear_model(time, measured):
     numpyro.sample("measured", dist.Normal(state[:, :2], 0.5).to_event(2), obs=measured)
 
 
+@pytest.mark.slow
 def test_equals_the_closed_form_on_a_linear_gaussian_model_despite_a_wrong_surrogate(float64):
     random = np.random.default_rng(0)
     time = np.cumsum(random.uniform(0.4, 1, 6))
@@ -67,6 +68,7 @@ def test_equals_the_closed_form_on_a_linear_gaussian_model_despite_a_wrong_surro
     assert abs(z_scores(np.log(result.draws["strength"]), 1)).max() < 4
 
 
+@pytest.mark.slow
 def test_equals_stock_nuts_on_a_short_radar_track(float64, recording):
     # Long steps and a tighter prior take out the funnel, which stock NUTS could not cross.
     recording, prior = recording.select(slice(None, None, 6)), Prior(zeta=16, chi=64)
@@ -86,24 +88,27 @@ def test_equals_stock_nuts_on_a_short_radar_track(float64, recording):
 
 
 def test_too_few_draws_make_it_no_reference(recording):
-    with pytest.warns(DoubtfulResultWarning, match="no reference: 2 chains.*bulk ESS"):
-        result = fit(recording, "nuts", settings={"chains": 2, "draws": 50})
+    with pytest.warns(DoubtfulResultWarning, match="no reference: .*bulk ESS"):
+        result = fit(recording, "nuts", settings={"draws": 50, "extensions": 0})
     assert result.doubtful
     assert not result.is_reference
 
 
+@pytest.mark.slow
 def test_chains_are_extended_while_only_their_length_is_wrong(recording):
-    result = fit(recording, "nuts", settings={"draws": 150, "extensions": 20})
+    result = fit(recording, "nuts", settings={"draws": 250, "extensions": 20})
     assert result.is_reference
-    assert result.draws["state"].shape[1] > 150
+    assert result.draws["state"].shape[1] > 250
 
 
-@pytest.mark.parametrize("fault", [None, "max_rhat", "min_bulk_ess", "divergences", "min_bfmi"])
+@pytest.mark.parametrize("fault", [None, "chains", "max_rhat", "min_bulk_ess", "divergences", "min_bfmi"])
 def test_each_planted_fault_fails_its_check(fault):
     random = np.random.default_rng(0)
     draws = random.normal(size=(4, 1000, 3))
     sampler = {"energy": random.normal(size=(4, 1000)), "diverging": np.zeros((4, 1000), bool)}
-    if fault == "max_rhat":
+    if fault == "chains":
+        draws, sampler = draws[:3], {name: values[:3] for name, values in sampler.items()}
+    elif fault == "max_rhat":
         draws[0, :, 2] += 0.5
     elif fault == "min_bulk_ess":
         draws[..., 1] = np.repeat(draws[:, :50, 1], 20, axis=1)

@@ -2,12 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from conftest import TRACK_A, TRACK_B
 from scipy.constants import speed_of_light
 from scipy.integrate import cumulative_trapezoid
 
 from mrblat.models import Arc, InputError, Radar, Scenario, Stop, Straight, Track, Waveform, load_scenario, simulate
 from mrblat.models.simulator import received_samples
-from mrblat.models.tracks import TRACK_A, TRACK_B
 
 
 def hovering(position, pulses, radars=(Radar((0, 0)),)):  # noqa: B008
@@ -98,7 +98,7 @@ def test_a_smaller_array_has_missing_channels():
     ("call", "message"),
     [
         (lambda: simulate(hovering((0, 500), 2)), "500 m from radar 0.*max_range"),
-        (lambda: simulate("track-c"), "track-a or track-b"),
+        (lambda: simulate("track-c"), "track-a, track-b or a TOML"),
         (lambda: simulate("track-a", seed=-1), "seed"),
         (lambda: simulate("track-a", snr_offset=np.nan), "SNR offset"),
         (lambda: Waveform(bandwidth=-1), "bandwidth"),
