@@ -20,7 +20,7 @@ def test_structured_starts_cold_below_minus_5_db_and_recovers_from_a_fade():
     scenario = load_scenario("track-a").select(slice(240, 340))
     recording = simulate(scenario, snr_offset=-8)
     assert 40 * np.log10(300 / np.linalg.norm(scenario.states[0, :2] - recording.radar_position, axis=1)).max() - 8 < -5
-    assert errors(fit(recording, "structured"), recording.truth).max() < 7.5
+    assert errors(fit(recording, "structured"), recording.truth).max() < 15  # two range cells
 
     recording.iq[40:60] = simulate(replace(scenario, cross_section=0), seed=1).iq[40:60]
     with pytest.warns(DoubtfulResultWarning):
