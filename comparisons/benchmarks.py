@@ -48,7 +48,7 @@ def bench(parts: Sequence[str] = tuple(PARTS), *, quick: bool = False, progress:
     findings = {}
     for part in parts:
         with peak_memory() as peak:
-            findings[part] = list(PARTS[part](quick, progress))
+            findings[part] = [found._replace(value=float(found.value)) for found in PARTS[part](quick, progress)]
         findings[part].append(Finding("peak memory of this process", peak[0], "MB"))
     machine = f"{usable_cores()} cores, {platform.machine()}, Python {platform.python_version()}"
     return Benchmarks(f"{machine}, JAX {version('jax')} on {jax.default_backend()}", findings)

@@ -43,7 +43,8 @@ def run_network(
 
 def _on_dask(recording: Recording, scheduler: str | None, problem: Problem, settings: NetworkSettings) -> Result:
     radars, options = len(recording.boresight), node_options(problem, settings, problem.origin)
-    with dask_client(radars, scheduler) as client:
+    # An actor finds its client as the current one.
+    with dask_client(radars, scheduler) as client, client.as_current():
         try:
             client.wait_for_workers(radars, timeout=_SECONDS_FOR_WORKERS)
         except TimeoutError:

@@ -33,6 +33,7 @@ _NODES = np.r_[np.zeros((1, 2)), 2 * np.exp(1j * np.pi * np.arange(6) / 3).view(
 _WEIGHTS = np.r_[1 / 2, np.full(6, 1 / 12)]
 _STEPS_PER_ROUND = 3
 _MOST_ROUNDS = 60
+_MOST_GATES = 10
 _TOLERANCE = 0.01  # the largest change of a mean, in sds, or of a log sd that a whole step would make
 
 
@@ -60,9 +61,12 @@ def fit_surrogate(problem: Problem, path: np.ndarray | None = None) -> Surrogate
     moments = _position_moments(sites, echoes.time, np.exp(log_precision), prior)
     log_strength = estimate_log_strength(echoes, prior, moments[0])
 
+    # On a path through noise, Λ_a and the track can run away together. Such a fit stops as unconverged.
+    sensors = problem.echoes.sensors
+    farthest = _MOST_GATES * (sensors.max_range.max() + np.abs(sensors.position).max()) + np.abs(moments[0]).max()
     rate, change, steps = 0.7, np.inf, 0
     while change >= _TOLERANCE and steps < _MOST_ROUNDS * _STEPS_PER_ROUND:
-        before = change
+        before, last_sound = change, (sites, log_strength, log_precision, moments)
         for _ in range(_STEPS_PER_ROUND):
             previous = moments
             sites, log_strength = _step(sites, log_strength, moments, rate, echoes, prior, amplitude)
@@ -71,6 +75,9 @@ def fit_surrogate(problem: Problem, path: np.ndarray | None = None) -> Surrogate
         log_precision = precision_mode(sites, echoes.time, prior, log_precision)
         moments = _position_moments(sites, echoes.time, np.exp(log_precision), prior)
         change = _change(*jax.device_get((*previous, *moments))) / rate
+        if not (np.isfinite(change) and np.abs(np.asarray(moments[0])).max() < farthest):
+            (sites, log_strength, log_precision, moments), change = last_sound, np.inf
+            break
         if change > before:
             rate = max(0.7 * rate, 0.1)
 

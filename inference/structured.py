@@ -31,7 +31,8 @@ class StructuredSettings(DrawSettings):
 
 def fit_structured(problem: Problem, settings: StructuredSettings) -> Result:
     fitted, found, rivalry = best_mode(problem, settings.rivals)
-    doubt = f"The fit did not converge: after {fitted.steps} steps it still moves by {fitted.remaining_change:.2g} sd."
+    moves = f"still moves by {fitted.remaining_change:.2g} sd" if np.isfinite(fitted.remaining_change) else "ran away"
+    doubt = f"The fit did not converge: after {fitted.steps} steps it {moves}."
     return dataclasses.replace(
         surrogate_result(problem, fitted.surrogate, settings.draws),
         diagnostics={"converged": fitted.converged, "steps": fitted.steps} | found,

@@ -30,6 +30,7 @@ _AGILITY_CHANGE_RATE = 0.05
 _LARGEST_BETA, _LARGEST_EXPONENT = 0.55, 12.0
 _RESAMPLING_EXPONENT = 0.7  # below 1, weak hypotheses survive long enough to prove themselves
 _COST_OF_THE_OTHER_SIDE = 0.1  # per radar and pulse; it decides the mirror image that a line array cannot
+_COST_OF_BIRTH_THERE = 8.0  # a target that outruns the particles is born at every pulse, and must not swap sides
 
 
 class _Cloud(NamedTuple):
@@ -176,6 +177,7 @@ def _filter_step(
     is_across = to_local(state[:, :2], sensors.position[:, None], sensors.facing[:, None])[1] * scene.side[:, None] < 0
     score = jnp.sum(exponents - _COST_OF_THE_OTHER_SIDE * (is_across & present[:, None]), axis=0)
 
+    born_weight -= _COST_OF_BIRTH_THERE * jnp.mean(is_across[:, kept:], axis=0, where=present[:, None])
     log_weight = jnp.concatenate([inherited, _LOG_BIRTH_RATE + born_weight]) + score
     parent = jnp.concatenate([parent, jnp.full(_BIRTHS, jnp.argmax(cloud.log_weight))])
     return (

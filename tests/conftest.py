@@ -14,6 +14,11 @@ from mrblat.models.scenario_files import load_scenario_and_track
 PULSES = 30
 TRACK_A, TRACK_B = (load_scenario_and_track(name)[1] for name in ("track-a", "track-b"))
 
+# Compiling would take four fifths of the tests' time. XLA reads this at its first operation, and later
+# versions abort on the second flag.
+_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS if jax.__version_info__ < (0, 11) else _FLAGS[:1]))
+
 
 @pytest.fixture(autouse=True, scope="session")
 def shared_compilations(tmp_path_factory):

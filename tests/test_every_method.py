@@ -157,8 +157,9 @@ def test_a_track_that_misses_a_strong_echo_is_flagged(scenario):
 
 
 def test_a_wrong_noise_level_flags_the_result(recording):
-    with pytest.warns(DoubtfulResultWarning, match="noise_variance"):
-        assert fit(replace(recording, noise_variance=recording.noise_variance / 3)).doubtful
+    with pytest.warns(DoubtfulResultWarning):
+        result = fit(replace(recording, noise_variance=recording.noise_variance / 3))
+    assert "noise_variance" in result.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,7 @@ AWKWARD = {
     "through endfire": flight((150, -12), (0, 8), Radar((0, 0)), Radar((150, -150)), Radar((60, -120), 30)),
     "boresights at 180": flight((40, -180), (8, 3), Radar((0, 0), 180), Radar((50, 0), -180), Radar((100, 0), -179)),
     "a pass at 3 m": flight((-12, 3), (8, 0), Radar((0, 0)), Radar((50, -80)), Radar((-70, -60))),
+    "faster than the search": flight((-60, 110), (55, 20), Radar((0, 0)), Radar((50, 0)), Radar((100, 0))),
     "one radar": flight((40, 120), (8, 3), Radar((0, 0))),
     "two pulses": flight((40, 120), (8, 3), Radar((0, 0)), Radar((50, 0)), Radar((100, 0)), pulses=2),
 }

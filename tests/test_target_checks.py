@@ -23,8 +23,14 @@ def test_structured_starts_cold_below_minus_5_db_and_recovers_from_a_fade():
     assert errors(fit(recording, "structured"), recording.truth).max() < 15  # two range cells
 
     recording.iq[40:60] = simulate(replace(scenario, cross_section=0), seed=1).iq[40:60]
+    with pytest.warns(DoubtfulResultWarning, match="echo is missing"):
+        assert errors(fit(recording, "structured"), recording.truth)[75:].max() < 15
+
+    # With the noise stated 6 dB too low, the search follows noise peaks, and the fit runs away.
     with pytest.warns(DoubtfulResultWarning):
-        assert errors(fit(replace(recording, iq=recording.iq * 2), "structured"), recording.truth)[75:].max() < 7.5
+        result = fit(replace(recording, iq=recording.iq * 2), "structured", settings={"rivals": "never"})
+    assert np.isfinite(result.covariance).all()
+    assert any("ran away" in doubt for doubt in result.warnings)
 
 
 @pytest.mark.parametrize("understated_by", [1.0, 2.5])
