@@ -30,6 +30,8 @@ _IN_THE_PAPER |= {("mrblat", f"coverage{kind}"): (0.84, 0.93) for kind in ("", "
 _FIGURES = {
     "max_rmse": ("worst-pulse RMSE (m)", ".3g"),
     "rmse": ("RMSE (m)", ".3g"),
+    "max_rmse_held": ("worst-pulse RMSE, runs not lost (m)", ".3g"),
+    "rmse_held": ("RMSE, runs not lost (m)", ".3g"),
     "coverage": ("coverage, ellipse", ".1%"),
     "coverage_x": ("coverage, x", ".1%"),
     "coverage_y": ("coverage, y", ".1%"),

@@ -84,6 +84,7 @@ def _against_truth(own: Record, weights: np.ndarray, range_cell: float) -> tuple
         "flagged": int(flagged.sum()),
         "lost_unflagged": int(np.sum(lost & ~flagged)),
         "rmse_held": float(np.sqrt(squares[~lost].sum() / squares[~lost].size)),
+        "max_rmse_held": float(np.sqrt(squares[~lost].sum(0) / np.sum(~lost)).max()),
         "coverage_held": float(covered["ellipse"][~lost].sum() / np.sum(~lost)),
     }
     for name, (value, replicates) in with_intervals.items():

@@ -19,6 +19,8 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def marked(*arguments: Any) -> Any:
         if jax.default_backend() != "cpu":
             return function(*arguments)
+        # XLA aborts if it folds a constant argument into the marked call.
+        arguments = jax.lax.optimization_barrier(arguments)
         return set_xla_metadata(jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false")
 
     return marked

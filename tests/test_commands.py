@@ -16,6 +16,8 @@ from mrblat.inference import Result, fit, load_result, save_result
 from mrblat.inference.diagnostics import arviz
 from mrblat.models import DoubtfulResultWarning, InputError, load_recording, simulate
 
+pytestmark = pytest.mark.both_pythons
+
 
 def test_simulate_writes_what_the_function_returns(run):
     assert run("simulate track-b -o new/b.npz --seed 3 --snr-offset -2")[0] == 0

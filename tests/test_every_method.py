@@ -33,7 +33,7 @@ MAP_OFFSET = np.array([563_000.0, 6_320_000.0])
 
 # Each of their fits compiles anew, and they take their frame and scale from `structured`'s sites.
 AUTO_GUIDES = ("svi-meanfield", "svi-lowrank", "svi-fullrank", "laplace")
-QUICK = ("mrblat", "kalman", "structured", "detect-track", "network", "svi-meanfield")
+QUICK = ("mrblat", "kalman", "structured", "detect-track", "network")
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +46,8 @@ def shortened(method):
 
 
 @pytest.mark.parametrize(
-    "method", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in method_names()]
+    "method",
+    [pytest.param(n, marks=pytest.mark.both_pythons if n in QUICK else pytest.mark.slow) for n in method_names()],
 )
 def test_awkward_recordings_in_any_frame_scale_and_float_mode(awkward_recording, fitted, method):
     plain = fitted(method)

@@ -102,3 +102,14 @@ def test_smoother_equals_stone_soup(shortest_step):
     mean, covariance = moments(sites, time, PRECISION, PROPER)
     np.testing.assert_allclose(mean, [np.ravel(state.state_vector) for state in smoothed], atol=1e-8)
     np.testing.assert_allclose(covariance, [state.covar for state in smoothed], atol=1e-8)
+
+
+def test_a_long_track_compiles_with_its_sites_as_constants(float64):
+    # As when a user's jitted function closes over a fitted guide. XLA would abort the process.
+    sites, time = Sites(np.tile(np.eye(2), (404, 1, 1)), np.ones((404, 2))), np.arange(404) / 10
+
+    def covariance(sites, precision):
+        return condition(sites, time, precision, Prior()).covariance()
+
+    closed = jax.jit(lambda precision: covariance(sites, precision))(np.ones(4))
+    np.testing.assert_allclose(closed, jax.jit(covariance)(sites, np.ones(4)), atol=1e-12)

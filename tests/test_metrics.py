@@ -10,6 +10,8 @@ from mrblat.inference import Result
 from mrblat.inference.problem import Problem
 from mrblat.models import Arc, Scenario, Stop, Straight, Track, simulate
 
+pytestmark = pytest.mark.both_pythons
+
 
 def gaussian_result(mean, covariance, seed=0, draws=400, exact=True):
     white = np.random.default_rng(seed).normal(size=(1, draws, *mean.shape, 1))

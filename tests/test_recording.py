@@ -10,6 +10,8 @@ import xarray as xr
 from mrblat.models import InputError, Recording, load_recording, reduce_recording, sample_file, save_recording
 from mrblat.models.files import atomic_path
 
+pytestmark = pytest.mark.both_pythons
+
 
 @pytest.fixture
 def arrays():

@@ -84,6 +84,7 @@ def test_the_budget_puts_the_loss_on_the_factorisation(tmp_path, recording):
     assert {path.name for path in tmp_path.iterdir()} == {"budget.json", "budget.png", "budget-snr.png"}
 
 
+@pytest.mark.both_pythons
 @pytest.mark.parametrize("shape", [0.2, 0.9])
 def test_pareto_k_finds_the_shape_of_the_weights_upper_tail(shape):
     weights = stats.genpareto(shape).rvs(100_000, random_state=0)

@@ -9,6 +9,8 @@ import pytest
 
 from mrblat.models import InputError, load_prior, load_scenario
 
+pytestmark = pytest.mark.both_pythons
+
 SAMPLES = Path(__file__).with_name("samples")
 TOML, CSV = ((SAMPLES / name).read_text(encoding="utf-8") for name in ("scenario.toml", "flight.csv"))
 ROWS = [line.split(",") for line in CSV.splitlines()]

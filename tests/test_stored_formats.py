@@ -1,0 +1,114 @@
+"""Files of every format version still open, whole. The files in fixtures/ are never written again."""
+
+import csv
+import json
+import shutil
+from dataclasses import fields
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+
+from mrblat.comparisons import load_study
+from mrblat.inference import RadarNode, load_result
+from mrblat.models import InputError, Recording, load_recording, load_scenario
+
+pytestmark = pytest.mark.both_pythons
+
+FIRST = Path(__file__).parent / "fixtures" / "version-1"
+
+
+def counted_recording():
+    """What the recording fixtures hold: every field, and no two values alike."""
+    iq = np.arange(2 * 2 * 3 * 8).reshape(2, 2, 3, 8) * (1 - 2j) + 1
+    iq[1, 0, 2, 5] = np.nan
+    row = np.arange(16.0).reshape(2, 8)
+    return Recording(
+        iq=iq,
+        time=[0.5, 0.75],
+        frequency=1e10 + 1e5 * row,
+        radar_position=[[1, 2], [30, 4]],
+        boresight=[5, -6],
+        element_position=[[0, 0.01, 0.03], [0, 0.02, 0.05]],
+        template=1 + 1j * row,
+        noise_variance=2 + row,
+        carrier_frequency=[1.0001e10, 1.0002e10],
+        min_range=[7, 8],
+        max_range=[900, 1000],
+        truth=np.arange(8.0).reshape(2, 4),
+    )
+
+
+def csv_rows(path):
+    return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".npz", ".mat"])
+def test_recording(suffix):
+    loaded, expected = load_recording(FIRST / f"recording{suffix}"), counted_recording()
+    for field in fields(Recording):
+        np.testing.assert_array_equal(getattr(loaded, field.name), getattr(expected, field.name), field.name)
+
+
+def test_scenario():
+    scenario = load_scenario(FIRST / "scenario.toml")
+    np.testing.assert_allclose(scenario.states[[0, -1]], [[40, 120, 10, 0], [45, 120, 10, 0]], atol=1e-9)
+    assert [radar.boresight for radar in scenario.radars] == [0, -25]
+    assert scenario.prior.chi.tolist() == [9] * 4
+
+
+def test_result():
+    result, rows = load_result(FIRST / "result"), csv_rows(FIRST / "result.csv")
+    table = np.c_[result.time, result.mean, result.sd, result.covariance[:, 0, 1]]
+    np.testing.assert_allclose(table, [[float(cell) for cell in row.values()] for row in rows], rtol=1e-5)
+    assert (result.method, result.seed, result.settings["chains"], result.is_reference) == ("nuts", 3, 2, False)
+    assert "no reference" in result.warnings[0]
+    shapes = {site: draws.shape for site, draws in result.draws.items()}
+    assert shapes == {"state": (2, 50, 6, 4), "precision": (2, 50, 4), "strength": (2, 50, 2)}
+    assert (result.sample_stats["energy"].shape, result.log_likelihood.shape) == ((2, 50), (2, 50, 6))
+    np.testing.assert_allclose(result.draws["state"].mean((0, 1)), result.mean)
+
+
+def test_study():
+    rows, saved = load_study(FIRST / "study").rows, csv_rows(FIRST / "study" / "summary.csv")
+    assert [row["method"] for row in rows] == [row["method"] for row in saved] == ["mrblat", "kalman"]
+    for name in ("runs", "rmse", "max_rmse", "coverage", "coverage_band", "lost", "flagged"):
+        assert [row[name] for row in rows] == pytest.approx([float(row[name]) for row in saved], rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["mean-field", "calibrated"])
+def test_node_and_message(kind):
+    node, saved = RadarNode.load(FIRST / f"node-{kind}.npz"), json.loads((FIRST / f"node-{kind}.json").read_text())
+    node.receive(bytes.fromhex(saved["next_message"]))
+    assert node.counts == saved["counts"]
+    np.testing.assert_allclose(node.track().mean, saved["mean"], atol=1e-6)
+    np.testing.assert_allclose(node.track().covariance, saved["covariance"], rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "load"),
+    [
+        *((f"recording{suffix}", load_recording) for suffix in (".nc", ".npz", ".mat")),
+        ("scenario.toml", load_scenario),
+        ("result.nc", load_result),
+        ("study/study.json", lambda path: load_study(path.parent)),
+        ("node-calibrated.npz", RadarNode.load),
+    ],
+)
+def test_a_newer_version_is_refused(tmp_path, name, load):
+    path = shutil.copytree(FIRST, tmp_path / "copy") / name
+    if path.suffix == ".nc":
+        with h5py.File(path, "r+") as file:
+            file.attrs["format_version"] = 2
+    elif path.suffix == ".npz":
+        with np.load(FIRST / name) as archive:
+            np.savez(path, **{**archive, "format_version": 2})
+    elif path.suffix == ".mat":
+        arrays = {key: value for key, value in scipy.io.loadmat(path).items() if not key.startswith("_")}
+        scipy.io.savemat(path, arrays | {"format_version": 2})
+    else:
+        path.write_text(path.read_text().replace('version": 1', 'version": 2').replace("version = 1", "version = 2"))
+    with pytest.raises(InputError, match=r"version.* 2.*[Uu]pgrade"):
+        load(path)
