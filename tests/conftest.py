@@ -14,9 +14,9 @@ from mrblat.models.scenario_files import load_scenario_and_track
 PULSES = 30
 TRACK_A, TRACK_B = (load_scenario_and_track(name)[1] for name in ("track-a", "track-b"))
 
-# Compiling would take four fifths of the tests' time. XLA reads this at its first operation, and later
-# versions abort on the second flag.
-_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
+# Most of the tests' time is compilation, which these flags halve. XLA reads them at its first operation, and
+# later versions abort on the second.
+_FLAGS = ["--xla_backend_optimization_level=1", "--xla_cpu_use_fusion_emitters=false"]
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS if jax.__version_info__ < (0, 11) else _FLAGS[:1]))
 
 
@@ -27,7 +27,7 @@ def shared_compilations(tmp_path_factory):
     directory = directory or str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = directory
     jax.config.update("jax_compilation_cache_dir", directory)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 @pytest.fixture
