@@ -14,10 +14,9 @@ from mrblat.models.scenario_files import load_scenario_and_track
 PULSES = 30
 TRACK_A, TRACK_B = (load_scenario_and_track(name)[1] for name in ("track-a", "track-b"))
 
-# Most of the tests' time is compilation, which these flags halve. XLA reads them at its first operation, and
-# later versions abort on the second.
-_FLAGS = ["--xla_backend_optimization_level=1", "--xla_cpu_use_fusion_emitters=false"]
-os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS if jax.__version_info__ < (0, 11) else _FLAGS[:1]))
+# Most of the tests' time is compilation, which is faster with this flag. Later versions abort on it.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True, scope="session")

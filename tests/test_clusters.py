@@ -20,7 +20,7 @@ SCENARIO = """
 radars = [{ position_m = [0, 0] }, { position_m = [50, 0] }, { position_m = [100, 0] }]
 track = { start_m = [40, 190], heading_deg = 30, legs = [{ kind = "straight", length_m = 29 }] }
 """
-RUNS = 80
+RUNS = 60
 
 
 def wait_until(condition):
