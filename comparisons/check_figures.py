@@ -66,6 +66,8 @@ def predictive_figure(result: Result) -> Figure:
         axes.set(ylabel=f"radar {radar}")
         if high[np.isfinite(high)].max(initial=0) > 30:
             axes.set_yscale("log")
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.tick_params(which="minor", labelleft=False)
     panels[0].set_title("|c| in noise sds: observed (dots), and the 90% band of replicates", fontsize=11)
     panels[-1].set_xlabel("time since the first pulse (s)")
     return figure
