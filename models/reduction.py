@@ -116,14 +116,15 @@ class Reducer(NamedTuple):
         slope_mean, slope_covariance = np.zeros((pulses, radars, 2)), np.zeros((pulses, radars, 2, 2))
         for radar, chunk in itertools.product(range(radars), _chunks(pulses, channels * max(samples, knots))):
             part = _samples(iq, chunk, radar, self.samples[radar])
-            energy = ~np.isnan(part) * sensors.spectrum[radar] / channels
+            missing = np.isnan(part)
+            part[missing], energy = 0, ~missing * (sensors.spectrum[radar] / channels)
             share[chunk, radar] = energy.sum(-1)
             slope_mean[chunk, radar], slope_covariance[chunk, radar] = _slope_moments(
                 energy, -sensors.wavenumber[radar], 2 * np.pi * sensors.elements[radar]
             )
-            profile = np.where(np.isnan(part), 0, part).reshape(-1, part.shape[-1]) @ self.basis[radar]
+            profile = part.reshape(-1, part.shape[-1]) @ self.basis[radar]
             profile = profile.reshape(len(part), channels, knots).transpose(0, 2, 1)
-            profile /= np.sqrt(np.maximum(channels * energy.sum((1, 2)), 1e-300))[:, None, None]
+            profile /= np.sqrt(np.maximum(channels * share[chunk, radar].sum(1), 1e-300))[:, None, None]
             profiles[chunk, radar, :, 0], profiles[chunk, radar, :, 1] = profile.real, profile.imag
         fields: tuple[Any, ...] = (time, sensors, profiles, share, slope_mean, slope_covariance)
         return Echoes(*fields)
@@ -154,8 +155,10 @@ def _chunks(pulses: int, size_of_pulse: int) -> list[slice]:
 
 def _samples(iq: Any, pulses: slice | np.ndarray, radar: int, samples: np.ndarray) -> np.ndarray:
     """Complex128 (pulse, channel, sample). A channel of exact zeros has no noise, so it is missing."""
-    iq = iq[pulses, radar][..., samples].astype(complex)
-    iq[((iq == 0) | np.isnan(iq)).all(-1)] = np.nan
+    iq = np.take(iq[pulses, radar], samples, axis=-1).astype(complex, copy=False)  # indexing would transpose the memory
+    suspect = ~(np.abs(iq[..., 0]) > 0)
+    rows = iq[suspect]
+    iq[suspect] = np.where(((rows == 0) | np.isnan(rows)).all(-1, keepdims=True), np.nan, rows)
     return iq
 
 
@@ -196,7 +199,7 @@ def _band(recording: Recording, radar: int) -> _Band:
     wavenumber = 4 * np.pi * (frequency - centre) / SPEED_OF_LIGHT
 
     strongest = max(
-        np.nansum(np.abs(_samples(recording.iq, chunk, radar, samples) / noise_sd) ** 2, axis=(1, 2)).max()
+        np.nansum((np.abs(_samples(recording.iq, chunk, radar, samples)) / noise_sd) ** 2, axis=(1, 2)).max()
         for chunk in chunks
     )
     tolerance = np.clip(_ERROR_IN_NOISE_SDS / np.sqrt(1 + strongest), _FINEST_ERROR, INTERPOLATION_ERROR)
