@@ -22,6 +22,7 @@ from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
 from mrblat.models.progress import progress_bar
 from mrblat.models.recording import Recording
+from mrblat.models.reduction import reduce_recording
 from mrblat.models.scenario_files import load_scenario
 from mrblat.models.simulator import simulate
 
@@ -38,9 +39,12 @@ def mrblat_speed(quick: bool, progress: bool) -> Iterator[Finding]:
     recording, settings = _track_a(quick), resolve_settings("mrblat")
     start = Problem.from_recording(recording).start
     ours = timed(lambda: run_method(Problem.from_recording(recording, start=start), "mrblat", settings), 3)
+    echoes = reduce_recording(recording)
+    reduced = timed(lambda: run_method(Problem.from_echoes(echoes, start=start), "mrblat", settings), 3)
     with progress_bar("plain loops", len(recording.time), "pulse", progress) as bar:
         seconds, (mean, covariance, _) = once(lambda: plain_mrblat(recording, start, 30, after_pulse=bar.update))
     yield Finding(f"mrblat on {len(recording.time)} pulses of A, from raw samples to checked draws", ours.seconds, "s")
+    yield Finding("the same from reduced data, as in a study", reduced.seconds, "s")
     yield Finding("its compilation", ours.compiling, "s")
     yield Finding("the plain NumPy and SciPy transcription", seconds, "s")
     yield Finding("speed-up", seconds / ours.seconds, "×")
