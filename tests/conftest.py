@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mrblat.cli import main
-from mrblat.inference import fit
+from mrblat.inference import fit, methods
 from mrblat.models import Scenario, load_scenario, save_recording, simulate
 from mrblat.models.scenario_files import load_scenario_and_track
 
@@ -34,6 +34,12 @@ def float64():
     """For tests that call JAX-level code. The public functions are tested with JAX's default."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def own_registry(monkeypatch):
+    """Methods that a test registers end with it."""
+    monkeypatch.setattr(methods, "_METHODS", dict(methods._METHODS))
 
 
 @pytest.fixture(scope="session")

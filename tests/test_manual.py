@@ -1,57 +1,33 @@
-"""The manual's examples run, and its links, commands and tables match the code."""
+"""The manual's files, links, commands and tables match the code. promises/ runs its Python examples."""
 
 import importlib
 import re
-import shlex
-from pathlib import Path
 
 import pytest
 import typer
+from pages import PAGES, blocks, command_lines, text
 
 from mrblat.cli.entry import app
 from mrblat.inference import method_names, methods
 from mrblat.models import load_scenario
 from mrblat.models.capture_description import Description, read_description
 
-ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
-
-
-def text(page):
-    return PAGES[page].read_text(encoding="utf-8")
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(p, marks=pytest.mark.slow if p == "extending.md" else []) for p in PAGES if blocks(p, "python")],
-)
-def test_python_examples(tmp_path, monkeypatch, page):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(methods, "_METHODS", dict(methods._METHODS))
-    exec(compile("\n".join(blocks(page, "python")), page, "exec"), {"__name__": "__main__"})
-
 
 def test_file_examples(tmp_path):
-    (tmp_path / "legs.toml").write_text(blocks("scenarios.md", "toml")[0])
+    (tmp_path / "legs.toml").write_text(blocks(text("scenarios.md"), "toml")[0])
     assert load_scenario(tmp_path / "legs.toml").time[1] == 0.05
-    (tmp_path / "log.csv").write_text(blocks("scenarios.md", "csv")[0])
+    (tmp_path / "log.csv").write_text(blocks(text("scenarios.md"), "csv")[0])
     (tmp_path / "log.toml").write_text('radars = [{ position_m = [0, 0] }]\ntrack.log = "log.csv"')
     assert len(load_scenario(tmp_path / "log.toml").time) == 11
-    (tmp_path / "board.toml").write_text(blocks("measured-data.md", "toml")[0], encoding="utf-8")
+    (tmp_path / "board.toml").write_text(blocks(text("measured-data.md"), "toml")[0], encoding="utf-8")
     assert len(read_description(tmp_path / "board.toml").virtual_elements) == 8
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_commands_parse_and_links_resolve(page):
     commands = typer.main.get_command(app).commands
-    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
-        if line.startswith("mrblat "):
-            _, name, *arguments = shlex.split(line, comments=True)
-            commands[name].make_context(name, arguments)
+    for name, *arguments in command_lines(text(page)):
+        commands[name].make_context(name, arguments)
     for target, heading in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text(page)):
         path = PAGES[page].parent / target if target else PAGES[page]
         assert path.exists(), target

@@ -20,10 +20,7 @@ from mrblat.inference.track_check import power_along
 from mrblat.models import InputError, Prior, reduce_recording, simulate
 from mrblat.models.echo_simulator import EchoSimulator
 
-
-@pytest.fixture(autouse=True)
-def own_registry(monkeypatch):
-    monkeypatch.setattr(methods, "_METHODS", dict(methods._METHODS))
+pytestmark = pytest.mark.usefixtures("own_registry")
 
 
 def test_reduced_draws_are_distributed_as_the_time_domain_chain(float64, scenario):

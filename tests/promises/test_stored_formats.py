@@ -4,12 +4,12 @@ import csv
 import json
 import shutil
 from dataclasses import fields
-from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import scipy.io
+from pages import FIXTURES
 
 from mrblat.comparisons import load_study
 from mrblat.inference import RadarNode, load_result
@@ -17,7 +17,7 @@ from mrblat.models import InputError, Recording, load_recording, load_scenario
 
 pytestmark = pytest.mark.both_pythons
 
-FIRST = Path(__file__).parent / "fixtures" / "version-1"
+FIRST = FIXTURES / "version-1"
 
 
 def counted_recording():

@@ -1,0 +1,34 @@
+"""The code blocks of today's manual, and of each released one."""
+
+import re
+import shlex
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+RELEASES = sorted(FIXTURES.glob("release-*"))
+PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+
+
+def text(page):
+    return PAGES[page].read_text(encoding="utf-8")
+
+
+def released_pages(release):
+    """By the page's name: its code blocks, as the release had them."""
+    parts = re.split(r"^# (\S+\.md)$", (release / "examples.txt").read_text(encoding="utf-8"), flags=re.MULTILINE)
+    return dict(zip(parts[1::2], parts[2::2], strict=True))
+
+
+def blocks(markdown, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", markdown, re.DOTALL | re.MULTILINE)
+
+
+def program(markdown):
+    return "\n".join(blocks(markdown, "python"))
+
+
+def command_lines(markdown):
+    """The arguments of each `mrblat` command."""
+    lines = "".join(blocks(markdown, "sh")).replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("mrblat ")]
