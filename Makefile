@@ -11,13 +11,14 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-for-tests
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
 
-# mypy cannot follow the package-dir mapping, so it gets a folder of links under the installed names.
+# mypy and import-linter cannot follow the package-dir mapping, so they get a folder of links under the installed names.
 lint: $(VENV)/.installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	mkdir -p .cache/typing/mrblat
 	for part in models inference comparisons cli; do ln -sfn ../../../$$part .cache/typing/mrblat/$$part; done
 	cd .cache/typing && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml -p mrblat
+	cd .cache/typing && $(abspath $(BIN))/lint-imports ../../.importlinter --no-cache --no-logo
 
 format: $(VENV)/.installed-for-tests
 	$(BIN)/ruff check --fix-only .

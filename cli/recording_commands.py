@@ -7,8 +7,8 @@ import typer
 
 from mrblat import models
 from mrblat.cli.options import Quiet, RecordingOut, RecordingPath, ScenarioName, Seed, SnrOffset
-from mrblat.models.files import prepare_file
-from mrblat.models.recording_files import SUFFIXES
+from mrblat.models.formats.recordings.recording_files import SUFFIXES
+from mrblat.models.support.files import prepare_file
 
 
 def _save(recording: models.Recording, out: Path) -> None:

@@ -20,11 +20,12 @@ from mrblat.cli.options import (
     SnrOffset,
     Workers,
 )
-from mrblat.comparisons import benchmarks, calibration
-from mrblat.comparisons.reproduction import PAPER_RUNS
-from mrblat.comparisons.runs import DEFAULT_BATCH
+from mrblat.comparisons.benchmarks.parts import PARTS
+from mrblat.comparisons.studies import calibration
+from mrblat.comparisons.studies.reproduction import PAPER_RUNS
+from mrblat.comparisons.studies.runs import DEFAULT_BATCH
 
-_CALIBRATED, _BENCHMARKS = ",".join(calibration.DEFAULT_METHODS), ",".join(benchmarks.PARTS)
+_CALIBRATED, _BENCHMARKS = ",".join(calibration.DEFAULT_METHODS), ",".join(PARTS)
 
 
 def study(

@@ -1,11 +1,11 @@
 """Metrics, studies, figures, reports and benchmarks. The names below are the public ones."""
 
-from mrblat.comparisons.benchmarks import Benchmarks, bench
+from mrblat.comparisons.benchmarks.parts import Benchmarks, bench
 from mrblat.comparisons.budget import Budget, error_budget
-from mrblat.comparisons.calibration import Calibration, calibrate
 from mrblat.comparisons.comparison import Comparison, compare, demo
-from mrblat.comparisons.reproduction import Reproduction, reproduce
-from mrblat.comparisons.studies import Study, load_study, study
+from mrblat.comparisons.studies.calibration import Calibration, calibrate
+from mrblat.comparisons.studies.monte_carlo import Study, load_study, study
+from mrblat.comparisons.studies.reproduction import Reproduction, reproduce
 
 __all__ = [
     "Benchmarks",

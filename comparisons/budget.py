@@ -7,23 +7,24 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mrblat.comparisons.conditions import Conditions
-from mrblat.comparisons.figures import ratio_axis
-from mrblat.comparisons.moments import Moments
-from mrblat.comparisons.output import write_figure, write_json
-from mrblat.comparisons.scoring import score
-from mrblat.comparisons.tables import metric_table
-from mrblat.inference.ladder import RUNGS
-from mrblat.inference.methods import resolve_settings, run_estimator, run_method, warn_if_doubtful
+from mrblat.comparisons.ablations import ABLATIONS
+from mrblat.comparisons.reports.figures import ratio_axis
+from mrblat.comparisons.reports.output import write_figure, write_json
+from mrblat.comparisons.reports.tables import metric_table
+from mrblat.comparisons.scoring.conditions import Conditions
+from mrblat.comparisons.scoring.moments import Moments
+from mrblat.comparisons.scoring.scores import score
+from mrblat.inference.methods import resolve_settings, run_method
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
+from mrblat.inference.running import run_estimator, warn_if_doubtful
 from mrblat.inference.settings import DrawSettings
-from mrblat.models.errors import InputError
-from mrblat.models.files import PathLike, prepare_directory
 from mrblat.models.likelihood import Amplitude
-from mrblat.models.plain_values import plain
 from mrblat.models.prior import Prior
-from mrblat.models.recording import Recording
+from mrblat.models.signals.recording import Recording
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import PathLike, prepare_directory
+from mrblat.models.support.plain_values import plain
 
 FORMAT_VERSION = 1
 EXACT = "exact (NUTS)"
@@ -71,7 +72,7 @@ def error_budget(
     for title, recording in recordings.items():
         problem = Problem.from_recording(recording, seed=seed, amplitude=amplitude, prior=prior, progress=progress)
         results = {EXACT: run_method(problem, "nuts", settings)}
-        results |= {name: run_estimator(problem, name, rung, DrawSettings(), False) for name, rung in RUNGS.items()}
+        results |= {name: run_estimator(problem, name, rung, DrawSettings(), False) for name, rung in ABLATIONS.items()}
         for result in results.values():
             warn_if_doubtful(result)
         metrics[title] = plain(_scores(results, recording.known_truth, problem))
@@ -116,7 +117,7 @@ def _ladder_figure(metrics: Mapping[str, Any]) -> Figure:
     *ratios, bias = figure.subplots(3, sharex=True)
     for axes, key, exact in ((ratios[0], "sd_ratio_x", 1), (ratios[1], "sd_ratio_y", 1), (bias, "mean_error", 0)):
         for title, rungs in metrics.items():
-            values = np.array([exact, *(rungs[name][key] for name in RUNGS)], float)
+            values = np.array([exact, *(rungs[name][key] for name in ABLATIONS)], float)
             axes.plot(values, "o-", markersize=4, linewidth=1.2, label=_escaped(title) if axes is bias else None)
     for axes, axis in zip(ratios, "xy", strict=True):
         ratio_axis(axes)
@@ -125,7 +126,7 @@ def _ladder_figure(metrics: Mapping[str, Any]) -> Figure:
     bias.set(ylabel="mean error (NUTS's sds)", ylim=(0, None))
     bias.set_yticks([tick for tick in (0, 0.5, 1, 3, 10, 30, 100, 1000) if tick <= bias.get_ylim()[1]])
     bias.yaxis.set_major_formatter("{x:g}")
-    bias.set_xticks(range(1 + len(RUNGS)), [EXACT, *RUNGS], rotation=20, horizontalalignment="right")
+    bias.set_xticks(range(1 + len(ABLATIONS)), [EXACT, *ABLATIONS], rotation=20, horizontalalignment="right")
     ratios[0].set_title("Each rung adds to the approximations on its left", fontsize=11)
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure

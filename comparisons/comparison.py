@@ -8,25 +8,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrblat.comparisons.conditions import Conditions
-from mrblat.comparisons.exhibits import exhibits, summary_table
-from mrblat.comparisons.moments import Moments
-from mrblat.comparisons.output import write_json
-from mrblat.comparisons.report import write_report
-from mrblat.comparisons.scoring import score
-from mrblat.comparisons.verdict import verdict
-from mrblat.inference.diagnostics import leave_one_out
-from mrblat.inference.methods import check_draws, resolve_methods, run_method, warn_if_doubtful
+from mrblat.comparisons.reports.output import write_json
+from mrblat.comparisons.reports.report import write_report
+from mrblat.comparisons.reports.sections import sections, summary_table
+from mrblat.comparisons.reports.verdict import verdict
+from mrblat.comparisons.scoring.conditions import Conditions
+from mrblat.comparisons.scoring.moments import Moments
+from mrblat.comparisons.scoring.scores import score
+from mrblat.inference.checks.diagnostics import leave_one_out
+from mrblat.inference.methods import resolve_methods, run_method
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.result_files import prepare_result_files, save_result, to_datatree
-from mrblat.models.files import PathLike
+from mrblat.inference.running import check_draws, warn_if_doubtful
 from mrblat.models.likelihood import Amplitude
-from mrblat.models.plain_values import plain
 from mrblat.models.prior import Prior
-from mrblat.models.recording import Recording
-from mrblat.models.scenario_files import load_scenario
-from mrblat.models.simulator import simulate
+from mrblat.models.signals.recording import Recording
+from mrblat.models.simulation.scenario_files import load_scenario
+from mrblat.models.simulation.simulator import simulate
+from mrblat.models.support.files import PathLike
+from mrblat.models.support.plain_values import plain
 
 FORMAT_VERSION = 1
 DEFAULT_METHODS = ("mrblat", "kalman", "nuts")
@@ -97,7 +98,7 @@ def compare(
     metrics["verdict"] = verdict(metrics)
     if out is not None:
         write_json(Path(out) / "metrics.json", metrics)
-        write_report(Path(out), metrics, results, exhibits(metrics, results, truth, conditions))
+        write_report(Path(out), metrics, results, sections(metrics, results, truth, conditions))
     for result in results.values():
         warn_if_doubtful(result)
     return Comparison(results, metrics)

@@ -1,13 +1,13 @@
 """MRBLaT, guides, baselines and the NUTS reference. The names below are the public ones."""
 
-from mrblat.inference.dask_network import run_network
-from mrblat.inference.evidence import log_importance_weights
+from mrblat.inference.importance import log_importance_weights
 from mrblat.inference.methods import fit, method_names, register_guide, register_method
-from mrblat.inference.node import LiveTrack, RadarNode
+from mrblat.inference.network.dask_network import run_network
+from mrblat.inference.network.node import LiveTrack, RadarNode
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.result_files import load_result, save_result, to_datatree
-from mrblat.inference.structured import first_guess
+from mrblat.inference.structured.method import first_guess
 
 __all__ = [
     "LiveTrack",

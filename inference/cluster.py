@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from mrblat.models.errors import InputError
+from mrblat.models.support.errors import InputError
 
 _MOST_WORKERS = 1024
 _SECONDS_TO_CONNECT = 10

@@ -14,15 +14,15 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, Transform
 from numpyro.primitives import Messenger
 
-from mrblat.models.echoes import Echoes
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
+from mrblat.models.signals.echoes import Echoes
 
 Guide = Callable[..., Any]
 LATENT_SITES = ("precision", "strength", "state")
 
 
-class Colouring(Transform):
+class Unwhitening(Transform):
     """A `GaussMarkov` (two event axes) or a `QuantileMap` (one) as a NumPyro transform."""
 
     def __init__(self, bijection: Any, event_dim: int) -> None:
@@ -40,12 +40,12 @@ class Colouring(Transform):
         return function(value)
 
     def __call__(self, white: Array) -> Array:
-        return self._batched(self.bijection.colour, white)
+        return self._batched(self.bijection.unwhiten, white)
 
-    def _inverse(self, coloured: Array) -> Array:
-        return self._batched(self.bijection.whiten, coloured)
+    def _inverse(self, value: Array) -> Array:
+        return self._batched(self.bijection.whiten, value)
 
-    def log_abs_det_jacobian(self, white: Array, coloured: Array, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, white: Array, value: Array, intermediates: Any = None) -> Array:
         return self._batched(self.bijection.log_determinant, white)
 
     def tree_flatten(self) -> tuple[tuple[Any], tuple[tuple[str], dict[str, int]]]:

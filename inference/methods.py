@@ -1,40 +1,32 @@
 """The methods by name, and `fit`, which runs any of them."""
 
-import dataclasses
 import difflib
-import functools
 import re
-import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from mrblat.inference.auto_guides import LowRankSettings, fit_svi_fullrank, fit_svi_lowrank, fit_svi_meanfield
-from mrblat.inference.detect_track import DetectSettings, fit_detect_track
-from mrblat.inference.evidence import with_evidence
-from mrblat.inference.kalman import KalmanSettings, fit_kalman
-from mrblat.inference.laplace import fit_laplace
-from mrblat.inference.linear_response import fit_linear_response
-from mrblat.inference.message_passing import LITERAL, MrblatSettings, fit_mrblat
-from mrblat.inference.network import NetworkSettings, fit_network
-from mrblat.inference.nuts import NutsSettings, fit_nuts
+from mrblat.inference.baselines.detect_track import DetectSettings, fit_detect_track
+from mrblat.inference.baselines.kalman import KalmanSettings, fit_kalman
+from mrblat.inference.message_passing.batch import fit_mrblat
+from mrblat.inference.message_passing.linear_response import fit_linear_response
+from mrblat.inference.message_passing.settings import LITERAL, MrblatSettings
+from mrblat.inference.network.stations import NetworkSettings, fit_network
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
+from mrblat.inference.running import check_draws, run_estimator, warn_if_doubtful
+from mrblat.inference.samplers.nuts import NutsSettings, fit_nuts
 from mrblat.inference.settings import DrawSettings, Settings
-from mrblat.inference.structured import StructuredSettings, fit_structured
-from mrblat.inference.svi import SviSettings, fit_guide
-from mrblat.inference.svi_mrblat import fit_svi_mrblat
-from mrblat.inference.track_check import track_doubts
-from mrblat.models.errors import DoubtfulResultWarning, InputError
-from mrblat.models.float64 import in_float64
+from mrblat.inference.structured.method import StructuredSettings, fit_structured
+from mrblat.inference.svi.auto_guides import LowRankSettings, fit_svi_fullrank, fit_svi_lowrank, fit_svi_meanfield
+from mrblat.inference.svi.laplace import fit_laplace
+from mrblat.inference.svi.svi_mrblat import fit_svi_mrblat
+from mrblat.inference.svi.training import SviSettings, fit_guide
 from mrblat.models.likelihood import Amplitude
-from mrblat.models.limits import MOST_ARRAY_BYTES, check_bytes
 from mrblat.models.prior import Prior
-from mrblat.models.recording import Recording
+from mrblat.models.signals.recording import Recording
+from mrblat.models.support.errors import InputError
 
 
 class Method(NamedTuple):
@@ -135,13 +127,6 @@ def resolve_methods(
     return {name: resolve_settings(name, changes.get(name)) for name in names}
 
 
-def check_draws(settings: Settings, pulses: int) -> None:
-    draws = getattr(settings, "draws", 0) * getattr(settings, "chains", 1) * (1 + getattr(settings, "extensions", 0))
-    check_bytes(
-        f"{draws:,} draws of {pulses:,} pulses", 32 * draws * pulses, MOST_ARRAY_BYTES, "Lower the setting `draws`."
-    )
-
-
 def portable(method: str, settings: Settings, moments_only: bool = False) -> Method:
     """The method as a value that can go to another process. `moments_only` spares draws that nothing needs."""
     if moments_only and method in _BUILT_IN and isinstance(settings, DrawSettings):
@@ -151,48 +136,3 @@ def portable(method: str, settings: Settings, moments_only: bool = False) -> Met
 
 def run_method(problem: Problem, method: str, settings: Settings, evidence: bool = False) -> Result:
     return run_estimator(problem, method, _METHODS[method].run, settings, evidence)
-
-
-@in_float64
-def run_estimator(
-    problem: Problem, method: str, estimator: Callable[[Problem, Any], Result], settings: Settings, evidence: bool
-) -> Result:
-    """Run one method, check its track, and label the result in the recording's frame."""
-    began = time.perf_counter()
-    result = estimator(problem, settings)
-    seconds = time.perf_counter() - began
-    pulses = len(problem.echoes.time)
-    if not isinstance(result, Result) or (result.mean.shape, result.covariance.shape) != ((pulses, 4), (pulses, 4, 4)):
-        raise InputError(
-            f"`{method}` must return a Result with a 4-vector and a 4×4 matrix for each of {pulses} pulses."
-        )
-    if evidence:
-        result = with_evidence(problem, result)
-    doubts = (*problem.doubts, *result.warnings, *track_doubts(problem, result.mean, result.covariance))
-    prior = dataclasses.asdict(problem.prior.moved(problem.origin))
-    return dataclasses.replace(
-        result.moved(problem.origin),
-        method=method,
-        time=np.asarray(problem.echoes.time),
-        seed=problem.seed,
-        settings={
-            **settings.model_dump(),
-            "amplitude": problem.amplitude,
-            "start": None if problem.given_start is None else (problem.given_start + problem.origin).tolist(),
-            "prior": {name: None if value is None else value.tolist() for name, value in prior.items()},
-        },
-        warnings=(*doubts, *problem.misfit),
-        diagnostics=result.diagnostics | ({"misfit": list(problem.misfit)} if problem.misfit else {}),
-        versions=dict(_versions()),
-        seconds=seconds,
-    )
-
-
-def warn_if_doubtful(result: Result) -> None:
-    for doubt in result.warnings:
-        warnings.warn(f"{result.method}: {doubt}", DoubtfulResultWarning, stacklevel=3)
-
-
-@functools.cache
-def _versions() -> tuple[tuple[str, str], ...]:
-    return tuple((name, version(name)) for name in ("mrblat", "numpyro", "jax", "numpy", "scipy", "arviz"))

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrblat.inference.detections import Peaks, find_peaks
-from mrblat.inference.residual_check import misfit_doubts
-from mrblat.inference.start import find_start
-from mrblat.models.echoes import Echoes, Sensors
-from mrblat.models.errors import InputError
+from mrblat.inference.search.detections import Peaks, find_peaks
+from mrblat.inference.search.point_fit import misfit_doubts
+from mrblat.inference.search.start import find_start
 from mrblat.models.likelihood import Amplitude, check_amplitude
 from mrblat.models.prior import Prior
-from mrblat.models.recording import Recording
-from mrblat.models.reduction import reduce_with_doubts
-from mrblat.models.simulator import check_seed
+from mrblat.models.signals.echoes import Echoes, Sensors
+from mrblat.models.signals.recording import Recording
+from mrblat.models.signals.reduction import reduce_with_doubts
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.seeds import check_seed
 
 
 @dataclass(frozen=True, eq=False)

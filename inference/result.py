@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mrblat.inference.guides import moved_guide
-from mrblat.models.errors import InputError
+from mrblat.models.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

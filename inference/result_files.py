@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from mrblat.inference.result import Result
-from mrblat.models.errors import InputError
-from mrblat.models.files import PathLike, atomic_path, check_format_version, naming, prepare_file
 from mrblat.models.kinematics import COMPONENTS
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import PathLike, atomic_path, check_format_version, naming, prepare_file
 
 FORMAT_VERSION = 1
 _CSV_HEADER = "time,x,y,vx,vy,sd_x,sd_y,sd_vx,sd_vy,cov_xy"

@@ -6,7 +6,7 @@ from typing import Any, Self, TypeVar
 
 import pydantic
 
-from mrblat.models.errors import InputError
+from mrblat.models.support.errors import InputError
 
 Base = TypeVar("Base", bound="Settings")
 

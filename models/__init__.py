@@ -1,18 +1,18 @@
 """Radar physics, tracks, recordings and the NumPyro model. The names below are the public ones."""
 
-from mrblat.models.captures import import_captures
-from mrblat.models.cleaning import calibrate_channels, gate_range, remove_background
-from mrblat.models.echoes import Echoes
-from mrblat.models.errors import DoubtfulResultWarning, InputError
+from mrblat.models.formats.captures.importer import import_captures
+from mrblat.models.formats.recordings.recording_files import load_recording, save_recording
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
-from mrblat.models.recording import Recording
-from mrblat.models.recording_files import load_recording, save_recording
-from mrblat.models.reduction import reduce_recording
-from mrblat.models.scenario import Radar, Scenario, Waveform
-from mrblat.models.scenario_files import load_prior, load_scenario
-from mrblat.models.simulator import simulate
-from mrblat.models.tracks import Arc, Stop, Straight, Track
+from mrblat.models.signals.cleaning import calibrate_channels, gate_range, remove_background
+from mrblat.models.signals.echoes import Echoes
+from mrblat.models.signals.recording import Recording
+from mrblat.models.signals.reduction import reduce_recording
+from mrblat.models.simulation.scenario import Radar, Scenario, Waveform
+from mrblat.models.simulation.scenario_files import load_prior, load_scenario
+from mrblat.models.simulation.simulator import simulate
+from mrblat.models.simulation.tracks import Arc, Stop, Straight, Track
+from mrblat.models.support.errors import DoubtfulResultWarning, InputError
 
 __all__ = [
     "Arc",

@@ -9,9 +9,9 @@ from jax.scipy.special import i0e
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from mrblat.models.echoes import Sensors, spline_basis, track_power
-from mrblat.models.errors import InputError
-from mrblat.models.geometry import range_and_sine
+from mrblat.models.signals.echoes import Sensors, spline_basis, track_power
+from mrblat.models.signals.geometry import range_and_sine
+from mrblat.models.support.errors import InputError
 
 Amplitude = Literal["constant", "fluctuating"]
 
@@ -101,9 +101,9 @@ class RadarEcho(dist.Distribution):
         echo = jnp.einsum("prf,rfk->prk", delayed, basis)[..., None] * steering[:, :, None]
 
         # The triangular factor has the same covariance as the basis, from fewer random numbers.
-        colour = jnp.linalg.qr(jnp.sqrt(sensors.spectrum)[..., None] * basis, mode="r")
-        white = jax.random.normal(noise_key, (*self.batch_shape, channels, colour.shape[1]), complex)
-        noise = jnp.einsum("prmd,rdk->prkm", white, colour)
+        root = jnp.linalg.qr(jnp.sqrt(sensors.spectrum)[..., None] * basis, mode="r")
+        white = jax.random.normal(noise_key, (*self.batch_shape, channels, root.shape[1]), complex)
+        noise = jnp.einsum("prmd,rdk->prkm", white, root)
 
         total = jnp.maximum(self.channel_share.sum(-1, keepdims=True), 1e-300)
         weight = (self.channel_share / total)[:, :, None]

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
-from mrblat.models.echoes import Echoes
-from mrblat.models.float64 import require_float64
 from mrblat.models.kinematics import MarkovKinematics
 from mrblat.models.likelihood import Amplitude, RadarEcho
 from mrblat.models.prior import Prior
+from mrblat.models.signals.echoes import Echoes
+from mrblat.models.support.float64 import require_float64
 
 
 def radar_model(

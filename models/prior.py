@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mrblat.models.echoes import Sensors
-from mrblat.models.errors import InputError
+from mrblat.models.signals.echoes import Sensors
+from mrblat.models.support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pytest
 from mrblat.cli import main
 from mrblat.inference import fit, methods
 from mrblat.models import Scenario, load_scenario, save_recording, simulate
-from mrblat.models.scenario_files import load_scenario_and_track
+from mrblat.models.simulation.scenario_files import load_scenario_and_track
 
 # Most recordings here have this length, so that they share compilations.
 PULSES = 30

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mrblat.comparisons.transcription import kinematic_matrices
+from mrblat.comparisons.benchmarks.transcription import kinematic_matrices
 
 
 def dense_prior_precision(time, precision):

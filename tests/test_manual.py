@@ -10,7 +10,7 @@ from pages import PAGES, blocks, command_lines, text
 from mrblat.cli.entry import app
 from mrblat.inference import method_names, methods
 from mrblat.models import load_scenario
-from mrblat.models.capture_description import Description, read_description
+from mrblat.models.formats.captures.description import Description, read_description
 
 
 def test_file_examples(tmp_path):

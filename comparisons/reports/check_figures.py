@@ -1,0 +1,91 @@
+"""Figures that check a posterior: its coverage, correlation, process noise, predictions and sampler."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from mrblat.comparisons.reports.figures import colours, panel_grid
+from mrblat.inference.checks.diagnostics import sampler_view
+from mrblat.inference.result import Result
+from mrblat.models.kinematics import COMPONENTS
+
+Scores = Mapping[str, Mapping[str, Any]]
+
+_MEANINGS = {"ellipse": "joint ellipse", "x": "x interval", "y": "y interval", "band": "union of all ellipses"}
+_MOST_RADARS = 8
+
+
+def coverage_figure(curves: Scores) -> Figure:
+    """`curves` holds, for each method, the `level`s and the coverage in each meaning."""
+    figure, panels = panel_grid(len(_MEANINGS), 4, 2.7, 3.2)
+    for axes, (meaning, title) in zip(panels, _MEANINGS.items(), strict=True):
+        axes.plot([0, 1], [0, 1], "k:", linewidth=0.8)
+        for name, curve in curves.items():
+            label = name if axes is panels[0] else None
+            axes.plot(curve["level"], curve[meaning], ".-", color=colours(curves)[name], linewidth=1, label=label)
+        axes.set(xlim=(0, 1.02), ylim=(0, 1.02), aspect="equal", xlabel="stated level")
+        axes.set_title(title, fontsize=10)
+    panels[0].set_ylabel("share that holds the truth")
+    figure.legend(loc="outside lower center", ncols=6, frameon=False)
+    return figure
+
+
+def lag_figure(scores: Scores, time: np.ndarray) -> Figure:
+    figure, (axes,) = panel_grid(1, 1, 9.5, 3.0)
+    for name, entry in scores.items():
+        correlation = np.array(entry["per_pulse"]["lag_correlation"], float)
+        axes.plot(time - time[0], correlation, color=colours(scores)[name], linewidth=1, label=name)
+    axes.set(xlabel="time since the first pulse (s)", ylabel="lag-1 correlation")
+    figure.legend(loc="outside lower center", ncols=6, frameon=False)
+    return figure
+
+
+def process_noise_figure(scores: Scores) -> Figure:
+    noises = {name: entry["process_noise_sd"] for name, entry in scores.items() if entry["process_noise_sd"]}
+    figure = Figure((10, 1.1 + 0.3 * len(noises)), layout="constrained")
+    for axes, component in zip(figure.subplots(1, 4, sharex=True, sharey=True), COMPONENTS, strict=True):
+        for row, (name, noise) in enumerate(noises.items()):
+            low, median, high = np.array([noise[component][key] for key in ("5%", "50%", "95%")], float)
+            axes.plot([low, median, high], [row] * 3, "o-", markevery=[1], markersize=4, color=colours(scores)[name])
+        axes.set(xscale="log", ylim=(len(noises) - 0.5, -0.5), title=component)
+        axes.set_yticks(range(len(noises)), list(noises))
+    figure.supxlabel("acceleration sd (m/s²): median and 90% interval", fontsize=10)
+    return figure
+
+
+def predictive_figure(result: Result) -> Figure:
+    assert result.observed_echo is not None and result.predicted_echo is not None
+    figure, panels = panel_grid(min(result.observed_echo.shape[1], _MOST_RADARS), 1, 9.5, 1.7)
+    elapsed, (low, high) = result.time - result.time[0], np.quantile(result.predicted_echo, [0.05, 0.95], axis=0)
+    for radar, axes in enumerate(panels):
+        axes.fill_between(elapsed, low[:, radar], high[:, radar], color="#0072b2", alpha=0.3, linewidth=0)
+        axes.plot(elapsed, result.observed_echo[:, radar], "k.", markersize=2)
+        axes.set(ylabel=f"radar {radar}")
+        if high[np.isfinite(high)].max(initial=0) > 30:
+            axes.set_yscale("log")
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.tick_params(which="minor", labelleft=False)
+    panels[0].set_title("|c| in noise sds: observed (dots), and the 90% band of replicates", fontsize=11)
+    panels[-1].set_xlabel("time since the first pulse (s)")
+    return figure
+
+
+def sampler_figure(view: str, result: Result, pulse: int) -> Figure | None:
+    """One of ArviZ's views, of Λ_a and of the position at `pulse`. None for chains that never moved."""
+    scalars = {f"log Λ {name}": np.log(result.draws["precision"][..., index]) for index, name in enumerate(COMPONENTS)}
+    scalars |= {
+        f"{name} at pulse {pulse}": result.draws["state"][:, :, pulse, index] for index, name in enumerate("xy")
+    }
+    if not all(np.ptp(values, axis=1).min() > 0 for values in scalars.values()):
+        return None
+    chains, draws = result.draws["state"].shape[:2]
+    indices = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    groups = {"posterior": scalars, "sample_stats": {key: result.sample_stats[key] for key in ("energy", "diverging")}}
+    datasets = {
+        group: xr.Dataset({name: (tuple(indices), values) for name, values in variables.items()}, indices)
+        for group, variables in groups.items()
+    }
+    return sampler_view(view, xr.DataTree.from_dict(datasets))

@@ -1,0 +1,226 @@
+"""The sections of a comparison's report: each table and figure, with the words that explain it."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mrblat.comparisons.reports import check_figures, figures
+from mrblat.comparisons.reports.tables import Table, metric_table, number
+from mrblat.comparisons.scoring.conditions import Conditions
+from mrblat.inference.result import Result
+
+_COLUMNS = {
+    "rmse": ("RMSE (m)", ".3g"),
+    "max_error": ("worst (m)", ".3g"),
+    "velocity_rmse": ("velocity RMSE (m/s)", ".3g"),
+    "nees": ("NEES", ".3g"),
+    "log_score": ("log score", ".3g"),
+    "coverage": ("coverage", ".0%"),
+    "coverage_x": ("x", ".0%"),
+    "coverage_y": ("y", ".0%"),
+    "coverage_band": ("band", ".0%"),
+    "sd_ratio": ("sd ratio", ".3f"),
+    "sd_ratio_x": ("sd ratio x", ".3f"),
+    "sd_ratio_y": ("sd ratio y", ".3f"),
+    "sd_ratio_vx": ("vx", ".3f"),
+    "sd_ratio_vy": ("vy", ".3f"),
+    "mean_error": ("mean error (sd)", ".3f"),
+    "kl": ("KL (nat)", ".3g"),
+    "wasserstein": ("W2 (m)", ".3g"),
+    "lag_correlation": ("lag-1 correlation", ".3f"),
+    "elbo": ("ELBO (nat)", ".2f"),
+    "elbo_gap": ("below the best", ".1f"),
+    "pareto_k": ("Pareto k", ".2f"),
+    "steps": ("steps", "d"),
+    "predictive_share": ("inside the 90% band", ".1%"),
+    "pulses": ("pulses", "d"),
+    "seconds": ("seconds", ".1f"),
+}
+_SAMPLER_VIEWS = {
+    "trace": "Each chain's draws. The chains should be impossible to tell apart.",
+    "rank": "The ranks of each chain's draws among all draws, which should be uniform.",
+    "energy": "The energy and its changes. Much narrower changes would mean that the tails are explored slowly.",
+    "ess": "Bulk and tail ESS, which should grow in proportion to the draws.",
+}
+FIGURE_NAMES = (
+    *("track", "errors", "sd-ratio", "lag-correlation", "coverage", "process-noise", "predictive"),
+    *(f"nuts-{view}" for view in _SAMPLER_VIEWS),
+)
+
+Results = Mapping[str, Result]
+
+
+class Section(NamedTuple):
+    """A heading and its explanation, with a table, a figure or both."""
+
+    heading: str
+    caption: str
+    table: Table | None = None
+    figure: tuple[str, Figure] | None = None
+    folded: bool = False
+
+
+def _table(first: str, scores: Mapping[str, Any], keys: str, errors: bool = False) -> Table:
+    return metric_table(first, scores, {key: _COLUMNS[key] for key in keys.split()}, errors)
+
+
+def _checks(name: str, metrics: Mapping[str, Any]) -> str:
+    if name == metrics["reference"]:
+        return "reference"
+    return "DOUBTFUL" if metrics["methods"][name]["doubtful"] else "passed"
+
+
+def _with_checks(table: Table, metrics: Mapping[str, Any]) -> Table:
+    return Table([*table.header, "checks"], [[*row, _checks(row[0], metrics)] for row in table.rows])
+
+
+def summary_table(metrics: Mapping[str, Any]) -> Table:
+    keys = "rmse coverage sd_ratio_x sd_ratio_y mean_error seconds"
+    return _with_checks(_table("method", metrics["methods"], keys), metrics)
+
+
+def sections(
+    metrics: Mapping[str, Any], results: Results, truth: np.ndarray | None, conditions: Conditions
+) -> Iterator[Section]:
+    yield Section(
+        "Summary",
+        "Coverage is the share of pulses whose 95% ellipse holds the true position. The sd ratio is the method's "
+        "posterior sd over NUTS's, as a geometric mean over pulses. Seconds include any compilation.",
+        summary_table(metrics),
+    )
+    yield from _accuracy(metrics, results, truth, conditions)
+    yield from _posterior(metrics, results, conditions)
+    if "nuts" in results:
+        yield from _sampler(results["nuts"], conditions)
+
+
+def _accuracy(
+    metrics: Mapping[str, Any], results: Results, truth: np.ndarray | None, conditions: Conditions
+) -> Iterator[Section]:
+    scores, reference = metrics["methods"], results.get(metrics["reference"])
+    yield Section(
+        "Track",
+        "The SNR is measured from the echoes along the track, and extended by the radar equation.",
+        figure=("track", figures.track_figure(results, truth, conditions)),
+    )
+    if truth is not None or reference is not None:
+        centre = (truth, "the truth") if truth is not None else (results[metrics["reference"]].mean, "NUTS's mean")
+        yield Section(
+            "Errors",
+            f"Against {centre[1]}. Each panel has its own scale.",
+            figure=("errors", figures.error_figure(results, *centre)),
+        )
+    if reference is not None and len(results) > 1:
+        yield Section(
+            "Against the exact posterior",
+            "Mean error is the RMS of x and y in NUTS's sds. KL(method ‖ NUTS) and the Wasserstein distance are "
+            "between each pulse's position Gaussians, averaged. ± is the Monte Carlo error of the draws.",
+            _table(
+                "method",
+                scores,
+                "sd_ratio_x sd_ratio_y sd_ratio_vx sd_ratio_vy mean_error kl wasserstein lag_correlation",
+                True,
+            ),
+            ("sd-ratio", figures.sd_ratio_figure(scores, conditions)),
+        )
+    if truth is not None:
+        yield Section(
+            "Against the truth",
+            "A calibrated NEES is 2, and a higher log score is better. Coverage at 95% is given for the ellipse, "
+            "each axis, and the band (the union of all ellipses). Errors are correlated along a track, so one run "
+            "measures coverage only roughly, and on a fixed track even the exact posterior need not reach 95%.",
+            _table(
+                "method",
+                scores,
+                "rmse max_error velocity_rmse nees log_score coverage coverage_x coverage_y coverage_band",
+                True,
+            ),
+            ("coverage", check_figures.coverage_figure({name: scores[name]["coverage_curve"] for name in scores})),
+        )
+    by_group = {f"{name}: {group}": values for name in scores for group, values in scores[name]["groups"].items()}
+    yield Section(
+        "By SNR and manoeuvre",
+        "SNR is that of one channel of the weakest radar. A stop is under 90% of the median speed, and a turn "
+        "is over 3° a second.",
+        _table("method: pulses", by_group, "pulses rmse nees coverage sd_ratio_x sd_ratio_y mean_error kl"),
+        folded=True,
+    )
+
+
+def _posterior(metrics: Mapping[str, Any], results: Results, conditions: Conditions) -> Iterator[Section]:
+    scores = metrics["methods"]
+    yield Section(
+        "Correlation over time",
+        "Of the position at one pulse with the position at the next, as the mean of x and y. A mean field has none.",
+        figure=("lag-correlation", check_figures.lag_figure(scores, conditions.time)),
+    )
+    noise_rows = [
+        [name, *(f"{number(part['50%'])} ({number(part['5%'])} to {number(part['95%'])})" for part in noise.values())]
+        for name, entry in scores.items()
+        if (noise := entry["process_noise_sd"])
+    ]
+    if noise_rows:
+        yield Section(
+            "Process noise",
+            "The median and 90% interval of each component's acceleration sd, 1/√Λ, in m/s².",
+            Table(["method", "x", "y", "vx", "vy"], noise_rows),
+            ("process-noise", check_figures.process_noise_figure(scores)),
+        )
+    guides = {name: entry["diagnostics"] for name, entry in scores.items() if entry["diagnostics"].get("elbo")}
+    if guides:
+        best = max(found["elbo"] for found in guides.values())
+        rows = {name: found | {"elbo_gap": best - found["elbo"]} for name, found in guides.items()}
+        yield Section(
+            "ELBO and Pareto k",
+            "All ELBOs are of the same model, so a difference is the difference of the guides' KL divergences from "
+            "the whole posterior. Above a Pareto k of 0.7, importance weights cannot repair a guide. A doubtful "
+            "fit does not show the best that its family can do.",
+            _with_checks(_table("method", rows, "elbo elbo_gap pareto_k steps", True), metrics),
+        )
+    checked = {name: entry for name, entry in scores.items() if entry.get("predictive_share") is not None}
+    if checked:
+        shown = metrics["reference"] if metrics["reference"] in checked else next(iter(checked))
+        yield Section(
+            "Posterior predictive check",
+            "The echo's magnitude at the posterior mean, against data replicated from the posterior. Far fewer than "
+            "90% inside the band mean that the amplitude model, the r⁻⁴ law or the noise level does not fit. "
+            f"The figure is for {shown}.",
+            _table("method", checked, "predictive_share"),
+            ("predictive", check_figures.predictive_figure(results[shown])),
+        )
+    if (found := metrics["leave_one_out"]) is not None:
+        cells = [number(found[key], ".1f") for key in ("elpd", "se", "parameters")]
+        yield Section(
+            "Leave-one-out",
+            "PSIS-LOO over pulses, relative to noise alone. Use it to choose between amplitude models or priors on "
+            "one recording. It assumes exact draws, so it is given for the reference only.",
+            Table(
+                ["method", "elpd", "se", "effective parameters", "pulses with k > 0.7"],
+                [[metrics["reference"], *cells, str(found["unreliable_pulses"])]],
+            ),
+        )
+
+
+def _sampler(result: Result, conditions: Conditions) -> Iterator[Section]:
+    found = result.diagnostics
+    yield Section(
+        "NUTS's checks",
+        "The worst value over every latent variable. The chains start dispersed around one track.",
+        Table(
+            ["check", "found", "needs"],
+            [
+                ["chains", str(found["chains"]), "at least 4"],
+                ["R-hat", number(found["max_rhat"], ".4f"), "< 1.01"],
+                ["bulk ESS", number(found["min_bulk_ess"], ".0f"), "> 400"],
+                ["tail ESS", number(found["min_tail_ess"], ".0f"), "> 400"],
+                ["divergences", str(found["divergences"]), "0"],
+                ["BFMI", number(found["min_bfmi"], ".2f"), "> 0.3"],
+            ],
+        ),
+    )
+    weakest = int(np.argmin(conditions.snr(conditions.track[:, :2])))
+    for view, caption in _SAMPLER_VIEWS.items():
+        if (figure := check_figures.sampler_figure(view, result, weakest)) is not None:
+            yield Section(f"NUTS: {view}", caption, figure=(f"nuts-{view}", figure), folded=True)

@@ -1,0 +1,1 @@
+"""Metrics of a result, against the truth and against a reference posterior."""

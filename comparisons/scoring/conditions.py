@@ -1,0 +1,58 @@
+"""The conditions at each pulse, by which metrics are split: SNR, and turn, stop or steady flight."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from mrblat.inference.conditionals.strength import estimate_log_strength
+from mrblat.inference.problem import Problem
+from mrblat.models.support.float64 import in_float64
+
+_SNR_EDGES = (0, 5, 10)  # dB
+_STOP_BELOW = 0.9  # of the median speed
+_TURN_ABOVE = 3.0  # degrees a second: a standard-rate turn
+
+
+class Conditions(NamedTuple):
+    track: np.ndarray
+    """(pulse, 4) in the recording's frame: the truth, or else the best estimate."""
+    time: np.ndarray
+    radar_position: np.ndarray
+    facing: np.ndarray
+    unit_snr: np.ndarray
+    """(radar): the SNR of one channel at 1 m, measured along the track. NaN for a radar with no data."""
+
+    @classmethod
+    @in_float64
+    def along(cls, track: np.ndarray, problem: Problem) -> "Conditions":
+        echoes = problem.echoes
+        log_strength = estimate_log_strength(problem.device_echoes, problem.prior, track[:, :2] - problem.origin)
+        unit_snr = np.exp(2 * np.asarray(log_strength)) / echoes.channel_share.shape[-1]
+        return cls(
+            track,
+            np.asarray(echoes.time),
+            np.asarray(echoes.sensors.position) + problem.origin,
+            np.asarray(echoes.sensors.facing),
+            np.where(echoes.present.any(0), unit_snr, np.nan),
+        )
+
+    def snr(self, position: np.ndarray) -> np.ndarray:
+        """dB in one channel of the weakest radar, for a target at `position` (..., 2)."""
+        squared = np.sum((position[..., None, :] - self.radar_position) ** 2, axis=-1)
+        return 10 * np.log10(np.nanmin(self.unit_snr / np.maximum(squared, 1e-12) ** 2, axis=-1))
+
+    def groups(self) -> dict[str, np.ndarray]:
+        """A mask over pulses for each condition that occurs."""
+        names = [
+            f"SNR below {_SNR_EDGES[0]} dB",
+            *(f"SNR {low} to {high} dB" for low, high in itertools.pairwise(_SNR_EDGES)),
+            f"SNR above {_SNR_EDGES[-1]} dB",
+        ]
+        band = np.digitize(self.snr(self.track[:, :2]), _SNR_EDGES)
+        velocity = self.track[:, 2] + 1j * self.track[:, 3]
+        stop = np.abs(velocity) < _STOP_BELOW * np.median(np.abs(velocity))
+        turn = np.abs(np.gradient(np.unwrap(np.angle(velocity)), self.time)) > np.deg2rad(_TURN_ABOVE)
+        masks = {name: band == index for index, name in enumerate(names)}
+        masks |= {"turn": turn & ~stop, "stop": stop, "steady": ~turn & ~stop}
+        return {name: mask for name, mask in masks.items() if mask.any()}

@@ -1,0 +1,116 @@
+"""Per-pulse metrics against the truth and against a reference posterior, and how each is pooled."""
+
+from typing import Any
+
+import numpy as np
+from scipy.stats import chi2
+
+from mrblat.comparisons.scoring.moments import Moments, jackknife_error
+from mrblat.models.kinematics import COMPONENTS
+
+LEVEL = 0.95
+COVERAGE_LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+_BAND_CHUNK = 256
+
+PerPulse = dict[str, np.ndarray]
+
+
+def _determinant(matrix: np.ndarray) -> np.ndarray:
+    return matrix[..., 0, 0] * matrix[..., 1, 1] - matrix[..., 0, 1] ** 2
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of symmetric 2×2 matrices. A diverged fit gives NaN here, where LAPACK would raise."""
+    return matrix[..., ::-1, ::-1] * [[1, -1], [-1, 1]] / _determinant(matrix)[..., None, None]
+
+
+def _squared_distance(offset: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...ij,...j->...", offset, _inverse(covariance), offset)
+
+
+def needed_levels(mean: np.ndarray, covariance: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
+    """For each meaning of coverage, the lowest level (pulse) at which the region holds the true position.
+
+    `ellipse` is that pulse's joint region, `x` and `y` its intervals, and `band` the union of all ellipses.
+    """
+    position, spread, truth = mean[:, :2], covariance[:, :2, :2], truth[:, :2]
+    nearest = [
+        np.fmin.reduce(_squared_distance(part[:, None] - position, spread), axis=1)
+        for part in np.array_split(truth, 1 + len(truth) // _BAND_CHUNK)
+    ]
+    axes = chi2.cdf((truth - position) ** 2 / np.einsum("nii->ni", spread), 1)
+    return {
+        "ellipse": chi2.cdf(_squared_distance(truth - position, spread), 2),
+        "x": axes[:, 0],
+        "y": axes[:, 1],
+        "band": chi2.cdf(np.concatenate(nearest), 2),
+    }
+
+
+def against_truth(mean: np.ndarray, covariance: np.ndarray, truth: np.ndarray) -> PerPulse:
+    """Position metrics (..., pulse) of the Gaussian with these moments."""
+    error, spread = mean[..., :2] - truth[:, :2], covariance[..., :2, :2]
+    nees = _squared_distance(error, spread)
+    return {
+        "rmse": np.linalg.norm(error, axis=-1),
+        "velocity_rmse": np.linalg.norm(mean[..., 2:] - truth[:, 2:], axis=-1),
+        "nees": nees,
+        "log_score": -nees / 2 - np.log(2 * np.pi) - np.log(_determinant(spread)) / 2,
+    }
+
+
+def coverage(mean: np.ndarray, covariance: np.ndarray, truth: np.ndarray) -> PerPulse:
+    """1 where the 95% region holds the truth, 0 where it does not or the fit is not finite, NaN without truth."""
+    known = np.isfinite(truth[:, :2]).all(1)
+    return {
+        "coverage" if meaning == "ellipse" else f"coverage_{meaning}": np.where(known, level <= LEVEL, np.nan)
+        for meaning, level in needed_levels(mean, covariance, truth).items()
+    }
+
+
+def against_reference(moments: Moments, reference: Moments) -> PerPulse:
+    """Metrics (replicate, pulse). KL(method ‖ reference) and Wasserstein-2 are of the positions' Gaussians."""
+    ratio, error = moments.sd / reference.sd, (moments.mean - reference.mean) / reference.sd
+    offset = (moments.mean - reference.mean)[..., :2]
+    own, exact = moments.covariance[..., :2, :2], reference.covariance[..., :2, :2]
+    own_size, exact_size = _determinant(own), _determinant(exact)
+    trace = np.sum(_inverse(exact) * own, axis=(-1, -2))
+    # For 2×2 matrices, tr √M = √(tr M + 2 √det M).
+    overlap = np.sqrt(np.sum(own * exact, axis=(-1, -2)) + 2 * np.sqrt(own_size * exact_size))
+    shape_distance = np.maximum(np.einsum("...ii->...", own + exact) - 2 * overlap, 0)
+    return {
+        "sd_ratio": np.sqrt(ratio[..., 0] * ratio[..., 1]),
+        **{f"sd_ratio_{name}": ratio[..., index] for index, name in enumerate(COMPONENTS)},
+        "mean_error": np.sqrt(np.mean(error[..., :2] ** 2, axis=-1)),
+        **{f"mean_error_{name}": error[..., index] for index, name in enumerate(COMPONENTS)},
+        "kl": (trace + _squared_distance(offset, exact) - 2 + np.log(exact_size / own_size)) / 2,
+        "wasserstein": np.sqrt(np.sum(offset**2, axis=-1) + shape_distance),
+    }
+
+
+def lag_correlation(moments: Moments) -> PerPulse:
+    return {"lag_correlation": moments.lag_correlation[..., :2].mean(-1)}
+
+
+def pool(name: str, values: np.ndarray) -> np.ndarray:
+    """Over the last axis: the geometric mean of ratios, the RMS of errors, and the plain mean of the rest."""
+    if not values.shape[-1]:
+        return np.full(values.shape[:-1], np.nan)
+    if name.startswith("sd_ratio"):
+        return np.exp(np.log(values).mean(-1))
+    if name.endswith("rmse") or name.startswith("mean_error"):
+        return np.sqrt(np.mean(values**2, axis=-1))
+    return values.mean(-1)
+
+
+def pooled(per_pulse: PerPulse, pulses: np.ndarray) -> dict[str, Any]:
+    """Each metric over the masked `pulses`, and as NAME_mcse its Monte Carlo error where it has replicates."""
+    summary = {}
+    for name, values in per_pulse.items():
+        has_value = np.arange(len(pulses)) >= (name == "lag_correlation")
+        estimate = pool(name, values[..., pulses & has_value])
+        if values.ndim == 1:
+            summary[name] = float(estimate)
+        else:
+            summary[name], summary[f"{name}_mcse"] = float(estimate[0]), float(jackknife_error(estimate))
+    return summary

@@ -1,0 +1,78 @@
+"""All the metrics of one result, in the layout of metrics.json."""
+
+from typing import Any
+
+import numpy as np
+
+from mrblat.comparisons.scoring import metrics
+from mrblat.comparisons.scoring.moments import Moments, jackknife_error
+from mrblat.inference.checks.diagnostics import ess
+from mrblat.inference.result import Result
+from mrblat.models.kinematics import COMPONENTS
+
+SD_TOLERANCE = 0.07
+
+
+def score(
+    result: Result, truth: np.ndarray | None, reference: Moments | None, groups: dict[str, np.ndarray]
+) -> dict[str, Any]:
+    """Pooled metrics at the top level, then the same by `groups` of pulses, and for each pulse."""
+    with np.errstate(all="ignore"):  # a diverged fit scores NaN, and is flagged already
+        moments, every = Moments.of(result), np.ones(len(result.mean), bool)
+        own = metrics.lag_correlation(moments)
+        extras: dict[str, Any] = {"process_noise_sd": _process_noise(result)}
+        if result.observed_echo is not None and result.predicted_echo is not None:
+            # The observation's rank among the replicates is uniform if the model holds.
+            below = np.sum(result.predicted_echo < result.observed_echo, axis=0)[~np.isnan(result.observed_echo)]
+            extras["predictive_share"] = np.mean(np.abs((below + 0.5) / (len(result.predicted_echo) + 1) - 0.5) < 0.45)
+        if reference is not None:
+            own |= metrics.against_reference(moments, reference)
+            ratios = np.stack([own["sd_ratio_x"][0], own["sd_ratio_y"][0]])
+            extras["sd_ratio_quantiles"] = dict(
+                zip(("5%", "50%", "95%"), np.quantile(ratios, [0.05, 0.5, 0.95]), strict=True)
+            )
+            extras["sd_within_7_percent"] = np.mean((np.abs(ratios - 1) <= SD_TOLERANCE).all(0))
+
+        true: metrics.PerPulse = {}
+        known = every if truth is None else np.isfinite(truth[:, :2]).all(1)
+        if truth is not None:
+            true = metrics.against_truth(moments.mean, moments.covariance, truth)
+            true |= metrics.coverage(result.mean, result.covariance, truth)
+            extras["max_error"] = true["rmse"][0, known].max()
+            needed = metrics.needed_levels(result.mean, result.covariance, truth)
+            extras["coverage_curve"] = {"level": metrics.COVERAGE_LEVELS} | {
+                meaning: np.mean(level[known, None] <= metrics.COVERAGE_LEVELS, axis=0)
+                for meaning, level in needed.items()
+            }
+
+        def pooled(pulses: np.ndarray) -> dict[str, Any]:
+            return metrics.pooled(true, pulses & known) | metrics.pooled(own, pulses)
+
+        per_pulse = {name: np.atleast_2d(values)[0] for name, values in (true | own).items()}
+        per_pulse |= {f"{name}_mcse": jackknife_error(values) for name, values in own.items()}
+        return {
+            "doubtful": result.doubtful,
+            "is_reference": result.is_reference,
+            "warnings": result.warnings,
+            "seconds": result.seconds,
+            **pooled(every),
+            **extras,
+            "diagnostics": result.diagnostics,
+            "groups": {name: {"pulses": mask.sum(), **pooled(mask)} for name, mask in groups.items()},
+            "per_pulse": per_pulse,
+        }
+
+
+def _process_noise(result: Result) -> dict[str, dict[str, float]] | None:
+    """Quantiles of Λ_a^(−1/2) in m/s², with the Monte Carlo error of the median."""
+    if "precision" not in result.draws:
+        return None
+    sds, summary = result.draws["precision"] ** -0.5, {}
+    for index, name in enumerate(COMPONENTS):
+        values = sds[..., index]
+        effective = values.size if result.exact_moments else float(ess(values, "bulk"))
+        # The rank of a sample median is binomial, which gives an interval without a density estimate.
+        reach = min(0.5, 0.5 / np.sqrt(effective))
+        low, below, median, above, high = np.quantile(values, [0.05, 0.5 - reach, 0.5, 0.5 + reach, 0.95])
+        summary[name] = {"5%": low, "50%": median, "95%": high, "50%_mcse": (above - below) / 2}
+    return summary

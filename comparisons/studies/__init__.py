@@ -1,0 +1,1 @@
+"""Monte Carlo over many runs, which Dask spreads and a folder lets resume."""

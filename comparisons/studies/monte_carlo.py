@@ -1,0 +1,161 @@
+"""`study`: Monte Carlo over a scenario, with sweeps over SNR, radars, priors and MRBLaT's sweeps."""
+
+import dataclasses
+import itertools
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrblat.comparisons.reports.output import write_csv, write_figure
+from mrblat.comparisons.scoring.metrics import needed_levels
+from mrblat.comparisons.studies import runs as saved
+from mrblat.comparisons.studies.study_figures import study_figures
+from mrblat.comparisons.studies.study_summary import MEANINGS, summarise, summary_table
+from mrblat.inference.cluster import check_cluster
+from mrblat.inference.methods import Method, portable, resolve_methods
+from mrblat.inference.problem import Problem
+from mrblat.inference.running import check_draws
+from mrblat.inference.settings import Settings
+from mrblat.models.likelihood import Amplitude, check_amplitude
+from mrblat.models.prior import Prior
+from mrblat.models.simulation.echo_simulator import EchoSimulator
+from mrblat.models.simulation.scenario import Scenario
+from mrblat.models.simulation.scenario_files import load_scenario
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import PathLike
+from mrblat.models.support.seeds import check_seed
+
+_PLAN = "study.json"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    directory: Path
+    plan: dict[str, Any]
+    """The content of study.json. A case is one of its `cases`, and a variant one of its `variants`."""
+    rows: list[dict[str, Any]]
+    """The rows of summary.csv: for each case, one for each variant."""
+    pulse_rmse: np.ndarray
+    """(row, pulse) in m."""
+
+    def __str__(self) -> str:
+        return str(summary_table(self.rows))
+
+    def runs(self, case: int = 0) -> dict[str, np.ndarray]:
+        """What each run saved, with the axes (run, variant, ...)."""
+        return saved.read_runs(self.directory, case, self.plan["runs"])
+
+
+@dataclass(frozen=True)
+class _Case:
+    simulator: EchoSimulator
+    prior: Prior
+    amplitude: Amplitude
+    variants: list[tuple[str, Method]]
+    seed: int
+
+    def __call__(self, run: int) -> saved.Record:
+        seed, truth = saved.run_seed(self.seed, run), self.simulator.states
+        echoes = self.simulator.draw(seed, self.amplitude)
+        problem = Problem.from_echoes(echoes, seed=seed, amplitude=self.amplitude, prior=self.prior)
+        results = [saved.attempt(problem, *variant) for variant in self.variants]
+        with np.errstate(all="ignore"):
+            levels = [needed_levels(result.mean, result.covariance, truth) for result in results]
+        return {
+            "error": np.array([result.mean - truth for result in results]),
+            "covariance": np.array([result.covariance[:, :2, :2] for result in results]),
+            "needed_level": np.array([[own[meaning] for meaning in MEANINGS] for own in levels]),
+            "warnings": np.array([json.dumps(result.warnings) for result in results]),
+            "is_reference": np.array([result.is_reference for result in results]),
+            "seconds": np.array([result.seconds for result in results]),
+        }
+
+
+def study(
+    scenario: Scenario | PathLike,
+    methods: Sequence[str],
+    runs: int,
+    out: PathLike,
+    *,
+    seed: int = 0,
+    snr_offsets: Sequence[float] = (0.0,),
+    radar_counts: Sequence[int] | None = None,
+    sweeps: Sequence[int] | None = None,
+    priors: Sequence[Prior] | None = None,
+    amplitude: Amplitude = "constant",
+    settings: Mapping[str, Mapping[str, Any]] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    batch: int = saved.DEFAULT_BATCH,
+    progress: bool = False,
+) -> Study:
+    """Fit `runs` noise draws with every method, for every combination of the swept values.
+
+    Each run is saved in `out` as it finishes, and the same call resumes. `amplitude` applies to both the
+    draws and the fits. `workers` defaults to one for each core, and 0 uses this process; a script that starts
+    workers needs an `if __name__ == "__main__":` guard. The result depends on neither them nor `batch`.
+    """
+    check_seed(seed)
+    check_amplitude(amplitude)
+    check_cluster(workers, scheduler)
+    saved.check_runs(runs, batch)
+    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    variants = _variants(resolve_methods(methods, settings), sweeps)
+    portables = [(name, portable(name, own, moments_only=True)) for name, own in variants]
+    for _, method in portables:
+        check_draws(method.settings, len(scenario.time))
+    cases, jobs, counts = [], [], dict.fromkeys(radar_counts) if radar_counts else (None,)
+    for offset, count in itertools.product(dict.fromkeys(snr_offsets), counts):
+        simulator = EchoSimulator.of(scenario if count is None else scenario.with_radar_count(count), offset)
+        for prior in priors or [scenario.prior]:
+            prior.check_radar_count(len(simulator.strength))
+            jobs.append(_Case(simulator, prior, amplitude, portables, seed))
+            cases.append(
+                {"snr_offset": float(offset), "radars": len(simulator.strength), "prior": dataclasses.asdict(prior)}
+            )
+    if not jobs:
+        raise InputError("`snr_offsets` is empty. Give at least one, in dB.")
+
+    directory = Path(out)
+    plan = {
+        "runs": runs,
+        "seed": seed,
+        "amplitude": amplitude,
+        "methods": list(dict.fromkeys(name for name, _ in variants)),
+        "variants": [{"method": name, "settings": own.model_dump()} for name, own in variants],
+        "cases": cases,
+        "range_cell": float(simulator.blank.sensors.resolution.min()),
+        "scenario": {name: value for name, value in dataclasses.asdict(scenario).items() if name != "prior"},
+    }
+    saved.begin(directory / _PLAN, plan)
+    saved.complete(directory, jobs, runs, workers=workers, scheduler=scheduler, batch=batch, progress=progress)
+    done = load_study(directory)
+    write_csv(directory / "summary.csv", done.rows)
+    for name, figure in study_figures(done.plan, done.rows, done.pulse_rmse):
+        write_figure(directory / f"{name}.png", figure)
+    return done
+
+
+def load_study(directory: PathLike) -> Study:
+    """Summarise a finished study again, from its saved runs."""
+    directory = Path(directory)
+    plan, rows, curves = saved.read_plan(directory / _PLAN), [], []
+    for index, case in enumerate(plan["cases"]):
+        for row, curve in summarise(saved.read_runs(directory, index, plan["runs"]), case, plan):
+            rows.append(row)
+            curves.append(curve)
+    return Study(directory, plan, rows, np.array(curves))
+
+
+def _variants(chosen: dict[str, Settings], sweeps: Sequence[int] | None) -> list[tuple[str, Settings]]:
+    if sweeps and not any(hasattr(own, "sweeps") for own in chosen.values()):
+        raise InputError(f"None of {', '.join(chosen)} has sweeps to vary. Add mrblat to the methods.")
+    return [
+        (name, own if count is None else own.changed({"sweeps": count}, name))
+        for name, own in chosen.items()
+        for count in dict.fromkeys(sweeps if sweeps and hasattr(own, "sweeps") else [None])
+    ]

@@ -1,0 +1,122 @@
+"""`reproduce`: the paper's study of tracks A and B, with its figures beside ours."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mrblat.comparisons.reports.figures import panel_grid, track_figure
+from mrblat.comparisons.reports.output import write_csv, write_figure
+from mrblat.comparisons.reports.tables import Table, number
+from mrblat.comparisons.scoring.conditions import Conditions
+from mrblat.comparisons.scoring.cramer_rao import cramer_rao_rmse
+from mrblat.comparisons.studies.monte_carlo import Study, study
+from mrblat.comparisons.studies.runs import attempt, run_seed
+from mrblat.comparisons.studies.study_figures import draw_pulse_rmse
+from mrblat.inference.methods import portable, resolve_settings
+from mrblat.inference.problem import Problem
+from mrblat.models.simulation.echo_simulator import EchoSimulator
+from mrblat.models.simulation.scenario_files import BUILT_IN, load_scenario
+from mrblat.models.support.files import PathLike, write_text
+
+METHODS = ("mrblat", "kalman", "structured")
+PAPER_RUNS = 512
+# For tracks A and B. The paper does not say which meaning of coverage it uses, so its figure stands by each.
+_IN_THE_PAPER = {("mrblat", "max_rmse"): (1.0, 0.9), ("kalman", "max_rmse"): (69.0, 59.0)}
+_IN_THE_PAPER |= {("mrblat", f"coverage{kind}"): (0.84, 0.93) for kind in ("", "_x", "_y", "_band")}
+_FIGURES = {
+    "max_rmse": ("worst-pulse RMSE (m)", ".3g"),
+    "rmse": ("RMSE (m)", ".3g"),
+    "max_rmse_held": ("worst-pulse RMSE, runs not lost (m)", ".3g"),
+    "rmse_held": ("RMSE, runs not lost (m)", ".3g"),
+    "coverage": ("coverage, ellipse", ".1%"),
+    "coverage_x": ("coverage, x", ".1%"),
+    "coverage_y": ("coverage, y", ".1%"),
+    "coverage_band": ("coverage, band", ".1%"),
+    "lost": ("runs lost", "d"),
+    "flagged": ("runs flagged", "d"),
+}
+_BOUND = "Cramér-Rao bound"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reproduction:
+    studies: dict[str, Study]
+    rows: list[dict[str, Any]]
+    """The rows of table.csv."""
+
+    def __str__(self) -> str:
+        return str(_table(self.rows))
+
+
+def reproduce(
+    out: PathLike,
+    runs: int = PAPER_RUNS,
+    *,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Reproduction:
+    """Run a `study` of each track in a folder under `out`, and write the figures and the table beside them."""
+    directory, studies, bounds = Path(out), {}, {}
+    for name in BUILT_IN:
+        options: dict[str, Any] = {"seed": seed, "workers": workers, "scheduler": scheduler, "progress": progress}
+        studies[name] = study(name, METHODS, runs, directory / name, **options)
+    for name in BUILT_IN:
+        simulator = EchoSimulator.of(load_scenario(name))
+        bounds[name] = cramer_rao_rmse(simulator)
+        write_figure(directory / f"{name}.png", _first_run_figure(simulator, run_seed(seed, 0)))
+    rows = [row for index, name in enumerate(BUILT_IN) for row in _rows(name, index, studies[name], bounds[name])]
+    write_figure(directory / "rmse.png", _rmse_figure(studies, bounds))
+    write_csv(directory / "table.csv", rows)
+    write_text(directory / "table.md", _table(rows).markdown())
+    return Reproduction(studies, rows)
+
+
+def _rows(track: str, index: int, done: Study, bound: np.ndarray) -> list[dict[str, Any]]:
+    bounded = {"method": _BOUND, "max_rmse": float(bound.max()), "rmse": float(np.sqrt(np.mean(bound**2)))}
+    return [
+        {
+            "track": track,
+            "method": row["method"],
+            "figure": key,
+            "paper": _IN_THE_PAPER.get((row["method"], key), (None, None))[index],
+            "ours": row[key],
+            "low": row.get(f"{key}_low"),
+            "high": row.get(f"{key}_high"),
+        }
+        for row in (*done.rows, bounded)
+        for key in _FIGURES
+        if key in row
+    ]
+
+
+def _table(rows: list[dict[str, Any]]) -> Table:
+    lines: dict[tuple[str, str], list[str]] = {}
+    for row in rows:
+        title, style = _FIGURES[row["figure"]]
+        interval = "" if number(row["low"]) == "-" else f" ({row['low']:{style}} to {row['high']:{style}})"
+        paper = number(row["paper"], ".0%" if "%" in style else ".2g")
+        lines.setdefault((row["method"], title), []).extend([paper, number(row["ours"], style) + interval])
+    header = ["method", "figure", "A, paper", "A, ours (95% interval)", "B, paper", "B, ours (95% interval)"]
+    return Table(header, [[*key, *cells] for key, cells in lines.items()])
+
+
+def _first_run_figure(simulator: EchoSimulator, seed: int) -> Figure:
+    problem = Problem.from_echoes(simulator.draw(seed), seed=seed)
+    results = {name: attempt(problem, name, portable(name, resolve_settings(name), True)) for name in METHODS}
+    return track_figure(results, simulator.states, Conditions.along(simulator.states, problem))
+
+
+def _rmse_figure(studies: Mapping[str, Study], bounds: Mapping[str, np.ndarray]) -> Figure:
+    figure, panels = panel_grid(len(studies), 1, 9.5, 3.4)
+    for axes, (name, done) in zip(panels, studies.items(), strict=True):
+        axes.plot(bounds[name], "k--", linewidth=0.9, label=_BOUND)
+        draw_pulse_rmse(axes, done.rows, done.pulse_rmse, np.array(done.plan["scenario"]["states"]))
+        axes.set_title(f"Track {name[-1].upper()}, {done.plan['runs']} runs", fontsize=11)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    return figure

@@ -1,0 +1,94 @@
+"""A study's figures: the RMSE along the track, and the outcome against each swept value."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
+from scipy.signal import find_peaks
+
+from mrblat.comparisons.reports.figures import colours, panel_grid
+from mrblat.comparisons.scoring.metrics import LEVEL
+from mrblat.comparisons.studies.study_summary import varied
+
+Rows = Sequence[Mapping[str, Any]]
+
+_AXIS_TITLES = {
+    "snr_offset": "SNR offset (dB)",
+    "radars": "radars",
+    "sweeps": "sweeps for each pulse",
+    "prior": "prior",
+}
+_AT_REST_BELOW = 0.1  # of the median speed
+
+
+def study_figures(plan: Mapping[str, Any], rows: Rows, pulse_rmse: np.ndarray) -> Iterator[tuple[str, Figure]]:
+    figure, (axes,) = panel_grid(1, 1, 9.5, 3.8)
+    first_case = rows[: len(plan["variants"])]
+    draw_pulse_rmse(axes, first_case, pulse_rmse, np.array(plan["scenario"]["states"]))
+    swept = [name for name in varied(rows) if name != "sweeps"]
+    axes.set_title(", ".join([f"{plan['runs']} runs", *(f"{name} {rows[0][name]}" for name in swept)]), fontsize=11)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    yield "rmse", figure
+    for name in varied(rows):
+        yield f"by-{name.replace('_', '-')}", _sweep_figure(rows, name)
+
+
+def stops(states: np.ndarray) -> np.ndarray:
+    """The pulses at which the target comes to rest."""
+    speed = np.hypot(*states[:, 2:].T)
+    return find_peaks(-speed, height=-_AT_REST_BELOW * np.median(speed), prominence=np.median(speed) / 2)[0]
+
+
+def _plain_log_axis(axes: Axes) -> None:
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low > 4 else range(1, 10)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def draw_pulse_rmse(axes: Axes, rows: Rows, pulse_rmse: np.ndarray, states: np.ndarray) -> None:
+    names = [
+        f"{row['method']}, {row['sweeps']} sweeps" if "sweeps" in varied(rows) and row["sweeps"] else row["method"]
+        for row in rows
+    ]
+    for name, curve in zip(names, pulse_rmse, strict=False):
+        axes.plot(curve, color=colours(names)[name], linewidth=1.2, label=name)
+    for index, pulse in enumerate(stops(states)):
+        axes.axvline(pulse, color="0.3", linestyle=":", linewidth=1, label=None if index else "stop")
+    if np.isfinite(pulse_rmse[: len(rows)]).any():
+        _plain_log_axis(axes)
+    axes.set(xlabel="pulse", ylabel="position RMSE (m)")
+
+
+def _sweep_figure(rows: Rows, swept: str) -> Figure:
+    """With every other swept value at its first."""
+    for other in varied(rows):
+        first = next(row[other] for row in rows if row[other] is not None)
+        rows = [row for row in rows if other == swept or row[other] in (None, first)]
+    figure, panels = panel_grid(3, 3, 3.7, 3.3)
+    palette = colours(dict.fromkeys(row["method"] for row in rows))
+    for method, colour in palette.items():
+        own = [row for row in rows if row["method"] == method and row[swept] is not None]
+        own = own if swept == "prior" else sorted(own, key=lambda row: row[swept])
+        place = [row[swept] for row in own]
+        for axes, key in zip(panels, ("lost_share", "rmse", "coverage"), strict=True):
+            values = [row["lost"] / row["runs"] if key == "lost_share" else row[key] for row in own]
+            axes.plot(place, values, "o-", color=colour, markersize=3, label=method if own and key == "rmse" else None)
+            low, high = ([row[f"{key}_{end}"] for row in own] for end in ("low", "high"))
+            axes.fill_between(place, low, high, color=colour, alpha=0.15, linewidth=0)
+            axes.set_xlabel(_AXIS_TITLES[swept])
+            axes.tick_params("x", labelrotation=20 * (swept == "prior"))
+    for axes, title in ((panels[0], "runs lost"), (panels[2], "truth inside the 95% ellipse")):
+        axes.set(ylim=(-0.03, 1.03), ylabel=title)
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    if any(np.isfinite(row["rmse"]) for row in rows):
+        _plain_log_axis(panels[1])
+    panels[1].set_ylabel("RMSE (m), with lost runs")
+    panels[2].axhline(LEVEL, color="k", linestyle=":", linewidth=0.8)
+    figure.suptitle(f"{rows[0]['runs']} runs at each point, with 95% intervals", fontsize=11)
+    figure.legend(loc="outside lower center", ncols=6, frameon=False)
+    return figure

@@ -1,0 +1,136 @@
+"""From a study's saved runs to the rows of summary.csv. Lost and diverged runs stay in every figure."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.stats import binomtest
+
+from mrblat.comparisons.reports.tables import Table, number
+from mrblat.comparisons.scoring.metrics import LEVEL
+from mrblat.comparisons.studies.runs import Record
+
+MEANINGS = ("ellipse", "x", "y", "band")
+SWEPT = ("snr_offset", "radars", "sweeps", "prior")
+_LOST_CELLS, _LOST_PULSES = 2.0, 10
+_BOOTSTRAPS = 1000
+_COLUMNS = {
+    "runs": "d",
+    "rmse": ".3g",
+    "max_rmse": ".3g",
+    "coverage": ".1%",
+    "sd_ratio": ".3f",
+    "lost": "d",
+    "diverged": "d",
+    "flagged": "d",
+}
+
+
+def is_lost(distance: np.ndarray, range_cell: float) -> np.ndarray:
+    """(run): whether the error (run, pulse) is not finite, or exceeds two range cells for ten pulses on end."""
+    stretches = np.lib.stride_tricks.sliding_window_view(distance, min(_LOST_PULSES, distance.shape[1]), axis=1)
+    return np.any(stretches.min(2) > _LOST_CELLS * range_cell, axis=1) | ~np.isfinite(distance).all(1)
+
+
+def summarise(runs: Record, case: Mapping[str, Any], plan: Mapping[str, Any]) -> Iterator[tuple[dict, np.ndarray]]:
+    """Each variant's row, and its RMSE at each pulse."""
+    count = len(runs["error"])
+    # Every variant is resampled alike. Runs are independent, and pulses are not.
+    weights = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _BOOTSTRAPS) / count
+    reference = next((index for index, own in enumerate(plan["variants"]) if own["method"] == "nuts"), None)
+    for index, variant in enumerate(plan["variants"]):
+        own = {name: values[:, index] for name, values in runs.items()}
+        with np.errstate(all="ignore"):
+            figures, curve = _against_truth(own, weights, plan["range_cell"])
+            if reference not in (None, index):
+                figures |= _against_reference(own, {name: values[:, reference] for name, values in runs.items()})
+        swept = {"sweeps": variant["settings"].get("sweeps"), "prior": _prior_label(case["prior"], plan["cases"])}
+        conditions = {name: swept.get(name, case.get(name)) for name in SWEPT}
+        yield {"method": variant["method"], "runs": count} | figures | conditions, curve
+
+
+def _prior_label(prior: Mapping[str, Any], cases: Sequence[Mapping[str, Any]]) -> str:
+    """ζ and χ, and whatever else tells the study's priors apart."""
+    shown = [key for key in prior if key in ("zeta", "chi") or any(c["prior"][key] != prior[key] for c in cases)]
+
+    def text(values: Any) -> str:
+        values = [] if values is None else np.ravel(values)
+        return "/".join(f"{value:g}" for value in (values[:1] if len(set(values)) == 1 else values)) or "none"
+
+    return " ".join(f"{key}={text(prior[key])}" for key in shown)
+
+
+def _against_truth(own: Record, weights: np.ndarray, range_cell: float) -> tuple[dict[str, Any], np.ndarray]:
+    squares = np.sum(own["error"][..., :2] ** 2, axis=-1)
+    is_finite = np.isfinite(squares).all(1) & np.isfinite(own["covariance"]).all((1, 2, 3))
+    lost, flagged = is_lost(np.sqrt(squares), range_cell) | ~is_finite, own["warnings"] != "[]"
+    squares[np.isnan(squares)] = np.inf
+    covered = dict(zip(MEANINGS, np.mean(own["needed_level"] <= LEVEL, axis=-1).T, strict=True))
+    resampled = weights @ squares
+    with_intervals = {
+        "rmse": (np.sqrt(squares.mean()), np.sqrt(resampled.mean(1))),
+        **{
+            "coverage" if meaning == "ellipse" else f"coverage_{meaning}": (share.mean(), weights @ share)
+            for meaning, share in covered.items()
+        },
+    }
+    curve = np.sqrt(squares.mean(0))
+    figures: dict[str, Any] = {
+        "rmse": float(with_intervals["rmse"][0]),
+        "max_rmse": float(curve.max()),
+        "coverage": float(with_intervals["coverage"][0]),
+        "lost": int(lost.sum()),
+        "diverged": int(np.sum(~is_finite)),
+        "flagged": int(flagged.sum()),
+        "lost_unflagged": int(np.sum(lost & ~flagged)),
+        "rmse_held": float(np.sqrt(squares[~lost].sum() / squares[~lost].size)),
+        "max_rmse_held": float(np.sqrt(squares[~lost].sum(0) / np.sum(~lost)).max()),
+        "coverage_held": float(covered["ellipse"][~lost].sum() / np.sum(~lost)),
+    }
+    for name, (value, replicates) in with_intervals.items():
+        low, high = np.quantile(replicates, [0.025, 0.975]) if len(lost) > 1 else (np.nan, np.nan)
+        figures |= {name: float(value), f"{name}_low": float(low), f"{name}_high": float(high)}
+    figures["max_rmse_low"], figures["max_rmse_high"] = interval_of_maximum(curve, np.sqrt(resampled))
+    interval = binomtest(figures["lost"], len(lost)).proportion_ci()
+    figures |= {"lost_share_low": float(interval.low), "lost_share_high": float(interval.high)}
+    return figures, curve
+
+
+def interval_of_maximum(curve: np.ndarray, replicates: np.ndarray) -> tuple[float, float]:
+    """At 95%. The replicates' own maxima are biased upwards, so the lower end is that of a simultaneous band."""
+    error = replicates.std(0)
+    if not (error > 1e-12 * curve).all():
+        return np.nan, np.nan
+    reach = np.quantile(np.max((curve - replicates) / error, axis=1), 0.975)
+    return max(float(np.max(curve - reach * error)), 0.0), float(np.max(curve + 1.96 * error))
+
+
+def _against_reference(own: Record, exact: Record) -> dict[str, Any]:
+    """Over the runs in which NUTS passed its checks."""
+    passed = exact["is_reference"]
+    variance, exact_variance = (np.einsum("rnii->rni", part["covariance"][passed]) for part in (own, exact))
+    squares = (own["error"] - exact["error"])[passed, :, :2] ** 2 / exact_variance
+    return {
+        "references": int(passed.sum()),
+        "sd_ratio": float(np.exp(np.log(variance / exact_variance).sum() / (2 * variance.size))),
+        "mean_error": float(np.sqrt(squares.sum() / squares.size)),
+    }
+
+
+def varied(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    return [name for name in SWEPT if len({row[name] for row in rows} - {None}) > 1]
+
+
+def summary_table(rows: Sequence[Mapping[str, Any]]) -> Table:
+    swept, columns = varied(rows), [name for name in _COLUMNS if any(name in row for row in rows)]
+    return Table(
+        ["method", *swept, *columns],
+        [
+            [
+                row["method"],
+                *("-" if row[name] is None else str(row[name]) for name in swept),
+                *(number(row.get(name), _COLUMNS[name]) for name in columns),
+            ]
+            for row in rows
+        ],
+    )

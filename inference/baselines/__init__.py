@@ -1,0 +1,1 @@
+"""Conventional trackers, which reduce each pulse to positions before they filter."""

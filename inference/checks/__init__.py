@@ -1,0 +1,1 @@
+"""Whether to trust a result. No check reads the truth."""

@@ -1,0 +1,80 @@
+"""How much better a target near a given path explains the data than noise alone does.
+
+The estimate is an importance-sampling one of a Bayes factor, under a proper prior that does not depend on the
+data. Its expectation under noise is therefore 1, however the path was fitted, and by Markov's inequality noise
+reaches 1/α with a probability of at most α.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mrblat.inference.conditionals.fisher import sites_along
+from mrblat.inference.gaussian.gauss_markov import condition
+from mrblat.inference.problem import Problem
+from mrblat.models.kinematics import MarkovKinematics
+from mrblat.models.likelihood import echo_snr, log_likelihood_ratio
+from mrblat.models.prior import unchecked_prior
+from mrblat.models.signals.echoes import Echoes, track_power
+
+# The test's prior, in range cells and pulses: a speed, acceleration sds, and SNRs at the farthest range.
+_SPEED_SD = 0.3
+_AGILITIES = np.array([2e-3, 8e-3, 0.03, 0.12])
+_EDGE_SNRS = 4.0 ** np.arange(-14, 10)
+_SMOOTHED_PULSES = 15
+
+
+class BayesFactor(NamedTuple):
+    log_bayes_factor: float
+    power: Float[np.ndarray, "pulse radar"]
+    """|c|² on the path."""
+    local_snr: Float[np.ndarray, "pulse radar"]
+    """|c|² − 1, averaged over the nearby recorded pulses."""
+
+
+def target_bayes_factor(problem: Problem, path: Float[np.ndarray, "pulse 2"]) -> BayesFactor:
+    white = np.random.default_rng([problem.seed, 1]).standard_normal((len(_AGILITIES), len(path), 4))
+    interval = np.median(np.diff(problem.echoes.time))
+    # Noise that is stronger than stated would pass for a faint target anywhere, so the test measures it.
+    present = problem.echoes.present
+    floor = np.maximum(np.sum(problem.peaks.floor * present, axis=0) / np.maximum(present.sum(0), 1), 1)
+    found, *along = jax.device_get(_weigh(np.nan_to_num(path), white, interval, floor, problem.device_echoes))
+    return BayesFactor(float(found), *along)
+
+
+@jax.jit
+def _weigh(path: Array, white: Array, interval: Array, floor: Array, echoes: Echoes) -> tuple[Array, Array, Array]:
+    sensors, present = echoes.sensors, echoes.present
+    cell, reach = sensors.resolution.min(), sensors.max_range.max() + jnp.ptp(sensors.position, axis=0).max()
+    first_mean = jnp.pad(sensors.position.mean(0), (0, 2))
+    first_sd = jnp.repeat(jnp.stack([reach, _SPEED_SD * cell / interval]), 2)
+    prior = unchecked_prior(initial_mean=first_mean, initial_sd=first_sd)
+
+    def nearby(values: Array) -> Array:
+        return jax.lax.reduce_window(values, 0.0, jax.lax.add, (_SMOOTHED_PULSES, 1), (1, 1), "SAME")
+
+    power = track_power(echoes.profiles, sensors, path)
+    snr = nearby((power - 1) * present) / jnp.maximum(nearby(present * 1.0), 1)
+    # A faint echo holds less information than its SNR says, since its phase is unknown.
+    sites = sites_along(path, jnp.maximum(snr, 0) ** 2 / (1 + jnp.abs(snr)), echoes)
+    strengths = jnp.sqrt(_EDGE_SNRS)[:, None] * sensors.max_range**2
+
+    def log_weight(terms: tuple[Array, Array]) -> Array:
+        precision, white = jnp.full(4, (terms[0] * cell / interval**2) ** -2), terms[1]
+        proposal = condition(sites, echoes.time, precision, prior)
+        state = proposal.unwhiten(white)
+        log_q = jax.scipy.stats.norm.logpdf(white).sum() - proposal.log_determinant()
+        log_p = MarkovKinematics(precision, jnp.diff(echoes.time), first_mean, first_sd).log_prob(state)
+        expected = echo_snr(state[:, :2], strengths, sensors, echoes.channel_share)
+        heard = track_power(echoes.profiles, sensors, state[:, :2]) / floor
+        ratios = log_likelihood_ratio(heard, expected, "fluctuating")
+        return _log_mean_exp(ratios.sum(1)).sum() + log_p - log_q
+
+    return _log_mean_exp(jnp.nan_to_num(jax.lax.map(log_weight, (_AGILITIES, white)), nan=-jnp.inf)), power, snr
+
+
+def _log_mean_exp(values: Array) -> Array:
+    return jax.nn.logsumexp(values, axis=0) - jnp.log(len(values))

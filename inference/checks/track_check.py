@@ -1,0 +1,108 @@
+"""Whether an estimated track lies on a target. The tests read the data only, so they apply to every method."""
+
+import math
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from mrblat.inference.checks.bayes_factor import target_bayes_factor
+from mrblat.inference.conditionals.strength import estimate_log_strength
+from mrblat.inference.problem import Problem
+from mrblat.models.signals.echoes import track_power
+from mrblat.models.signals.geometry import range_and_sine
+
+FALSE_TARGET_RATE = 1e-6  # that a recording of noise alone passes for a target
+FALSE_LOSS_RATE = 1e-3  # that a track which is on the target throughout is called lost
+RECENT_PULSES = 10  # that a node's test reads
+_TRIED_SNRS = (1.0, 3.0, 10.0)
+_ENDFIRE_SINE = np.sin(np.deg2rad(75))
+_OUTSHONE_WINDOW = 20  # recorded pulses
+_MOST_EXPECTED_SNR = 10.0  # a stronger echo counts as this one, so that one deep fade is not yet a loss
+
+power_along = jax.jit(track_power)
+
+
+def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> tuple[str, ...]:
+    if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
+        return ("The fit diverged: its means or covariances are not finite.",)
+    echoes, sensors = problem.echoes, problem.echoes.sensors
+    evidence = target_bayes_factor(problem, mean[:, :2])
+    has_target = evidence.log_bayes_factor > -np.log(FALSE_TARGET_RATE)
+
+    recorded = np.flatnonzero(echoes.present.any(1))
+    distance, sine = range_and_sine(mean[:, None, :2], sensors.position, sensors.facing)
+    strength = np.exp(estimate_log_strength(problem.device_echoes, problem.prior, mean[:, :2]))
+    expected = strength**2 / distance**4 * echoes.channel_share.sum(-1)
+    window = np.ones(min(_OUTSHONE_WINDOW, len(recorded)))
+    outshone = (
+        np.convolve(problem.peaks.is_far_above(evidence.power)[recorded].any(1), window, "valid") > len(window) / 2
+    )
+
+    is_clear = (problem.peaks.power > problem.peaks.threshold).any(1)
+    on_track, at_peaks = (((abs(own) > _ENDFIRE_SINE) | ~echoes.present).all(1) for own in (sine, problem.peaks.sine))
+    at_endfire = (has_target & on_track) | (is_clear & at_peaks)
+
+    doubts = []
+    if not has_target:
+        doubts.append(
+            f"There is no target on this track, at a false-alarm rate of {FALSE_TARGET_RATE:g}: it is absent, too "
+            "faint, or was never found. The means and sds describe noise."
+        )
+    for failed, finding in (
+        (
+            has_target & silent_stretches(evidence.power[recorded], expected[recorded]),
+            f"the echo is missing there, so the target is lost (false-alarm rate {FALSE_LOSS_RATE:g})",
+        ),
+        (
+            np.convolve(outshone, window) > 0,
+            "a much stronger echo lies elsewhere, so it is off the target or there is a second one",
+        ),
+        (
+            has_target & ((distance > sensors.max_range - sensors.resolution / 2) | ~echoes.present).all(1)[recorded],
+            "it reaches the end of every radar's gate or unambiguous range, past which an echo is lost or wraps round",
+        ),
+        (
+            at_endfire[recorded],
+            "the echo lies at endfire of every array, where an array cannot measure a bearing",
+        ),
+    ):
+        if failed.any():
+            pulses = recorded[failed]
+            doubts.append(
+                f"The track is doubtful in {len(pulses)} of {len(recorded)} recorded pulses, between pulses "
+                f"{pulses[0]} and {pulses[-1]}: {finding}."
+            )
+    prior = problem.prior
+    if prior.initial_mean is not None and (far := np.abs((mean[0] - prior.initial_mean) / prior.initial_sd).max()) > 6:
+        doubts.append(f"The first state is {far:.0f} prior sds from `initial_mean`: the prior and the data disagree.")
+    return tuple(doubts)
+
+
+def log_odds_of_echo(power: np.ndarray, expected_snr: np.ndarray) -> np.ndarray:
+    """A fluctuating echo against noise, summed over the last axis."""
+    snr = np.minimum(expected_snr, _MOST_EXPECTED_SNR)
+    return np.sum(power * snr / (1 + snr) - np.log1p(snr), axis=-1)
+
+
+def holds_target(predicted_powers: Iterable[float]) -> bool:
+    """From |c|² at places that were chosen before each pulse, so that for noise the odds have the mean 1."""
+    powers = list(predicted_powers)
+    total, count = sum(powers), len(powers)
+    best = max(total * snr / (1 + snr) - count * math.log1p(snr) for snr in _TRIED_SNRS)
+    return best > math.log(len(_TRIED_SNRS) / FALSE_TARGET_RATE)
+
+
+def silent_stretches(power: np.ndarray, expected_snr: np.ndarray, rate: float = FALSE_LOSS_RATE) -> np.ndarray:
+    """(pulse): whether it lies in a stretch that noise explains far better than the expected echo does.
+
+    On the target, the odds for noise from any one pulse on ever reach h with a probability of at most 1/h
+    (Ville's inequality), for a constant or a fluctuating echo. So h is the number of pulses over `rate`.
+    """
+    for_noise = -np.r_[0, np.cumsum(log_odds_of_echo(power, expected_snr))]
+    rise = for_noise - np.minimum.accumulate(for_noise)
+    silent, resets = np.zeros(len(power), bool), np.flatnonzero(rise == 0)
+    for begin, end in zip(resets, [*resets[1:], len(rise)], strict=True):
+        if rise[begin:end].max() > np.log(len(power) / rate):
+            silent[begin : begin + np.argmax(rise[begin:end])] = True
+    return silent

@@ -1,0 +1,82 @@
+"""log Λ_a given Gaussian sites. The track drops out in closed form, which leaves four variables."""
+
+import functools
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.optimize import minimize
+
+from mrblat.inference.conditionals.quantile_map import QuantileMap, fit_quantile_map
+from mrblat.inference.gaussian import small_matrices as sm
+from mrblat.inference.gaussian.gauss_markov import Sites, condition, pulse_precisions
+from mrblat.models.prior import Prior
+from mrblat.models.signals.echoes import Echoes
+
+# What the track's Gaussian keeps: every correlation, those within a pulse, none, or no spread at all.
+Family = Literal["track", "pulse", "component", "point"]
+
+_DIFFERENCE_STEP = 0.02
+_FIRST_AGILITY = 0.01  # range cells per pulse²
+
+
+@functools.partial(jax.jit, static_argnames="family")
+@jax.value_and_grad
+def _objective(log_precision: Array, sites: Sites, time: Array, prior: Prior, family: Family) -> Float[Array, ""]:
+    """The ELBO at the best q(φ) of the family, up to a constant, as a function of log E[Λ_a].
+
+    For `track` it is also the exact log p(log Λ_a | sites), and for `point` the joint log density.
+    """
+    precision = jnp.exp(log_precision)
+    track = condition(sites, time, precision, prior)
+    from_prior = jnp.sum(prior.zeta * log_precision - prior.chi * precision) / 2
+    if family == "track":
+        return track.log_evidence + from_prior
+    value = jnp.sum(track.offset**2) / 2 + (len(time) - 1) * log_precision.sum() / 2 + from_prior
+    blocks = pulse_precisions(sites, time, precision, prior)
+    if family == "pulse":
+        return value + jnp.log(sm.diagonal(sm.inverse_root(blocks))).sum()
+    return value - jnp.log(sm.diagonal(blocks)).sum() / 2 if family == "component" else value
+
+
+def _evaluate(points: np.ndarray, sites: Sites, time: Array, prior: Prior, family: Family) -> list[np.ndarray]:
+    """Values and gradients."""
+    pairs = jax.device_get([_objective(point, sites, time, prior, family) for point in points])
+    return [np.array(part) for part in zip(*pairs, strict=True)]
+
+
+def first_log_precision(echoes: Echoes, prior: Prior) -> np.ndarray:
+    """Where a search for log Λ_a begins: at a modest manoeuvre for this range resolution and pulse rate."""
+    acceleration_sd = _FIRST_AGILITY * echoes.sensors.resolution.min() / np.median(np.diff(echoes.time)) ** 2
+    return np.r_[np.log(prior.zeta / prior.chi)[:2], np.full(2, -2 * np.log(acceleration_sd))]
+
+
+def precision_mode(sites: Sites, time: Array, prior: Prior, start: np.ndarray, family: Family = "track") -> np.ndarray:
+    """The nearest optimum of log Λ_a, by quasi-Newton steps where coordinate ascent would need thousands."""
+    offset = _evaluate(start[None], sites, time, prior, family)[0][0]
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _evaluate(point[None], sites, time, prior, family)
+        return offset - value[0], -gradient[0]
+
+    options = {"gtol": 1e-3, "ftol": 1e-12, "maxls": 12}
+    return minimize(loss, start, jac=True, method="L-BFGS-B", bounds=np.c_[start - 16, start + 16], options=options).x
+
+
+def precision_curvature(
+    sites: Sites, time: Array, prior: Prior, point: np.ndarray, family: Family = "track"
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and minus the Hessian at `point`."""
+    offsets = _DIFFERENCE_STEP * np.r_[np.eye(4), -np.eye(4), np.zeros((1, 4))]
+    gradients = _evaluate(point + offsets, sites, time, prior, family)[1]
+    curvature = (gradients[4:8] - gradients[:4]) / (2 * _DIFFERENCE_STEP)
+    return gradients[8], (curvature + curvature.T) / 2
+
+
+def precision_map(sites: Sites, time: Array, prior: Prior, mode: np.ndarray) -> QuantileMap:
+    """q(log Λ_a), from the exact density given `sites` around its `mode`."""
+    eigenvalues, axes = np.linalg.eigh(precision_curvature(sites, time, prior, mode)[1])
+    curvature = axes * np.maximum(eigenvalues, 0.1) @ axes.T  # the slices measure a flat direction's width
+    return fit_quantile_map(lambda points: _evaluate(points, sites, time, prior, "track")[0], mode, curvature)

@@ -1,0 +1,1 @@
+"""Gaussian algebra on a track, in time linear in its length. It knows the kinematics, and no radar."""

@@ -1,0 +1,1 @@
+"""MRBLaT. Begin with `algorithm`, which is the paper's Algorithm 1."""

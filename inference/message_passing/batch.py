@@ -1,0 +1,209 @@
+"""`mrblat` and `mrblat-literal`: Algorithm 1's `step`, run pulse by pulse over a whole recording."""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from mrblat.inference.gaussian import small_matrices as sm
+from mrblat.inference.gaussian.gauss_markov import Sites
+from mrblat.inference.message_passing import algorithm
+from mrblat.inference.message_passing.algorithm import Cue, MeanFieldState, State, factor_covariances
+from mrblat.inference.message_passing.data_message import Pulse
+from mrblat.inference.message_passing.lagged_smoother import LaggedSmoother
+from mrblat.inference.message_passing.mean_field import MeanField, mean_field_result, pulse_draws
+from mrblat.inference.message_passing.safeguards import solves_means
+from mrblat.inference.message_passing.settings import MrblatSettings, Readings, TrackerSettings
+from mrblat.inference.message_passing.window import Window
+from mrblat.inference.problem import Problem
+from mrblat.inference.result import Result
+from mrblat.inference.search.capon import measure_positions
+from mrblat.models.kinematics import noise_gain, transition
+from mrblat.models.prior import Prior
+from mrblat.models.signals.echoes import Sensors
+from mrblat.models.signals.geometry import to_global
+from mrblat.models.support.progress import progress_bar
+
+_PROGRESS_STEPS = 20
+
+
+class MessagePassing(NamedTuple):
+    factors: MeanField
+    messages: Sites
+    """(pulse, radar): the data messages."""
+    plug_in_snr: Float[Array, "pulse radar"]
+    """|α̂|², to which each message's precision is proportional."""
+
+    @property
+    def sites(self) -> Sites:
+        return self.messages.combined(1)
+
+
+class Run(NamedTuple):
+    """The state after the newest pulse, and what each pulse left behind."""
+
+    state: State
+    mean: Float[Array, "pulse 4"]
+    """With `covariance`, the slot that the pulse pushed out of the window."""
+    covariance: Float[Array, "pulse 4 4"]
+    messages: Sites
+    plug_in_snr: Float[Array, "pulse radar"]
+
+
+class Schedule(NamedTuple):
+    interval: Float[Array, " pulse"]
+    is_used: Bool[Array, " pulse"]
+    solve_means: Bool[Array, " pulse"] | None
+    first_recorded: int
+    starts: Float[Array, "radar 2"]
+    amplitude_starts: Float[Array, "radar 2"]
+
+
+def fit_mrblat(problem: Problem, settings: MrblatSettings) -> Result:
+    run, schedule = _run(problem, settings)
+    result = state_result(problem, run.state, *_track(problem, run, settings), settings.draws)
+    result.diagnostics["solved_means"] = schedule.solve_means is not None
+    return result
+
+
+def state_result(problem: Problem, state: State, mean: np.ndarray, covariance: np.ndarray, count: int) -> Result:
+    """A track with the last `state`'s posterior of Λ_a."""
+    if isinstance(state, MeanFieldState):
+        return mean_field_result(
+            problem, MeanField.with_strength(problem, mean, covariance, state.shape, state.rate), count
+        )
+    random = problem.random
+    log_grid, probability = jax.device_get(jax.jit(LaggedSmoother.grid_posterior)(state, problem.prior))
+    draws = {
+        "precision": np.exp(random.choice(log_grid.T, count, p=probability)),
+        "state": pulse_draws(mean, covariance, count, random),
+    }
+    return Result(mean=mean, covariance=covariance, draws={name: values[None] for name, values in draws.items()})
+
+
+def pass_messages(problem: Problem, settings: MrblatSettings) -> MessagePassing:
+    run = _run(problem, settings.model_copy(update={"calibrated": False}))[0]
+    return MessagePassing(_factors(problem, run, settings), run.messages, run.plug_in_snr)
+
+
+def _skipped(problem: Problem) -> int:
+    """Under a flat prior, the pulses before the first recorded one would only slow the sweeps down."""
+    return problem.first_recorded if problem.prior.initial_mean is None else 0
+
+
+def _run(problem: Problem, settings: MrblatSettings) -> tuple[Run, Schedule]:
+    (pulses, radars), skipped = problem.echoes.present.shape, _skipped(problem)
+    slots = pulses if settings.lag is None else min(settings.lag + 1, pulses)
+    shapes = ((4,), (4, 4), (radars, 2, 2), (radars, 2), (radars,))
+    mean, covariance, precision, shift, snr = (jnp.zeros((pulses, *shape)) for shape in shapes)
+    run = Run(algorithm.init(slots, settings), mean, covariance, Sites(precision, shift), snr)
+    schedule, echoes = _schedule(problem, settings), problem.device_echoes
+    data = jax.device_put((Pulse.sequence(echoes, problem.peaks), echoes.sensors, schedule, problem.prior))
+    edges = np.unique(np.linspace(skipped, pulses, 1 + (_PROGRESS_STEPS if problem.progress else 1)).astype(int))
+    with progress_bar("mrblat", pulses - skipped, "pulse", problem.progress) as bar:
+        for first, last in itertools.pairwise(edges):
+            run = jax.block_until_ready(_advance(run, first, last, *data, settings.part(TrackerSettings)))
+            bar.update(int(last - first))
+    return jax.device_get(run), schedule
+
+
+def _schedule(problem: Problem, settings: MrblatSettings) -> Schedule:
+    time, skipped = problem.echoes.time, _skipped(problem)
+    steps = np.r_[np.full(skipped + 1, np.nan), np.diff(time[skipped:])]
+    complete = np.logical_and.accumulate(problem.echoes.present.all(1) | (np.arange(len(time)) < skipped))
+    solves = solves_means(np.fmin.accumulate(steps), np.fmax.accumulate(steps), complete, settings)
+    starts = _starts(problem, settings)
+    is_guessed = problem.given_start is None and settings.initialisation != "kalman"
+    fields: tuple[Any, ...] = (
+        np.nan_to_num(steps, nan=1.0),
+        (np.arange(len(time)) > 0) | (settings.first_pulse == "used"),
+        solves if solves.any() and not settings.calibrated else None,
+        problem.first_recorded,
+        starts,
+        np.full_like(starts, np.nan) if is_guessed else starts,
+    )
+    return Schedule(*fields)
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _advance(
+    run: Run,
+    first: int,
+    last: int,
+    pulses: Pulse,
+    sensors: Sensors,
+    plan: Schedule,
+    prior: Prior,
+    settings: TrackerSettings,
+) -> Run:
+    def step(index: Array, run: Run) -> Run:
+        cue = Cue(
+            plan.interval[index],
+            jnp.where(index == plan.first_recorded, plan.starts, jnp.nan),
+            plan.amplitude_starts,
+            plan.starts.mean(0),
+            plan.is_used[index],
+            None if plan.solve_means is None else plan.solve_means[index],
+        )
+        pulse = jax.tree.map(lambda field: field[index], pulses)
+        state, messages, snr = algorithm.step(run.state, pulse, sensors, cue, prior, settings)
+        left = (*run.state.window.slots(0)[:2], messages, snr)
+        return Run(state, *jax.tree.map(lambda rows, row: rows.at[index].set(row), run[1:], left))
+
+    return jax.lax.fori_loop(first, last, step, run)
+
+
+def _starts(problem: Problem, settings: MrblatSettings) -> np.ndarray:
+    """(radar, 2): where each radar begins its first search."""
+    echoes, first = problem.echoes, problem.first_recorded
+    if settings.initialisation == "search" or problem.hint is not None:
+        return np.broadcast_to(problem.start, echoes.sensors.position.shape)
+    if settings.initialisation == "peak":
+        distance, sine = problem.peaks.distance[first], problem.peaks.sine[first]
+        measured = to_global(distance * sine, distance * np.sqrt(1 - sine**2), *jax.device_get(echoes.sensors[:2]))
+        measured = np.where(echoes.present[first, :, None], measured, np.nan)
+    else:
+        measured = measure_positions(echoes.select([first]))[0]
+    if np.isnan(measured).all():
+        return np.broadcast_to(problem.start, measured.shape)
+    return np.where(np.isnan(measured), np.nanmean(measured, axis=0), measured)
+
+
+def _factors(problem: Problem, run: Run, settings: MrblatSettings) -> MeanField:
+    assert isinstance(run.state, MeanFieldState)
+    return MeanField.with_strength(problem, *_track(problem, run, settings), run.state.shape, run.state.rate)
+
+
+def _track(problem: Problem, run: Run, settings: MrblatSettings) -> tuple[np.ndarray, np.ndarray]:
+    """Each pulse's last mean and covariance."""
+    time, skipped, state = problem.echoes.time, _skipped(problem), run.state
+    mean, covariance = (
+        np.concatenate([retired, np.moveaxis(np.asarray(held), -1, 0)])[skipped - len(time) :]
+        for retired, held in ((run.mean, state.window.mean), (run.covariance, state.window.covariance))
+    )
+    mean, covariance = predicted_backwards(mean, covariance, time, state.precision)
+    if skipped and isinstance(state, MeanFieldState):
+        sites, own = run.messages.combined(1), settings.part(Readings)
+        covariance[: skipped + 1] = _whole_track_factors(mean, sites, time, state.precision, own)[: skipped + 1]
+    return mean, covariance
+
+
+def predicted_backwards(
+    mean: np.ndarray, covariance: np.ndarray, time: Any, precision: Array
+) -> tuple[np.ndarray, np.ndarray]:
+    """Extend a track of the last pulses of `time` to the first ones, which have no data."""
+    means, covariances = [mean[0]], [covariance[0]]
+    for interval in np.diff(time[: len(time) - len(mean) + 1])[::-1]:
+        backward = np.asarray(transition(-interval))
+        means.append(backward @ means[-1])
+        covariances.append(backward @ (covariances[-1] + np.diag(noise_gain(interval) ** 2 / precision)) @ backward.T)
+    return np.concatenate([means[::-1], mean[1:]]), np.concatenate([covariances[::-1], covariance[1:]])
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _whole_track_factors(mean: Array, sites: Sites, time: Array, precision: Array, settings: Readings) -> Array:
+    return sm.batch_first(factor_covariances(Window.over(time, mean, sites, Prior()), precision, settings))

@@ -1,0 +1,73 @@
+"""The pulses that a radar holds between updates."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mrblat.inference.gaussian import small_matrices as sm
+from mrblat.inference.gaussian.gauss_markov import GaussMarkov, Sites, factorise, state_information
+from mrblat.models.prior import Prior
+
+
+class Window(NamedTuple):
+    """The newest pulse is in the last slot. A fixed size avoids a compilation per pulse."""
+
+    mean: Float[Array, "4 slot"]
+    covariance: Float[Array, "4 4 slot"]
+    information: Float[Array, "4 4 slot"]
+    """With `shift`, the product of the data messages. The oldest slot also holds what retired pulses say."""
+    shift: Float[Array, "4 slot"]
+    interval: Float[Array, " slot"]
+    """The time since the slot before."""
+    filled: Bool[Array, " slot"]
+
+    @classmethod
+    def empty(cls, slots: int) -> "Window":
+        vectors, matrices = jnp.zeros((4, slots)), jnp.zeros((4, 4, slots))
+        return cls(vectors, matrices, matrices, vectors, jnp.ones(slots), jnp.zeros(slots, bool))
+
+    @classmethod
+    def over(cls, time: Array, mean: Float[Array, "pulse 4"], sites: Sites, prior: Prior) -> "Window":
+        """A whole track at once, with its covariances still to be found."""
+        information, shift = state_information(sites, prior)
+        interval = jnp.diff(time, prepend=time[0] - 1)
+        return cls(mean.T, jnp.zeros_like(information), information, shift, interval, jnp.ones(len(time), bool))
+
+    @property
+    def linked(self) -> Bool[Array, " slot"]:
+        """Whether the slot has a predecessor in the window."""
+        return sm.shifted(self.filled, 1)
+
+    def slots(self, chosen: int | slice) -> "Window":
+        return jax.tree.map(lambda field: field[..., chosen], self)
+
+    def appended(
+        self, sites: Sites, predicted: Array, interval: Array, prior: Prior, carried: tuple[Array, Array]
+    ) -> "Window":
+        """With a new pulse, and without the oldest slot, whose message to its successor is `carried`."""
+        as_track = jax.tree.map(lambda part: part[None], sites)
+        information, shift = (
+            jnp.where(self.filled[-1], later, first)[..., 0]
+            for first, later in zip(*(state_information(as_track, given) for given in (prior, Prior())), strict=True)
+        )
+        newest = Window(predicted, jnp.zeros((4, 4)), information, shift, interval, jnp.array(True))
+        moved = jax.tree.map(lambda old, new: jnp.concatenate([old[..., 1:], new[..., None]], -1), self, newest)
+        return moved._replace(
+            information=moved.information.at[..., 0].add(jnp.where(self.filled[0], carried[0], 0)),
+            shift=moved.shift.at[:, 0].add(jnp.where(self.filled[0], carried[1], 0)),
+        )
+
+    def amended(self, slot: Array | int, sites: Sites) -> "Window":
+        """With one more data message, which came late."""
+        return self._replace(
+            information=self.information.at[:2, :2, slot].add(sites.precision),
+            shift=self.shift.at[:2, slot].add(sites.shift),
+        )
+
+    def smoothed(self, process_precision: Array, ridge: Array | float = 0.0) -> GaussMarkov:
+        """The joint Gaussian of the slots. `ridge` ties the newest state weakly to its present mean."""
+        ridge = ridge * (jnp.arange(len(self.filled)) == len(self.filled) - 1)
+        information = self.information + jnp.eye(4)[..., None] * (ridge + ~self.filled)
+        return factorise(information, self.shift + ridge * self.mean, self.interval, self.linked, process_precision)

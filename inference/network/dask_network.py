@@ -1,0 +1,76 @@
+"""The radar network with one process for each radar. This process relays their messages."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from mrblat.inference.cluster import dask_client
+from mrblat.inference.network.stations import NetworkSettings, Station, exchange, node_options
+from mrblat.inference.problem import Problem
+from mrblat.inference.result import Result
+from mrblat.inference.running import check_draws, run_estimator, warn_if_doubtful
+from mrblat.models.prior import Prior
+from mrblat.models.signals.recording import Recording
+from mrblat.models.support.errors import InputError
+
+_SECONDS_FOR_WORKERS = 30
+
+
+def run_network(
+    recording: Recording,
+    *,
+    scheduler: str | None = None,
+    seed: int = 0,
+    start: ArrayLike | None = None,
+    prior: Prior | None = None,
+    settings: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Give each radar's raw data to a Dask worker of its own, and pass only their messages between them.
+
+    The cluster is a local one unless a `scheduler`'s address is given. `settings` are those of the method
+    `network`. The diagnostics hold the bytes sent, what each node received, and how far the nodes' tracks differ.
+    """
+    chosen = NetworkSettings().changed(settings or {}, "network")
+    check_draws(chosen, len(recording.time))
+    problem = Problem.from_recording(recording, seed=seed, start=start, prior=prior, progress=progress)
+    result = run_estimator(problem, "network", functools.partial(_on_dask, recording, scheduler), chosen, False)
+    warn_if_doubtful(result)
+    return result
+
+
+def _on_dask(recording: Recording, scheduler: str | None, problem: Problem, settings: NetworkSettings) -> Result:
+    radars, options = len(recording.boresight), node_options(problem, settings, problem.origin)
+    # An actor finds its client as the current one.
+    with dask_client(radars, scheduler) as client, client.as_current():
+        try:
+            client.wait_for_workers(radars, timeout=_SECONDS_FOR_WORKERS)
+        except TimeoutError:
+            raise InputError(
+                f"The scheduler has {len(client.nthreads())} workers for {radars} radars. Start one for each."
+            ) from None
+        started = []
+        for radar, address in zip(range(radars), sorted(client.nthreads()), strict=False):
+            (own,) = client.scatter([recording.select_radars([radar])], workers=[address], hash=False)
+            started.append(client.submit(Station, own, radar, radars, actor=True, workers=[address], **options))
+        stations = {radar: future.result() for radar, future in enumerate(started)}
+        return exchange(problem, settings, functools.partial(_ask, stations), problem.origin)
+
+
+def _ask(stations: dict[int, Any], method: str, arguments: dict[int, tuple[Any, ...]]) -> dict[int, Any]:
+    calls, replies = {}, {}
+    for radar in sorted(arguments.keys() & stations.keys()):
+        try:
+            calls[radar] = getattr(stations[radar], method)(*arguments[radar])
+        except RuntimeError:  # Dask knows already that the worker is gone
+            del stations[radar]
+    for radar, call in calls.items():
+        try:
+            replies[radar] = call.result()
+        except OSError:
+            del stations[radar]
+    if not stations:
+        raise InputError("Every radar's worker has ended. See the workers' logs, and run it again.")
+    return replies

@@ -1,0 +1,255 @@
+"""MRBLaT as it runs on one radar of a network: a pulse in and a message out; peers' messages in and a track out."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mrblat.inference.checks.track_check import RECENT_PULSES, holds_target
+from mrblat.inference.message_passing import algorithm
+from mrblat.inference.message_passing.algorithm import State
+from mrblat.inference.message_passing.safeguards import solves_means
+from mrblat.inference.message_passing.settings import TrackerSettings
+from mrblat.inference.network import node_files, node_steps
+from mrblat.inference.network.inbox import Inbox
+from mrblat.inference.network.wire_format import Message
+from mrblat.inference.search.detections import steering_grid
+from mrblat.models.prior import Prior
+from mrblat.models.signals.echoes import Echoes, Sensors
+from mrblat.models.signals.recording import Recording
+from mrblat.models.signals.reduction import Reducer, warn_of
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import PathLike
+from mrblat.models.support.float64 import in_float64
+from mrblat.models.support.limits import check_count
+
+_FIRST_SLOTS = 64
+_LONG_GAP, _PULSES_TO_LISTEN = 10, 5
+_TIME_SLACK = 0.1  # of the step
+_FIRST_STEP = 0.01  # s, for the first pulse's slack
+
+
+class LiveTrack(NamedTuple):
+    """The pulses that a node still revises, oldest first."""
+
+    pulse: np.ndarray
+    time: np.ndarray
+    mean: np.ndarray
+    """(pulse, 4): x, y, vx, vy."""
+    covariance: np.ndarray
+    has_target: bool
+    """Whether the last 10 pulses hold an echo where it was predicted. Noise passes at a rate below 1e-6."""
+
+
+@dataclass
+class _Clock:
+    interval: float = 1.0
+    """The step into the present pulse."""
+    shortest: float = math.inf
+    longest: float = 0.0
+    complete: bool = True
+    """Whether every radar had data in every earlier pulse."""
+    held: int = 0
+    """How many earlier pulses have entered the state."""
+    silent_until: int = 0
+    powers: list[list[float]] = field(default_factory=list)
+    """The predicted powers of the last earlier pulses."""
+
+
+class RadarNode:
+    """Radar number `radar` of `radars`, which measure at the same times and number their pulses alike.
+
+    `sample` is a recording of this radar alone, which fixes its array, waveform and noise level. Reduced
+    `Echoes` will do for a node that gets reduced pulses only. `start` is the target's position at the first
+    pulse, and defaults to the radar's strongest peak. `settings` are those of `mrblat`'s messages and sweeps.
+    """
+
+    def __init__(
+        self,
+        sample: Recording | Echoes,
+        radar: int,
+        radars: int,
+        *,
+        start: ArrayLike | None = None,
+        prior: Prior | None = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        check_count("radars", radars)
+        if not 0 <= radar < radars:
+            raise InputError(f"The node is radar {radar} of {radars}. Number the radars from 0.")
+        if len(sample.boresight if isinstance(sample, Recording) else sample.sensors.facing) != 1:
+            raise InputError("A node holds one radar's data. Give it recording.select_radars([radar]).")
+        reducer, doubts = Reducer.design(sample) if isinstance(sample, Recording) else (None, ())
+        warn_of(doubts)
+        prior = Prior() if prior is None else prior
+        if start is None:
+            start = (np.nan, np.nan) if prior.initial_mean is None else prior.initial_mean[:2]
+        elif np.shape(start) != (2,) or not np.isfinite(start).all():
+            raise InputError(f"The start is {start!r}. Give two finite numbers, x and y in m.")
+        sensors = sample.sensors if reducer is None else reducer.sensors  # type: ignore[union-attr]
+        chosen = TrackerSettings().changed(settings or {}, "RadarNode")
+        self._set_up(node_files.Identity(radar, radars, sensors, reducer, np.asarray(start, float), prior, chosen))
+
+    @in_float64
+    def _set_up(self, identity: node_files.Identity) -> None:
+        self._identity, self._settings, lag = identity, identity.settings, identity.settings.lag
+        sensor: Any = jax.tree.map(lambda part: np.asarray(part)[0], identity.sensors)
+        self._origin: np.ndarray = sensor.position
+        centred: Sensors = sensor._replace(position=np.zeros(2))
+        parts: tuple[Any, ...] = (centred, *steering_grid(sensor.elements), identity.start - self._origin)
+        self._antenna = jax.device_put(node_steps.Antenna(*parts))
+        self._prior = jax.device_put(identity.prior.moved(-self._origin))
+        self._inbox, self._clock = Inbox(identity.radars, lag), _Clock()
+        # The state before the present pulse, and the one with that pulse's messages so far.
+        self._settled = algorithm.init(_FIRST_SLOTS if lag is None else lag + 1, self._settings)
+        self._present: State | None = None
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Of the messages received: `accepted`, `late` (used too), `repeated`, `stale`, `mistimed`, `corrupt`."""
+        return dict(self._inbox.counts)
+
+    @in_float64
+    def measure(self, data: ArrayLike | Echoes | None, time: float, pulse: int | None = None) -> bytes:
+        """Take this radar's pulse at `time` in s, and return the message to broadcast.
+
+        `data` is `iq` (channel, sample), `Echoes` of one pulse, or None for a missing one. `pulse` defaults to
+        the next number. After more than 10 unheard pulses, the node only listens for 5.
+        """
+        inbox, pulse = self._inbox, self._inbox.pulse + 1 if pulse is None else int(pulse)
+        last_time = inbox.slots[inbox.pulse].time if inbox.slots else -math.inf
+        if not (inbox.pulse < pulse < 2**63 and last_time < time < 1e18):
+            raise InputError(
+                f"Pulse {pulse} at {time} s does not follow pulse {inbox.pulse} at {last_time} s. Both must increase."
+            )
+        echoes = self._reduced(data)
+        for number, when in (*inbox.skipped(pulse, last_time, time), (pulse, float(time))):
+            self._move_to(number, when)
+        values = [0.0] * 6 + [math.nan]
+        if echoes is not None and pulse >= self._clock.silent_until:
+            slopes = np.concatenate([echoes.slope_mean[0], echoes.slope_covariance[0, 0]])
+            arguments = (echoes.profiles[0, 0], slopes, self._clock.interval, self._antenna, self._settings)
+            found = np.asarray(node_steps.own_message(self._settled, *arguments))
+            values = found.tolist() if np.isfinite(found[:6]).all() else values
+        raw = Message(self._identity.radar, pulse, time, *values[:5], *self._origin.tolist(), *values[5:]).to_bytes()
+        inbox.slots[pulse].messages[self._identity.radar] = Message.from_bytes(raw)
+        return raw
+
+    @in_float64
+    def receive(self, message: bytes) -> None:
+        """Take a peer's message. One that cannot be used changes `counts` alone."""
+        if not isinstance(message, bytes | bytearray | memoryview):
+            raise InputError(f"A message is the bytes that `measure` returns, not {type(message).__name__}.")
+        accepted = self._inbox.counts["accepted"]
+        late = self._inbox.receive(bytes(message))
+        if late is not None and late[1] <= self._clock.held:
+            self._settled = node_steps.amended(self._settled, self._rows([late[0]]), late[1], self._settings)
+        elif late is not None:
+            self._begin_earlier()
+        if late is not None or self._inbox.counts["accepted"] > accepted:
+            self._present = None
+
+    @in_float64
+    def track(self) -> LiveTrack:
+        """The track from every message so far. It is empty until some radar has had data."""
+        window, slots = self._state().window, self._inbox.slots
+        count = min(int(np.sum(np.asarray(window.filled))), len(slots))
+        kept, pulses = slice(len(window.filled) - count, None), list(slots)[len(slots) - count :]
+        return LiveTrack(
+            np.array(pulses, int),
+            np.array([slots[pulse].time for pulse in pulses]),
+            np.asarray(window.mean).T[kept] + np.append(self._origin, (0, 0)),
+            np.moveaxis(np.asarray(window.covariance), -1, 0)[kept],
+            holds_target(power for row in (*self._clock.powers, self._powers()) for power in row),
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write the whole state atomically, as an .npz file."""
+        node_files.save(path, node_files.Snapshot(self._identity, self._settled, self._inbox, vars(self._clock)))
+
+    @classmethod
+    @in_float64
+    def load(cls, path: PathLike) -> "RadarNode":
+        """A node that goes on exactly as the saved one would have."""
+        saved, node = node_files.load(path), cls.__new__(cls)
+        node._set_up(saved.identity)
+        node._settled, node._inbox, node._clock = jax.device_put(saved.state), saved.inbox, _Clock(**saved.clock)
+        return node
+
+    def _reduced(self, data: ArrayLike | Echoes | None) -> Echoes | None:
+        if data is None:
+            return None
+        sensors, reducer = self._identity.sensors, self._identity.reducer
+        if isinstance(data, Echoes):
+            if data.profiles.shape[:2] != (1, 1) or data.sensors.spacing[0] != sensors.spacing[0]:
+                raise InputError("Give `Echoes` of one pulse of one radar, reduced together with the node's sample.")
+            return data if data.present[0, 0] else None
+        if reducer is None:
+            raise InputError("This node was built from `Echoes`, so it takes reduced pulses only.")
+        iq, shape = np.asarray(data), (sensors.elements.shape[1], reducer.width)
+        if iq.shape != shape or iq.dtype.kind != "c" or np.isinf(iq).any():
+            raise InputError(
+                f"The pulse is {iq.dtype} of shape {iq.shape}. Give finite complex samples of shape {shape}."
+            )
+        return self._reduced(reducer.reduce(iq[None, None], np.zeros(1)))
+
+    def _messages(self) -> Iterable[Message]:
+        return self._inbox.slots[self._inbox.pulse].messages.values() if self._inbox.slots else ()
+
+    def _powers(self) -> list[float]:
+        return [message.predicted_power for message in self._messages() if not math.isnan(message.predicted_power)]
+
+    def _rows(self, messages: Iterable[Message]) -> np.ndarray:
+        """In the order of the radars, so that the order of arrival changes no bit."""
+        rows = np.zeros((self._identity.radars, 8))
+        for message in messages:
+            rows[message.radar] = message[3:11]
+        rows[:, 5:7] -= self._origin
+        return rows
+
+    def _is_complete(self) -> bool:
+        return self._clock.complete and sum(message.snr > 0 for message in self._messages()) == self._identity.radars
+
+    def _solves_means(self) -> bool:
+        return bool(solves_means(self._clock.shortest, self._clock.longest, self._is_complete(), self._settings))
+
+    def _state(self) -> State:
+        clock = self._clock
+        has_begun = clock.held or any(message.snr > 0 for message in self._messages())
+        if not has_begun and (self._identity.prior.initial_mean is None or not self._inbox.slots):
+            return self._settled
+        if self._present is None:
+            step, start = (
+                np.array([clock.interval, self._solves_means()]),
+                np.nan_to_num(self._identity.start - self._origin),
+            )
+            arguments = (self._rows(self._messages()), step, start, self._prior, self._settings)
+            self._present = node_steps.updated(self._settled, *arguments)
+        return self._present
+
+    def _begin_earlier(self) -> None:
+        """A message came from before the track began. No pulse has left the window yet, so run them all again."""
+        slots, self._inbox.slots = self._inbox.slots, {}
+        self._settled, self._present = algorithm.init(len(self._settled.window.filled), self._settings), None
+        self._clock = _Clock(silent_until=self._clock.silent_until)
+        for pulse, slot in slots.items():
+            self._move_to(pulse, slot.time)
+            self._inbox.slots[pulse].messages.update(slot.messages)
+
+    def _move_to(self, pulse: int, time: float) -> None:
+        clock, inbox, state = self._clock, self._inbox, self._state()
+        step = time - inbox.slots[inbox.pulse].time if inbox.slots else _FIRST_STEP
+        if state is not self._settled:
+            clock.complete, clock.held, clock.interval = self._is_complete(), clock.held + 1, step
+            clock.shortest, clock.longest = min(clock.shortest, step), max(clock.longest, step)
+            unheard: list[list[float]] = [[]] * min(pulse - inbox.pulse - 1, RECENT_PULSES)
+            clock.powers = [*clock.powers, self._powers(), *unheard][1 - RECENT_PULSES :]
+            if pulse - inbox.pulse > _LONG_GAP and self._identity.radars > 1:
+                clock.silent_until = pulse + _PULSES_TO_LISTEN
+        is_full = self._settings.lag is None and clock.held == len(state.window.filled)
+        self._settled, self._present = node_steps.grown(state, self._settings) if is_full else state, None
+        inbox.reach(pulse, time, _TIME_SLACK * step)

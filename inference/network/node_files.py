@@ -1,0 +1,119 @@
+"""A radar node's whole state on disk, as a NumPy archive without pickles."""
+
+import dataclasses
+import json
+import zipfile
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mrblat.inference.message_passing import algorithm
+from mrblat.inference.message_passing.algorithm import State
+from mrblat.inference.message_passing.settings import TrackerSettings
+from mrblat.inference.network.inbox import Inbox, Slot
+from mrblat.inference.network.wire_format import Message
+from mrblat.models.prior import Prior
+from mrblat.models.signals.echoes import Sensors
+from mrblat.models.signals.reduction import Reducer
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import PathLike, atomic_path, check_format_version, existing_file, naming, prepare_file
+from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_bytes
+from mrblat.models.support.plain_values import plain
+
+FORMAT_VERSION = 1
+
+
+class Identity(NamedTuple):
+    """What a node is given once."""
+
+    radar: int
+    radars: int
+    sensors: Sensors
+    reducer: Reducer | None
+    start: np.ndarray
+    prior: Prior
+    settings: TrackerSettings
+
+
+class Snapshot(NamedTuple):
+    identity: Identity
+    state: State
+    inbox: Inbox
+    clock: dict[str, Any]
+
+
+def _named(state: State) -> dict[str, Any]:
+    return {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in jax.tree.leaves_with_path(state)}
+
+
+def _texts(messages: dict[int, Message]) -> list[str]:
+    return [message.to_bytes().hex() for message in messages.values()]
+
+
+def _messages(texts: Iterable[str]) -> dict[int, Message]:
+    return {message.radar: message for message in map(Message.from_bytes, map(bytes.fromhex, texts))}
+
+
+def save(path: PathLike, snapshot: Snapshot) -> None:
+    own, inbox = snapshot.identity, snapshot.inbox
+    facts = {
+        "radar": int(own.radar),
+        "radars": int(own.radars),
+        "prior": plain(dataclasses.asdict(own.prior)),
+        "settings": own.settings.model_dump(),
+        "clock": snapshot.clock,
+        "counts": inbox.counts,
+        "slots": [(pulse, *slot[:3], _texts(slot.messages)) for pulse, slot in inbox.slots.items()],
+        "waiting": [(pulse, _texts(messages)) for pulse, messages in inbox.waiting.items()],
+    }
+    arrays = _named(snapshot.state) | {f"sensors.{name}": part for name, part in own.sensors._asdict().items()}
+    if own.reducer is not None:
+        arrays |= {f"reducer.{name}": getattr(own.reducer, name) for name in Reducer._fields[1:]}
+    with atomic_path(prepare_file(path, (".npz",))) as scratch:
+        np.savez(scratch, format_version=FORMAT_VERSION, node=json.dumps(facts), start=own.start, **arrays)
+
+
+def load(path: PathLike) -> Snapshot:
+    path = existing_file(path, "the file that `save` wrote")
+    with naming(path):
+        try:
+            with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                assert archive.zip is not None
+                size = sum(member.file_size for member in archive.zip.infolist())
+                check_bytes("The node", size, MOST_ARRAY_BYTES, "Check that it is the right file.")
+                check_format_version(archive["format_version"], FORMAT_VERSION)
+                return _snapshot(archive, json.loads(str(archive["node"])))
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
+            raise InputError(f"It is not a whole saved node ({error!r}). Start the node afresh.") from error
+
+
+def _snapshot(archive: Any, facts: dict[str, Any]) -> Snapshot:
+    settings, sensors = (
+        TrackerSettings(**facts["settings"]),
+        Sensors(*(archive[f"sensors.{n}"] for n in Sensors._fields)),
+    )
+    reducer = None
+    if "reducer.basis" in archive:
+        reducer = Reducer(sensors, archive["reducer.samples"], archive["reducer.basis"], int(archive["reducer.width"]))
+    form = algorithm.init(2, settings)
+    return Snapshot(
+        Identity(
+            facts["radar"], facts["radars"], sensors, reducer, archive["start"], Prior(**facts["prior"]), settings
+        ),
+        jax.tree.unflatten(jax.tree.structure(form), [archive[name] for name in _named(form)]),
+        Inbox(
+            facts["radars"],
+            settings.lag,
+            {
+                pulse: Slot(serial, time, slack, _messages(texts))
+                for pulse, serial, time, slack, texts in facts["slots"]
+            },
+            {pulse: _messages(texts) for pulse, texts in facts["waiting"]},
+            facts["counts"],
+        ),
+        facts["clock"],
+    )

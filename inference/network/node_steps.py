@@ -1,0 +1,76 @@
+"""The compiled steps of a radar node. Each takes few arrays, since passing one costs more than its arithmetic."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mrblat.inference.gaussian.gauss_markov import Sites
+from mrblat.inference.message_passing import algorithm, safeguards
+from mrblat.inference.message_passing.algorithm import State
+from mrblat.inference.message_passing.data_message import Pulse
+from mrblat.inference.message_passing.settings import TrackerSettings
+from mrblat.inference.search.detections import strongest_cell
+from mrblat.models.prior import Prior
+from mrblat.models.signals.echoes import Sensors, beam_power
+from mrblat.models.signals.geometry import range_and_sine, to_global
+
+# A message's fields from `precision_xx` to `snr`, with the sender's place relative to the receiver's.
+Rows = Float[Array, "radar 8"]
+
+
+class Antenna(NamedTuple):
+    """One radar, in a frame whose origin is itself."""
+
+    sensor: Sensors
+    sines: Array
+    steering: Array
+    start: Float[Array, " 2"]
+    """NaN unless it is given."""
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def own_message(
+    state: State, profile: Array, slopes: Float[Array, "3 2"], interval: Array, own: Antenna, settings: TrackerSettings
+) -> Float[Array, " 7"]:
+    """Precision, shift, |α̂|² and predicted power. `slopes` is their mean above their covariance."""
+    sensor, is_first = own.sensor, ~state.window.filled[-1]
+    peak = strongest_cell(profile, sensor, own.sines, own.steering)
+    at_peak = to_global(peak.distance * peak.sine, peak.distance * jnp.sqrt(1 - peak.sine**2), 0, sensor.facing)
+    start = jnp.where(is_first, jnp.where(jnp.isnan(own.start), at_peak, own.start), jnp.nan)
+    pulse = Pulse(profile, slopes[0], slopes[1:], peak)
+    sites, snr = algorithm.send(state, interval, pulse, sensor, start, own.start, settings)
+    guess = algorithm.predicted_position(state, interval, start)
+    predicted = beam_power(profile, sensor, *range_and_sine(guess, sensor.position, sensor.facing))
+    predicted /= jnp.maximum(peak.floor, 1)
+    entries = (*sites.precision[0], sites.precision[1, 1], *sites.shift, snr, jnp.where(is_first, jnp.nan, predicted))
+    return jnp.stack(entries)
+
+
+def _sites(rows: Rows) -> Sites:
+    precision = rows[:, jnp.array([[0, 1], [1, 2]])]
+    return Sites(precision, rows[:, 3:5] + Sites.centred_on(rows[:, 5:7], precision).shift)
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def updated(
+    state: State, rows: Rows, step: Float[Array, " 2"], start: Array, prior: Prior, settings: TrackerSettings
+) -> State:
+    """`step` is the time since the last pulse, and whether to solve for the means."""
+    solve_means = None if settings.calibrated or settings.solve_means == "never" else step[1] > 0
+    return algorithm.receive(state, _sites(rows), rows[:, 7], step[0], start, solve_means, prior, settings)
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def amended(state: State, rows: Rows, age: int, settings: TrackerSettings) -> State:
+    """With late messages about the pulse that is `age` slots from the end, where the newest is 1."""
+    sites = safeguards.discounted(_sites(rows), rows[:, 7], settings).combined(0)
+    return state._replace(window=state.window.amended(len(state.window.filled) - age, sites))
+
+
+def grown(state: State, settings: TrackerSettings) -> State:
+    """With twice the slots, so that a full history is compiled for log N sizes only."""
+    empty = algorithm.init(len(state.window.filled), settings).window
+    return state._replace(window=jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), empty, state.window))

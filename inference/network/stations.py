@@ -1,0 +1,129 @@
+"""`network`: one node for each radar, which see each other's messages and nothing else."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mrblat.inference.message_passing.algorithm import State
+from mrblat.inference.message_passing.batch import predicted_backwards, state_result
+from mrblat.inference.message_passing.settings import TrackerSettings
+from mrblat.inference.network.lossy_link import Faults, LossyLink
+from mrblat.inference.network.node import RadarNode
+from mrblat.inference.network.wire_format import MESSAGE_BYTES
+from mrblat.inference.problem import Problem
+from mrblat.inference.result import Result
+from mrblat.inference.settings import DrawSettings
+from mrblat.models.signals.echoes import Echoes
+from mrblat.models.signals.recording import Recording
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.progress import progress_bar
+
+
+class NetworkSettings(TrackerSettings, Faults, DrawSettings):
+    pass
+
+
+class Log(NamedTuple):
+    """One node's last word on each pulse, with NaN for those that it never held."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    state: State
+    counts: dict[str, int]
+    solved_means: bool
+
+
+class Station:
+    """One radar, which plays its own recording through a node."""
+
+    def __init__(self, data: Recording | Echoes, radar: int, radars: int, **options: Any) -> None:
+        self._data, self._node, pulses = data, RadarNode(data, radar, radars, **options), len(data.time)
+        self._mean, self._covariance = np.full((pulses, 4), np.nan), np.full((pulses, 4, 4), np.nan)
+
+    def step(self, heard: list[bytes], pulse: int) -> bytes:
+        self._listen(heard)
+        data = (
+            self._data.iq[pulse, 0] if isinstance(self._data, Recording) else self._data.select(slice(pulse, pulse + 1))
+        )
+        return self._node.measure(data, float(self._data.time[pulse]), pulse)
+
+    def finish(self, heard: list[bytes]) -> Log:
+        self._listen(heard)
+        node = self._node
+        return Log(self._mean, self._covariance, jax.device_get(node._state()), node.counts, node._solves_means())
+
+    def _listen(self, heard: list[bytes]) -> None:
+        for message in heard:
+            self._node.receive(message)
+        track = self._node.track()
+        self._mean[track.pulse], self._covariance[track.pulse] = track.mean, track.covariance
+
+
+# Calls a method of the given radars' stations, each with its own arguments. A station that is gone gives no reply.
+Ask = Callable[[str, dict[int, tuple[Any, ...]]], dict[int, Any]]
+
+
+def node_options(problem: Problem, settings: NetworkSettings, origin: np.ndarray) -> dict[str, Any]:
+    """For nodes in whose frame the problem's origin lies at `origin`."""
+    radars = len(problem.echoes.sensors.position)
+    if settings.dead_radar is not None and (settings.dead_radar >= radars or radars == 1):
+        raise InputError(
+            f"`dead_radar` is {settings.dead_radar}. It must be one of at least two, from 0 to {radars - 1}."
+        )
+    start = None if problem.given_start is None else problem.given_start + origin
+    return {
+        "start": start,
+        "prior": problem.prior.moved(origin),
+        "settings": settings.part(TrackerSettings).model_dump(),
+    }
+
+
+def fit_network(problem: Problem, settings: NetworkSettings) -> Result:
+    """With every node in this process."""
+    radars, options = range(len(problem.echoes.sensors.position)), node_options(problem, settings, np.zeros(2))
+    stations = [Station(problem.echoes.select_radar(radar), radar, len(radars), **options) for radar in radars]
+
+    def ask(method: str, arguments: dict[int, tuple[Any, ...]]) -> dict[int, Any]:
+        return {radar: getattr(stations[radar], method)(*own) for radar, own in arguments.items()}
+
+    return exchange(problem, settings, ask, np.zeros(2))
+
+
+def exchange(problem: Problem, settings: NetworkSettings, ask: Ask, origin: np.ndarray) -> Result:
+    """Run the stations pulse by pulse. The result is the track of the first node that held the most pulses."""
+    time, radars = problem.echoes.time, range(len(problem.echoes.sensors.position))
+    link = LossyLink(len(radars), settings, problem.seed)
+    with progress_bar("network", len(time), "pulse", problem.progress) as bar:
+        for pulse, elapsed in enumerate(time - time[0]):
+            heard = {radar: link.arrivals(radar, pulse - 1) for radar in radars}
+            living = {radar: (heard[radar], pulse) for radar in radars if not settings.is_dead(radar, elapsed)}
+            for radar, message in ask("step", living).items():
+                link.broadcast(radar, pulse, message)
+            bar.update()
+    logs: dict[int, Log] = ask("finish", {radar: (link.arrivals(radar, len(time) - 1),) for radar in radars})
+
+    shown = max(logs, key=lambda radar: np.isfinite(logs[radar].mean[:, 0]).sum())
+    log, shift = logs[shown], np.r_[origin, 0, 0]
+    first = int(np.argmax(np.isfinite(log.mean[:, 0])))
+    mean, covariance = predicted_backwards(log.mean[first:] - shift, log.covariance[first:], time, log.state.precision)
+    result = state_result(problem, log.state, mean, covariance, settings.draws)
+    found = {
+        "shown_radar": shown,
+        "solved_means": log.solved_means and not settings.calibrated,
+        "message_bytes": MESSAGE_BYTES,
+        "bytes_sent": link.bytes_sent,
+        "largest_disagreement": _disagreement(list(logs.values()), log),
+        "received": {str(radar): own.counts for radar, own in logs.items()},
+    }
+    gone = [
+        f"The process of radar {radar} ended early, and the others carried on." for radar in radars if radar not in logs
+    ]
+    return dataclasses.replace(result, diagnostics=result.diagnostics | found, warnings=tuple(gone))
+
+
+def _disagreement(logs: Sequence[Log], shown: Log) -> float:
+    """The largest distance in m between any node's position and the shown one's."""
+    return float(np.fmax.reduce([np.linalg.norm((log.mean - shown.mean)[:, :2], axis=1) for log in logs], axis=None))

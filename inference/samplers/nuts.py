@@ -1,0 +1,173 @@
+"""The reference posterior: NumPyro's NUTS on the model, in the surrogate's whitened variables."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pydantic
+from jax.flatten_util import ravel_pytree
+from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
+from numpyro.infer.util import log_density
+
+from mrblat.inference.checks.diagnostics import failed_checks, sampler_diagnostics
+from mrblat.inference.problem import Problem
+from mrblat.inference.result import Result
+from mrblat.inference.settings import Settings
+from mrblat.inference.structured.modes import ModeSearch, best_mode
+from mrblat.inference.structured.surrogate import Surrogate
+from mrblat.models.model import radar_model
+from mrblat.models.support.float64 import in_float64
+from mrblat.models.support.progress import progress_bar
+
+_BLOCK = 50  # iterations between progress reports
+_MOST_PULSES_TO_BATCH = 48  # up to here launching operations is the main cost, so chains share them
+_START_SPREAD = 2.0  # chains start this many times wider than the surrogate
+_CURED_BY_MORE_DRAWS = {"max_rhat", "min_bulk_ess", "min_tail_ess"}
+_HOPELESS_RHAT = 1.1
+
+
+class NutsSettings(Settings):
+    chains: int = pydantic.Field(default=4, ge=1, le=64)
+    warmup: int = pydantic.Field(default=150, ge=_BLOCK, le=100_000, multiple_of=_BLOCK)
+    draws: int = pydantic.Field(default=1000, ge=_BLOCK, le=100_000, multiple_of=_BLOCK)
+    """For each chain."""
+    extensions: int = pydantic.Field(default=2, ge=0)
+    """How many times the chains may run for as many draws again, if only R-hat or ESS fall short."""
+    target_accept: float = pydantic.Field(default=0.8, gt=0, lt=1)
+    max_tree_depth: int = pydantic.Field(default=8, ge=1, le=15)
+    rivals: ModeSearch = "always"
+    """When to search for competing modes, any of which makes the result no reference."""
+
+
+class _Sampler(NamedTuple):
+    """What a compilation depends on. Data are arguments, so another recording of the same shape reuses it."""
+
+    model: Callable[..., None]
+    options: tuple[Any, ...]
+    warmup: int
+    target_accept: float
+    max_tree_depth: int
+
+
+def fit_nuts(problem: Problem, settings: NutsSettings) -> Result:
+    echoes, prior, amplitude = problem.model_args
+    fitted, found, competing = best_mode(problem, settings.rivals)
+    result = sample(
+        radar_model, (echoes, prior), (amplitude,), fitted.surrogate, problem.key, settings, problem.progress
+    )
+    return dataclasses.replace(result, diagnostics=result.diagnostics | found, warnings=(*result.warnings, *competing))
+
+
+def sample(
+    model: Callable[..., None],
+    data: tuple[Any, ...],
+    options: tuple[Any, ...],
+    surrogate: Surrogate,
+    key: jax.Array,
+    settings: NutsSettings,
+    progress: bool = False,
+) -> Result:
+    """Sample `model(*data, *options)`, and check the draws. The surrogate affects speed alone."""
+    sampler = _Sampler(model, options, settings.warmup, settings.target_accept, settings.max_tree_depth)
+    together = settings.chains if len(surrogate.time) <= _MOST_PULSES_TO_BATCH else 1
+    states = [
+        _begin(sampler, data, surrogate, keys) for keys in jax.random.split(key, settings.chains).reshape(-1, together)
+    ]
+    blocks: list[list[Any]] = [[] for _ in states]
+
+    @in_float64  # JAX's setting belongs to a thread
+    def advance(group: int) -> None:
+        states[group], block = jax.device_get(_advance(sampler, data, surrogate, states[group]))
+        if states[group].i[0] > settings.warmup:
+            blocks[group].append(block)
+        bar.update(_BLOCK * together)
+
+    iterations = settings.warmup + settings.draws
+    with (
+        progress_bar("nuts", settings.chains * iterations, "step", progress) as bar,
+        ThreadPoolExecutor(min(settings.chains, os.cpu_count() or 1)) as pool,
+    ):
+        for extension in range(settings.extensions + 1):
+            if extension:
+                iterations = settings.draws
+                bar.total += settings.chains * iterations
+            for _ in range(iterations // _BLOCK):
+                list(pool.map(advance, range(len(states))))
+            joined = [jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *group) for group in blocks]
+            draws, stats = jax.tree.map(lambda *groups: np.concatenate(groups), *joined)
+            found = sampler_diagnostics(draws, stats)
+            failed = failed_checks(found)
+            if not failed or set(failed) - _CURED_BY_MORE_DRAWS or found["max_rhat"] > _HOPELESS_RHAT:
+                break
+
+    found |= {"exact_sampler": True, "mean_leapfrog_steps": float(stats["n_steps"].mean())}
+    doubt = f"NUTS failed its checks, so it is no reference: {', '.join(failed.values())}."
+    if "divergences" in failed:
+        doubt += " A higher `target_accept` may help."
+    return Result.from_draws(draws, sample_stats=stats, diagnostics=found, warnings=(doubt,) if failed else ())
+
+
+def _kernel(sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate) -> tuple[NUTS, int, Callable]:
+    """The kernel over one flat vector, that vector's length, and the function that splits it into sites."""
+    flat, unravel = ravel_pytree({name: jnp.zeros(shape) for name, shape in surrogate.shapes.items()})
+
+    def potential(vector: jax.Array) -> jax.Array:
+        white = {f"{name}_white": value for name, value in unravel(vector).items()}
+        return -log_density(surrogate.whitened(sampler.model), (*data, *sampler.options), {}, white)[0]
+
+    # The variables are already white. A mass matrix estimated in warm-up would only add noise.
+    kernel = NUTS(
+        potential_fn=potential,
+        step_size=len(flat) ** -0.25,
+        adapt_mass_matrix=False,
+        target_accept_prob=sampler.target_accept,
+        max_tree_depth=sampler.max_tree_depth,
+    )
+    return kernel, len(flat), unravel
+
+
+@functools.partial(jax.jit, static_argnames="sampler")
+def _begin(sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate, keys: jax.Array) -> HMCState:
+    kernel, size, _ = _kernel(sampler, data, surrogate)
+
+    def begin(key: jax.Array) -> HMCState:
+        start_key, chain_key = jax.random.split(key)
+        return kernel.init(chain_key, sampler.warmup, _START_SPREAD * jax.random.normal(start_key, (size,)))
+
+    return _over_chains(begin, keys)
+
+
+def _over_chains(function: Callable[[Any], Any], batch: Any) -> Any:
+    """vmap, except for one chain, where its masking of every loop would cost time for nothing."""
+    if len(jax.tree.leaves(batch)[0]) > 1:
+        return jax.vmap(function)(batch)
+    return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], batch)))
+
+
+@functools.partial(jax.jit, static_argnames="sampler")
+def _advance(
+    sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate, state: HMCState
+) -> tuple[HMCState, tuple[dict[str, jax.Array], dict[str, jax.Array]]]:
+    kernel, _, unravel = _kernel(sampler, data, surrogate)
+    kernel.init(state.rng_key[0], sampler.warmup, state.z[0])  # sets up the adaptation; its result is dead code
+
+    def iterate(state: HMCState, _: None) -> tuple[HMCState, tuple[dict, dict]]:
+        state = kernel.sample(state, (), {})
+        stats = {
+            "diverging": state.diverging,
+            "energy": state.energy,
+            "lp": -state.potential_energy,
+            "n_steps": state.num_steps,
+            "acceptance_rate": state.accept_prob,
+            "step_size": state.adapt_state.step_size,
+        }
+        return state, (surrogate.unwhiten(unravel(state.z)), stats)
+
+    return _over_chains(lambda chain: jax.lax.scan(iterate, chain, length=_BLOCK), state)

@@ -1,0 +1,1 @@
+"""Finding the target in the echoes before any fit: peaks, bearings, a start and a rough track."""

@@ -1,0 +1,95 @@
+"""Where the target is at the first recorded pulse, from the data alone.
+
+Candidates lie along the arcs of each radar's strongest peaks. Each is followed for a few pulses, and the
+one that collects the most echo power over all radars wins.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from mrblat.inference.search.detections import power_map
+from mrblat.inference.search.local_search import local_maximum
+from mrblat.models.prior import Prior
+from mrblat.models.signals.echoes import Echoes, Sensors, pulse_power
+from mrblat.models.signals.geometry import to_global, to_local
+
+_PULSES_FOLLOWED = 10
+_PULSES_SEEDING = 3
+_PEAKS_PER_MAP = 6
+_POINTS_PER_ARC = 25
+_CANDIDATES_FOLLOWED = 384
+# A line array cannot tell front from back. Where the data cannot either, the front wins by this much.
+_POWER_FOR_BEING_IN_FRONT = 3.0
+
+
+def find_start(echoes: Echoes, prior: Prior) -> np.ndarray:
+    """The position (2) in m."""
+    present = np.asarray(echoes.present)
+    pulses = np.flatnonzero(present.any(1))[:_PULSES_FOLLOWED]
+    slots = (_PULSES_SEEDING, present.shape[1], _PEAKS_PER_MAP * _POINTS_PER_ARC * 2)
+    seeds = [
+        _seeds(echoes, pulse, int(radar))
+        for pulse in pulses[:_PULSES_SEEDING]
+        for radar in np.flatnonzero(present[pulse])
+    ]
+    # Fixed sizes, so that one compilation serves whatever is missing.
+    candidates = np.resize(np.concatenate(seeds), (np.prod(slots), 3, 2))
+    profiles = np.zeros((_PULSES_FOLLOWED, *echoes.profiles.shape[1:]))
+    profiles[: len(pulses)] = np.asarray(echoes.profiles)[pulses]
+    ahead = to_local(candidates[:, None, 0], echoes.sensors.position, echoes.sensors.facing)[1] > 0
+    bonus = _POWER_FOR_BEING_IN_FRONT * np.sum(ahead & present[pulses].any(0), axis=1)
+    if prior.initial_mean is not None:
+        elapsed, cell = echoes.time[pulses[0]] - echoes.time[0], echoes.sensors.resolution.max()
+        variance = prior.initial_sd[:2] ** 2 + (elapsed * prior.initial_sd[2:]) ** 2 + cell**2
+        offset = candidates[:, 0] - prior.initial_mean[:2] - elapsed * prior.initial_mean[2:]
+        bonus -= np.sum(offset**2 / variance, axis=1) / 2
+    return np.asarray(_best_candidate(profiles, echoes.sensors, bonus, candidates))
+
+
+def _seeds(echoes: Echoes, pulse: int, radar: int) -> np.ndarray:
+    """(candidate, 3, 2): a position, and one step in range and one across it."""
+    distances, sines, power = power_map(echoes, pulse, radar)
+    peaks = np.where(power == maximum_filter(power, 3), power, 0)
+    row, column = np.unravel_index(np.argsort(-peaks, axis=None, kind="stable")[:_PEAKS_PER_MAP], power.shape)
+    beam_step = sines[1] - sines[0]
+    sine = np.clip(sines[column, None] + beam_step * np.linspace(-1.5, 1.5, _POINTS_PER_ARC), -0.999, 0.999)
+    sine, side, distance = (
+        grid.ravel() for grid in np.broadcast_arrays(sine[..., None], [1, -1], distances[row, None, None])
+    )
+    cosine = side * np.sqrt(1 - sine**2)
+    facing = np.asarray(echoes.sensors.facing[radar])
+    outward, across = to_global(sine, cosine, 0, facing), to_global(cosine, -sine, 0, facing)
+    step = float(echoes.sensors.resolution[radar]) / 4
+    return np.stack(
+        [
+            np.asarray(echoes.sensors.position[radar]) + distance[:, None] * outward,
+            step * outward,
+            np.minimum(step, distance * beam_step)[:, None] * across,
+        ],
+        axis=1,
+    )
+
+
+@jax.jit
+def _best_candidate(profiles: jax.Array, sensors: Sensors, bonus: jax.Array, candidates: jax.Array) -> jax.Array:
+    def power(pulse: jax.Array, position: jax.Array) -> jax.Array:
+        return jnp.vectorize(lambda point: pulse_power(pulse, sensors, point).sum(), signature="(2)->()")(position)
+
+    early = jax.lax.map(lambda pulse: power(pulse, candidates[:, 0]), profiles[:_PULSES_SEEDING])
+    kept = jnp.argsort(-(early.sum(0) + bonus))[:_CANDIDATES_FOLLOWED]
+    moves = jnp.array([(out, across) for out in (0, -1, 1) for across in (0, -1, 1)]) @ candidates[kept, 1:]
+
+    def follow(position: jax.Array, pulse: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        powers = power(pulse, position[:, None] + moves)
+        position = position + moves[jnp.arange(len(kept)), powers.argmax(1)]
+        return position, (position, powers.max(1))
+
+    paths, powers = jax.lax.scan(follow, candidates[kept, 0], profiles)[1]
+    winner = jnp.argmax(powers.sum(0) + bonus[kept])
+
+    # One weak pulse could pull the start far along its arc, so the winner's place acts as a prior.
+    origin, steps = paths[0, winner], 2 * candidates[kept[winner], 1:]
+    offset = local_maximum(lambda w: power(profiles[0], origin + w @ steps) - w @ w, jnp.zeros(2))
+    return origin + offset @ steps

@@ -1,0 +1,117 @@
+"""The posterior's best mode, and whether another one competes with it."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from mrblat.inference.checks.bayes_factor import BayesFactor, target_bayes_factor
+from mrblat.inference.checks.track_check import FALSE_TARGET_RATE
+from mrblat.inference.importance import log_weights
+from mrblat.inference.problem import Problem
+from mrblat.inference.search.track_search import search_track
+from mrblat.inference.structured.natural_gradient import SurrogateFit, fit_surrogate
+from mrblat.inference.structured.surrogate import Surrogate
+from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
+
+ModeSearch = Literal["if-doubtful", "always", "never"]
+
+_FAINT_SNR = 6.0  # summed over channels and radars
+_STRAY_SHARE = 0.1  # of the pulses, with a clear peak off the track
+_DISTINCT_SDS = 4.0
+_COMPETING_NATS = 4.6  # a second mode with 1% of the mass
+_SECOND_TARGET_SHARE = 0.5  # of the best track's log Bayes factor; sidelobes and ghosts of one radar stay below it
+_ELBO_DRAWS = 32
+
+
+class Mode(NamedTuple):
+    fit: SurrogateFit
+    diagnostics: dict[str, Any]
+    warnings: tuple[str, ...]
+
+
+def best_mode(problem: Problem, mode_search: ModeSearch) -> Mode:
+    """Search, fit, and then search twice more: with other random numbers, and with the track's echo hidden."""
+    best = fit_surrogate(problem)
+    own = target_bayes_factor(problem, best.mean)
+    searches = mode_search == "always" or (mode_search == "if-doubtful" and _is_doubtful(problem, best, own))
+    found = {"rivals_searched": searches, "mirror_image": _has_mirror_image(problem)}
+    if not searches:
+        return Mode(best, found, ())
+
+    others = []
+    for attempt in (1, 2):
+        hidden = best.mean if attempt == 2 else None
+        path = search_track(problem.echoes, problem.hint, [problem.seed, 0, attempt], hidden)
+        if found["mirror_image"]:
+            path = _on_side_of(best.mean, path, problem)
+        least = max(_SECOND_TARGET_SHARE * own.log_bayes_factor, -np.log(FALSE_TARGET_RATE))
+        if _strays(problem, best, path) and target_bayes_factor(problem, path).log_bayes_factor > least:
+            others.append((fit_surrogate(problem, path), hidden is not None))
+    others = [(fit, is_elsewhere) for fit, is_elsewhere in others if _apart(best, fit).any()]
+    if not others:
+        return Mode(best, found, ())
+
+    fits = [best, *(fit for fit, _ in others)]
+    elbos = np.nan_to_num([_elbo(problem, fit) for fit in fits], nan=-np.inf)
+    best, doubts = fits[int(np.argmax(elbos))], []
+    for fit, elbo in zip(fits, elbos, strict=True):
+        pulses, gap = np.flatnonzero(_apart(best, fit)), elbos.max() - elbo
+        distance = np.linalg.norm(fit.mean - best.mean, axis=1).max()
+        if len(pulses) and gap < _COMPETING_NATS:
+            doubts.append(
+                f"There are competing modes: between pulses {pulses[0]} and {pulses[-1]}, a track up to "
+                f"{distance:.3g} m away fits within {gap:.1f} nats. This result describes the better one only."
+            )
+        elif len(pulses) > len(fit.mean) / 2 and elbo > _SECOND_TARGET_SHARE * elbos.max() > 0:
+            doubts.append(
+                f"There are competing modes: a separate track up to {distance:.3g} m away has {elbo / elbos.max():.0%} "
+                "of this one's evidence. It is a second target, or an alias of the array or the waveform."
+            )
+    return Mode(best, found, tuple(doubts[:1]))
+
+
+def _elbo(problem: Problem, fit: SurrogateFit) -> float:
+    guide = Partial(Surrogate.guide, fit.surrogate)
+    return float(log_weights(guide, problem.key, _ELBO_DRAWS, *problem.model_args).mean())
+
+
+def _is_doubtful(problem: Problem, fit: SurrogateFit, evidence: BayesFactor) -> bool:
+    """Whether the echo is faint somewhere, or clear peaks lie off the track."""
+    echoes, peaks, sensors = problem.echoes, problem.peaks, problem.echoes.sensors
+    distance, sine = range_and_sine(fit.mean[:, None], sensors.position, sensors.facing)
+    off = (abs(peaks.distance - distance) > sensors.resolution) | (
+        abs(peaks.sine - sine) * np.ptp(sensors.elements, 1) > 1
+    )
+    recorded = echoes.present.any(1)
+    strays = (off & (peaks.power > peaks.threshold)).any(1)[recorded].mean() > _STRAY_SHARE
+    return bool(strays or not fit.converged or evidence.local_snr.sum(1)[recorded].min() < _FAINT_SNR)
+
+
+def _strays(problem: Problem, fit: SurrogateFit, path: np.ndarray) -> bool:
+    """Whether a rough path leaves the fitted track by more than its own roughness."""
+    reach = problem.echoes.sensors.resolution.min() + _DISTINCT_SDS * np.sqrt(np.einsum("nii->n", fit.covariance))
+    return bool((np.linalg.norm(path - fit.mean, axis=1) > reach).any())
+
+
+def _apart(one: SurrogateFit, other: SurrogateFit) -> np.ndarray:
+    offset = one.mean - other.mean
+    solved = np.asarray(jax.numpy.linalg.solve((one.covariance + other.covariance) / 2, offset[..., None]))
+    return np.sum(offset * solved[..., 0], axis=1) > _DISTINCT_SDS**2
+
+
+def _on_side_of(track: np.ndarray, path: np.ndarray, problem: Problem) -> np.ndarray:
+    """`path`, reflected in the line of the arrays wherever `track` is on the other side."""
+    radar = np.argmax(problem.echoes.present.any(0))
+    position, facing = problem.echoes.sensors.position[radar], problem.echoes.sensors.facing[radar]
+    right, ahead = to_local(path, position, facing)
+    return to_global(right, np.copysign(ahead, to_local(track, position, facing)[1]), position, facing)
+
+
+def _has_mirror_image(problem: Problem) -> bool:
+    """Whether all arrays lie on one line, so that the track's reflection in it fits exactly as well."""
+    sensors, used = problem.echoes.sensors, problem.echoes.present.any(0)
+    position, facing = sensors.position[used], sensors.facing[used]
+    in_line = abs(to_local(position, position[0], facing[0])[1]) < 0.01 * sensors.resolution.min()
+    return bool(np.all(in_line & (abs(facing @ facing[0]) > 1 - 1e-6)))

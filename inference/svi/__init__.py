@@ -1,0 +1,1 @@
+"""Guides that are trained on the exact ELBO by stochastic gradients, and the Laplace approximation."""

@@ -1,0 +1,1 @@
+"""Raw captures of TI's radar boards, and the setup files that describe them."""

@@ -1,0 +1,114 @@
+"""From DCA1000 captures to one recording: a frame becomes a pulse, and a capture becomes a radar."""
+
+import os
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.fft
+
+from mrblat.models.formats.captures.dca1000 import Capture
+from mrblat.models.formats.captures.description import Description, Placement, read_description
+from mrblat.models.signals.geometry import SPEED_OF_LIGHT
+from mrblat.models.signals.recording import Recording
+from mrblat.models.signals.reduction import unambiguous_range
+from mrblat.models.signals.sample_file import gather
+from mrblat.models.support import limits
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import PathLike, existing_file, naming
+from mrblat.models.support.progress import progress_bar
+
+_DOPPLER_OVERSAMPLING = 16
+_CLEARLY_ALIASED = 1.2  # the beam's power over that of the slowest speed
+_SAME_TIME = 1e-3  # of a frame period
+
+
+def import_captures(captures: PathLike | Sequence[PathLike], config: PathLike, *, progress: bool = False) -> Recording:
+    """Read TI DCA1000 raw captures, one for each radar. `config` is a mmWave SDK .cfg or a TOML description."""
+    names = [captures] if isinstance(captures, str | os.PathLike) else list(captures)
+    stated = read_description(existing_file(config, "the board's .cfg, or a TOML description"))
+    placements = stated.radars or [Placement(position_m=[0, 0])]
+    if len(placements) != len(names):
+        raise InputError(
+            f"{config} places {len(placements)} radars, and there are {len(names)} captures. In a TOML description, "
+            "give one [[radars]] table for each capture, in their order."
+        )
+    sources = []
+    for name in names:
+        path = existing_file(name, "a raw capture (.bin)")
+        with naming(path):
+            sources.append(Capture(path, stated))
+    limits.check_count("pulses", max(source.frames for source in sources))
+    time, frames = _shared_clock(sources, placements, stated.frame_period_s)
+    frequency, shape = stated.frequency, (len(time), len(sources), len(stated.virtual_elements), stated.samples)
+    limits.check_iq_size(shape, 8)
+    return Recording(
+        iq=gather(_pulses(sources, frames, stated, progress), shape, np.complex64),
+        time=time,
+        frequency=frequency,
+        radar_position=np.array([placement.position_m for placement in placements]),
+        boresight=np.array([placement.boresight_deg for placement in placements]),
+        element_position=stated.virtual_elements * SPEED_OF_LIGHT / frequency.mean(),
+        max_range=np.array(unambiguous_range(frequency) / 2) if stated.image_band else None,
+    )
+
+
+def _shared_clock(sources: list[Capture], placements: list[Placement], period: float) -> tuple[np.ndarray, np.ndarray]:
+    """Every time at which a radar has a frame, and each radar's frame (pulse, radar) then, or −1."""
+    times = [
+        place.start_time_s + period * np.arange(source.frames)
+        for source, place in zip(sources, placements, strict=True)
+    ]
+    merged = np.sort(np.concatenate(times))
+    merged = merged[np.diff(merged, prepend=-np.inf) > _SAME_TIME * period]
+    frames = np.full((len(merged), len(sources)), -1)
+    for radar, own in enumerate(times):
+        frames[np.searchsorted(merged, own, "right") - 1, radar] = np.arange(len(own))
+    return merged, frames
+
+
+def _pulses(sources: list[Capture], frames: np.ndarray, stated: Description, progress: bool) -> Iterator[np.ndarray]:
+    total = sum(source.frames for source in sources) * (1 + stated.remove_background)
+    with progress_bar("import", total, "frame", progress) as bar:
+        backgrounds = []
+        for source in sources:
+            summed, count = np.zeros(stated.frame_shape[1:], complex), np.zeros(stated.frame_shape[1:])
+            for frame in map(source.frame, range(source.frames * stated.remove_background)):
+                summed, count = summed + np.nansum(frame, axis=0), count + np.sum(~np.isnan(frame), axis=0)
+                bar.update()
+            backgrounds.append((summed / np.maximum(count, 1)).astype(np.complex64))
+        for row in frames:
+            pulse = np.full((1, len(sources), len(stated.virtual_elements), stated.samples), np.nan, np.complex64)
+            for radar in np.flatnonzero(row >= 0):
+                # The board mixes the chirp with the conjugate of its echo, so its phase grows with the delay.
+                pulse[0, radar] = _combined(sources[radar].frame(row[radar]) - backgrounds[radar], stated).conj()
+                bar.update()
+            yield pulse
+
+
+def _combined(frame: np.ndarray, stated: Description) -> np.ndarray:
+    """(channel, sample) from (loop, chirp, receiver, sample). A sample that any loop lost is missing."""
+    loops, chirps = frame.shape[:2]
+    if stated.combine_loops == "first":
+        frame = frame[:1]
+    elif stated.combine_loops == "doppler" and loops > 1:
+        slots = np.arange(loops)[:, None] + np.arange(chirps) / chirps
+        frame = (
+            frame
+            * np.exp(-2j * np.pi * _doppler(np.nan_to_num(frame), stated.virtual_elements) * slots)[..., None, None]
+        )
+    return frame.mean(0).reshape(-1, frame.shape[-1])
+
+
+def _doppler(frame: np.ndarray, elements: np.ndarray) -> float:
+    """The turns of phase per loop of the strongest cell in range and Doppler."""
+    ranges = scipy.fft.fft(frame * np.hanning(frame.shape[-1]).astype(np.float32))
+    power = np.sum(abs(scipy.fft.fft(ranges, 2 * len(frame), axis=0)) ** 2, axis=(1, 2)).max(0)
+    power[[0, 1, -1]] = 0  # the receivers' constant offset
+    fine = scipy.fft.fft(ranges[..., power.argmax()], _DOPPLER_OVERSAMPLING * len(frame), axis=0)
+    best, chirps = np.sum(abs(fine) ** 2, axis=(1, 2)).argmax(), frame.shape[1]
+    # The loops leave whole turns open. Only the right number lines the transmitters up into one beam.
+    turns = scipy.fft.fftfreq(len(fine))[best] + np.arange(chirps)
+    aligned = fine[best] * np.exp(-2j * np.pi * np.outer(turns, np.arange(chirps)) / chirps)[..., None]
+    steering = np.exp(2j * np.pi * np.outer(elements, np.linspace(-1, 1, int(16 * np.ptp(elements)) + 2)))
+    beams = np.max(abs(aligned.reshape(chirps, -1) @ steering) ** 2, axis=1)
+    return float(turns[beams.argmax() if beams.max() > _CLEARLY_ALIASED * beams[0] else 0])

@@ -1,0 +1,1 @@
+"""Flight logs, which give a scenario its true track."""

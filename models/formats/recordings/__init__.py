@@ -1,0 +1,1 @@
+"""Recordings on disk: one module for each format, listed in `recording_files`."""

@@ -1,0 +1,79 @@
+"""Recordings on disk, as .nc, .npz or .mat."""
+
+import difflib
+import tokenize
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrblat.models.formats.recordings import mat_recording, netcdf_recording, npz_recording
+from mrblat.models.formats.recordings.stored_fields import StoredField
+from mrblat.models.signals.recording import FIELDS, REQUIRED_FIELDS, Recording
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import PathLike, atomic_path, check_format_version, existing_file, naming, prepare_file
+
+FORMAT_VERSION = 1
+_FORMATS = {".nc": netcdf_recording, ".npz": npz_recording, ".mat": mat_recording}
+SUFFIXES = tuple(_FORMATS)
+_BROKEN_FILE_ERRORS = (
+    *(OSError, ValueError, KeyError, EOFError, RuntimeError, OverflowError),
+    *(zipfile.BadZipFile, zlib.error, SyntaxError, tokenize.TokenError),
+)
+
+
+def save_recording(recording: Recording, path: PathLike) -> None:
+    """Write `recording` atomically, in the format that the suffix names."""
+    path = prepare_file(path, SUFFIXES)
+    arrays = {name: value for name in FIELDS if (value := getattr(recording, name)) is not None}
+    with atomic_path(path) as scratch:
+        _FORMATS[scratch.suffix].write(scratch, arrays, FORMAT_VERSION)
+
+
+def load_recording(path: PathLike) -> Recording:
+    """Read and check a recording. Nothing is unpickled, and an `iq` over 256 MB stays on disk."""
+    path = existing_file(path, "a recording file")
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise InputError(f"Cannot read {path}: a recording ends in {' or '.join(SUFFIXES)}.")
+    with naming(path):
+        return Recording(**_read(path, suffix))
+
+
+def _read(path: Path, suffix: str) -> dict[str, Any]:
+    try:
+        with _FORMATS[suffix].opened(path, (*FIELDS, "format_version")) as fields:
+            return _arrays(fields)
+    except InputError:
+        raise
+    except _BROKEN_FILE_ERRORS as error:
+        raise InputError(
+            f"It is not a readable {suffix} file ({error}). It may be cut short or of another kind: "
+            "export it again (netCDF-4 for .nc, numpy.savez for .npz, MATLAB's save for .mat)."
+        ) from error
+
+
+def _arrays(fields: dict[str, StoredField | None]) -> dict[str, np.ndarray]:
+    if (version := fields.pop("format_version", None)) is not None:
+        version.check_size("format_version")
+        check_format_version(np.squeeze(version.read(slice(None))), FORMAT_VERSION)
+    _check_names(set(fields))
+    known = {name: field for name, field in fields.items() if field is not None}
+    for name, field in known.items():
+        field.check_size(name)
+    return {name: field.samples() if name == "iq" else field.read(slice(None)) for name, field in known.items()}
+
+
+def _check_names(names: set[str]) -> None:
+    absent = [name for name in FIELDS if name not in names]
+    # A misspelt optional field would otherwise be replaced by its default in silence.
+    for name in sorted(names - set(FIELDS)):
+        if meant := difflib.get_close_matches(name.lower(), absent, n=1, cutoff=0.85):
+            raise InputError(f"`{name}` is not a field. Rename it to `{meant[0]}`, or remove it.")
+    if missing := [name for name in REQUIRED_FIELDS if name in absent]:
+        raise InputError(
+            f"`{'`, `'.join(missing)}` missing. Add what is missing: a recording needs "
+            f"{', '.join(REQUIRED_FIELDS)}; this file has {', '.join(sorted(names)) or 'no arrays'}."
+        )

@@ -1,0 +1,1 @@
+"""From a radar's samples to the matched-filter output that the likelihood reads."""

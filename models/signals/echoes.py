@@ -1,0 +1,189 @@
+"""The sufficient statistic of a recording, and the matched-filter output c = ⟨ŝ|Z⟩ read from it.
+
+For whitened data and a unit-norm signal ŝ, the likelihood depends on Z through c alone, and
+
+    c(r, sinθ) = Σ_m exp(−j2π d_m sinθ/λ) · P_m(r),
+
+where P_m is channel m's range profile. P_m is band-limited, so it is kept as a quintic B-spline.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mrblat.models.signals.geometry import range_and_sine
+
+SPLINE_TAPS = 6
+_KNOTS_BEFORE_ZERO = 2  # knot g lies at range (g − 2)·spacing, so that range 0 has all its taps
+
+# Row p, column t: the coefficient of fraction^p in the weight of tap t.
+_SPLINE = (
+    np.array(
+        [
+            [1, 26, 66, 26, 1, 0],
+            [-5, -50, 0, 50, 5, 0],
+            [10, 20, -60, 20, 10, 0],
+            [-10, 20, 0, -20, 10, 0],
+            [5, -20, 30, -20, 5, 0],
+            [-1, 5, -10, 10, -5, 1],
+        ]
+    )
+    / 120
+)
+
+
+class Sensors(NamedTuple):
+    """What does not change from pulse to pulse. Every field has the radar as its first axis."""
+
+    position: Float[Array, "radar 2"]
+    facing: Float[Array, "radar 2"]
+    """The boresight as a unit vector."""
+    elements: Float[Array, "radar channel"]
+    """d_m/λ, from the array's centre."""
+    spectrum: Float[Array, "radar sample"]
+    """The share of the whitened echo's energy in each sample."""
+    wavenumber: Float[Array, "radar sample"]
+    """4π(f − f̄)/c in rad/m, where f̄ is the centre of that energy."""
+    carrier_wavenumber: Float[Array, " radar"]
+    """4π f̄/c in rad/m."""
+    resolution: Float[Array, " radar"]
+    """c/2B in m, for the flat spectrum that has the same spread."""
+    max_range: Float[Array, " radar"]
+    spacing: Float[Array, " radar"]
+    """Between spline knots, in m."""
+
+
+class Echoes(NamedTuple):
+    """A recording reduced to what the likelihood needs. It does not hold the truth."""
+
+    time: Float[Array, " pulse"]
+    sensors: Sensors
+    profiles: Float[Array, "pulse radar knot 2 channel"]
+    """Spline coefficients of P_m, real and imaginary, scaled so that noise alone gives E|c|² = 1."""
+    channel_share: Float[Array, "pulse radar channel"]
+    """The share of a whole pulse's echo energy that each channel recorded. Zero where it is missing."""
+    slope_mean: Float[Array, "pulse radar 2"]
+    """The energy-weighted mean, over recorded samples, of ∂(phase of ŝ)/∂(r, sinθ)."""
+    slope_covariance: Float[Array, "pulse radar 2 2"]
+    """Its covariance. 2·SNR times this is the Fisher information of (r, sinθ) for an unknown amplitude."""
+
+    @property
+    def present(self) -> Any:
+        """(pulse, radar): whether anything was recorded."""
+        return self.channel_share.sum(-1) > 0
+
+    def select(self, pulses: Any) -> "Echoes":
+        """The echoes of some pulses only."""
+        return Echoes(self.time[pulses], self.sensors, *(field[pulses] for field in self[2:]))
+
+    def select_radar(self, radar: int) -> "Echoes":
+        """The echoes of one radar only."""
+        kept = slice(radar, radar + 1)
+        return Echoes(self.time, jax.tree.map(lambda field: field[kept], self.sensors), *(f[:, kept] for f in self[2:]))
+
+    def moved(self, offset: Any) -> "Echoes":
+        """The same scene in a frame where every position is larger by `offset`."""
+        return self._replace(sensors=self.sensors._replace(position=self.sensors.position + offset))
+
+
+def spline_basis(wavenumber: Any, spacing: Any, knots: int) -> Any:
+    """(sample, knot): maps a matched spectrum to the spline coefficients of its range profile.
+
+    Dividing by the B-spline's own spectrum makes the band exact. What remains is its images.
+    """
+    xp = wavenumber.__array_namespace__()
+    step = wavenumber[:, None] * spacing
+    basis = xp.exp(1j * step * (xp.arange(knots) - _KNOTS_BEFORE_ZERO))
+    # The last taps are zero, so that the profile fades to nothing past the range gate.
+    return basis / xp.sinc(step / (2 * np.pi)) ** SPLINE_TAPS * (xp.arange(knots) < knots - SPLINE_TAPS)
+
+
+def spline_weights(fraction: np.ndarray) -> np.ndarray:
+    """(point, tap): the weights that interpolate at a `fraction` of the way from one knot to the next."""
+    return np.vander(fraction, SPLINE_TAPS, increasing=True) @ _SPLINE
+
+
+def cos_sin_of_turns(turns: Array) -> tuple[Array, Array]:
+    """cos and sin of 2π·turns to 1e-14. A polynomial vectorises; XLA's float64 sine on a CPU does not."""
+    half = jnp.pi * (turns - jnp.round(turns))
+    cos = sin = jnp.zeros_like(half)
+    for order in range(9, -1, -1):
+        cos = cos * half**2 + (-1) ** order / math.factorial(2 * order)
+        sin = sin * half**2 + (-1) ** order / math.factorial(2 * order + 1)
+    sin = sin * half
+    return cos**2 - sin**2, 2 * sin * cos
+
+
+def _interpolate(profile: Array, cells: Array) -> tuple[Array, Array]:
+    """P_m and dP_m/d(cells), each (2, channel), at a range of `cells` knot spacings."""
+    cells = jnp.clip(cells, 0, profile.shape[0] - SPLINE_TAPS)
+    first = jnp.floor(cells)
+    taps = jax.lax.dynamic_slice_in_dim(profile, first.astype(jnp.int32), SPLINE_TAPS)
+    weight = slope = jnp.zeros(SPLINE_TAPS)
+    for row in _SPLINE[::-1]:
+        weight, slope = weight * (cells - first) + row, slope * (cells - first) + weight
+    value, derivative = (sum(factor[t] * taps[t] for t in range(SPLINE_TAPS)) for factor in (weight, slope))
+    return value, derivative  # type: ignore[return-value]
+
+
+def channel_values(profile: Array, sensor: Sensors, distance: Array) -> Array:
+    """The complex P_m (channel) of one pulse of one radar, at a range."""
+    real, imaginary = _interpolate(profile, distance / sensor.spacing)[0]
+    return real + 1j * imaginary
+
+
+def _power_and_gradient(profile: Array, elements: Array, cells: Array, sine: Array) -> tuple[Array, Array, Array]:
+    cos, sin = cos_sin_of_turns(elements * sine)
+    value, slope = _interpolate(profile, cells)
+    real, imaginary = value[0] * cos + value[1] * sin, value[1] * cos - value[0] * sin
+    terms = (
+        real,
+        imaginary,
+        slope[0] * cos + slope[1] * sin,
+        slope[1] * cos - slope[0] * sin,
+        imaginary * elements,
+        -real * elements,
+    )
+    # One reduction with six outputs is one pass over the taps. Six reductions would be six.
+    sums = jax.lax.reduce(terms, (0.0,) * len(terms), lambda a, b: tuple(map(jnp.add, a, b)), (0,))
+    c_real, c_imaginary, range_real, range_imaginary, sine_real, sine_imaginary = sums
+    return (
+        c_real**2 + c_imaginary**2,
+        2 * (c_real * range_real + c_imaginary * range_imaginary),
+        4 * jnp.pi * (c_real * sine_real + c_imaginary * sine_imaginary),
+    )
+
+
+@jax.custom_jvp
+def _power(profile: Array, elements: Array, cells: Array, sine: Array) -> Array:
+    return _power_and_gradient(profile, elements, cells, sine)[0]
+
+
+@_power.defjvp
+def _power_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # Two partial derivatives from the same pass cost half of what reverse mode spends. Data are constant.
+    power, by_cells, by_sine = _power_and_gradient(*primals)
+    return power, by_cells * tangents[2] + by_sine * tangents[3]
+
+
+def beam_power(profile: Array, sensor: Sensors, distance: Array, sine: Array) -> Array:
+    """|c|² for one pulse of one radar, at a range and sinθ. Differentiable in those two only."""
+    return _power(profile, sensor.elements, distance / sensor.spacing, sine)
+
+
+def pulse_power(
+    profiles: Float[Array, "radar knot 2 channel"], sensors: Sensors, position: Float[Array, " 2"]
+) -> Float[Array, " radar"]:
+    """|c|² of every radar in one pulse, for a target at `position`."""
+    return jax.vmap(beam_power)(profiles, sensors, *range_and_sine(position, sensors.position, sensors.facing))
+
+
+def track_power(
+    profiles: Float[Array, "pulse radar knot 2 channel"], sensors: Sensors, track: Float[Array, "pulse 2"]
+) -> Float[Array, "pulse radar"]:
+    """|c|² along a track."""
+    return jax.vmap(pulse_power, (0, None, 0))(profiles, sensors, track)

@@ -1,0 +1,185 @@
+"""A recording: radar samples with the facts needed to interpret them, checked on construction."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mrblat.models.signals.sample_file import SampleFile, pulse_blocks
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.limits import check_iq_size
+
+_LOWEST_RF_HZ = 1e6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recording:
+    """iq[m, f] = α · exp(+j2π d_m sinθ/λ) · template[f] · exp(−j2π f τ) + noise, per pulse and radar.
+
+    Fields that may be shared between radars are stored with a row for each.
+    """
+
+    iq: np.ndarray
+    """Z: complex (pulse, radar, channel, sample), at any scale. NaN marks what is missing.
+
+    When it is loaded and large it stays on disk, and offers `shape`, indexing and `numpy.asarray` only.
+    """
+    time: np.ndarray
+    """(pulse) in s, increasing."""
+    frequency: np.ndarray
+    """(sample) or (radar, sample): RF frequency in Hz, in any order or spacing."""
+    radar_position: np.ndarray
+    """(radar, 2) in m."""
+    boresight: np.ndarray
+    """(radar) in degrees clockwise from +y."""
+    element_position: np.ndarray
+    """d_m: (channel) or (radar, channel) in m, positive to the right of boresight."""
+    template: np.ndarray | None = None
+    """The echo's spectrum at zero delay, shaped as `frequency`. Default 1."""
+    noise_variance: np.ndarray | None = None
+    """E|noise|² of one sample: a scalar, (radar, 1) or as `frequency`. Estimated if absent."""
+    carrier_frequency: np.ndarray | None = None
+    """A scalar or (radar) in Hz, which sets λ. Default: the mean of `frequency`."""
+    max_range: np.ndarray | None = None
+    """A scalar or (radar) in m: the farthest echo to look for. Default: the unambiguous range."""
+    truth: np.ndarray | None = None
+    """(pulse, 4): x, y, vx, vy. For scoring only."""
+    min_range: np.ndarray | None = None
+    """A scalar or (radar) in m: the nearest echo to look for. Default 0."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "iq", _checked_iq(self.iq))
+        sizes = dict(zip(("pulse", "radar", "channel", "sample"), self.iq.shape, strict=True))
+        for name, forms in _FORMS.items():
+            value = getattr(self, name)
+            if value is not None:
+                object.__setattr__(self, name, _shaped(name, value, forms, sizes))
+            elif name in REQUIRED_FIELDS:
+                raise InputError(f"`{name}` is missing. Add it, with shape {_spell(forms)}.")
+        _check_values(self)
+
+    def __repr__(self) -> str:
+        return "Recording({} pulses, {} radars, {} channels, {} samples)".format(*self.iq.shape)
+
+    @property
+    def known_truth(self) -> np.ndarray | None:
+        """`truth`, unless it gives no pulse's position."""
+        return self.truth if self.truth is not None and np.isfinite(self.truth[:, :2]).all(1).any() else None
+
+    def select(self, pulses: slice | np.ndarray) -> "Recording":
+        """The recording of some pulses only."""
+        truth = None if self.truth is None else self.truth[pulses]
+        return replace(self, iq=self.iq[pulses], time=self.time[pulses], truth=truth)
+
+    def select_radars(self, radars: list[int]) -> "Recording":
+        """The recording of some radars only."""
+        per_radar = [name for name, forms in _FORMS.items() if forms[0][0] == "radar"]
+        changes = {name: value[radars] for name in per_radar if (value := getattr(self, name)) is not None}
+        return replace(self, iq=self.iq[:, radars], **changes)
+
+
+_Form = tuple[str | int, ...]
+# The accepted shapes of each field. The first is the stored one.
+_FORMS: dict[str, list[_Form]] = {
+    "time": [("pulse",)],
+    "frequency": [("radar", "sample"), ("sample",)],
+    "radar_position": [("radar", 2)],
+    "boresight": [("radar",)],
+    "element_position": [("radar", "channel"), ("channel",)],
+    "template": [("radar", "sample"), ("sample",)],
+    "noise_variance": [("radar", "sample"), ("sample",), ("radar", 1), ()],
+    "carrier_frequency": [("radar",), ()],
+    "min_range": [("radar",), ()],
+    "max_range": [("radar",), ()],
+    "truth": [("pulse", 4)],
+}
+REQUIRED_FIELDS = ("iq", "time", "frequency", "radar_position", "boresight", "element_position")
+FIELDS = ("iq", *_FORMS)
+
+
+def _spell(forms: list[_Form]) -> str:
+    return " or ".join(f"({', '.join(map(str, form))})" if form else "a scalar" for form in forms)
+
+
+def _numeric(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"`{name}` has rows of different lengths. Give a rectangular array.") from None
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"`{name}` holds {array.dtype} values. Store it as plain numbers, in SI units.")
+    return array
+
+
+def _checked_iq(value: Any) -> Any:
+    iq = value if isinstance(value, SampleFile) else _numeric("iq", value)
+    if iq.ndim != 4:
+        raise InputError(
+            f"`iq` has shape {iq.shape}, but needs the 4 axes (pulse, radar, channel, sample). "
+            "Keep axes of size 1: for one radar, use iq[:, None]."
+        )
+    if iq.dtype.kind != "c":
+        raise InputError(f"`iq` holds real numbers ({iq.dtype}). Store complex samples, I + 1j*Q.")
+    if iq.size == 0:
+        raise InputError(f"`iq` has shape {iq.shape}, so it is empty. Every axis needs an entry.")
+    check_iq_size(iq.shape, iq.dtype.itemsize)
+    for block in pulse_blocks(iq.shape):
+        if (infinite := np.isinf(iq[block]).any((1, 2, 3))).any():
+            raise InputError(f"`iq` is infinite in pulse {block.start + infinite.argmax()}. Mark bad samples with NaN.")
+    return iq
+
+
+def _shaped(name: str, value: Any, forms: list[_Form], sizes: dict[str, int]) -> np.ndarray:
+    array = _numeric(name, value)
+    if array.dtype.kind == "c" and name != "template":
+        raise InputError(f"`{name}` is complex. Store it as real numbers.")
+    shapes = [tuple(sizes[axis] if isinstance(axis, str) else axis for axis in form) for form in forms]
+    if array.size == 1 and (() in shapes or set(shapes[0]) == {1}):
+        array = array.reshape(())
+    elif array.shape not in shapes:
+        raise InputError(
+            f"`{name}` has shape {array.shape}. Give it as {_spell(forms)}, which is "
+            f"{' or '.join(map(str, shapes))} for `iq` of shape {tuple(sizes.values())}."
+        )
+    bad = np.isinf(array) if name == "truth" else ~np.isfinite(array)
+    if bad.any():
+        place = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
+        raise InputError(f"`{name}` is {array[bad].flat[0]}{place}. Give a finite value.")
+    return np.broadcast_to(array, shapes[0]).astype(complex if array.dtype.kind == "c" else float)
+
+
+def _check_values(recording: Recording) -> None:
+    time = recording.time
+    if (stalled := np.flatnonzero(np.diff(time) <= 0)).size:
+        pulse = stalled[0] + 1
+        raise InputError(
+            f"`time` must increase, but pulse {pulse} is at {time[pulse]} s after {time[pulse - 1]} s. "
+            "Sort the pulses, drop repeats, and store the times as float64."
+        )
+    carrier_name = "frequency" if recording.carrier_frequency is None else "carrier_frequency"
+    if (lowest := getattr(recording, carrier_name).min()) < _LOWEST_RF_HZ:
+        raise InputError(
+            f"`{carrier_name}` goes down to {lowest:g} Hz. Give RF frequencies in Hz (10 GHz is 1e10), "
+            "not baseband ones or GHz."
+        )
+    if recording.max_range is not None and recording.max_range.min() <= 0:
+        raise InputError("`max_range` must be positive. Give it in m, or leave it out.")
+    if (near := recording.min_range) is not None:
+        far = np.inf if recording.max_range is None else recording.max_range
+        if ((near < 0) | (near >= far)).any():
+            raise InputError("`min_range` must lie between 0 and `max_range`. Give it in m, or leave it out.")
+
+    support = np.ones_like(recording.frequency, bool) if recording.template is None else recording.template != 0
+    for radar, used in enumerate(support):
+        if not used.any():
+            raise InputError(f"`template` is zero throughout for radar {radar}. Leave it out for a flat one.")
+        if (span := np.ptp(recording.frequency[radar, used])) < 1e3:
+            raise InputError(
+                f"`frequency` spans {span:g} Hz for radar {radar}, which gives no range. "
+                "Give each sample's own frequency, in Hz."
+            )
+    noise = recording.noise_variance
+    if noise is not None and ((noise < 0) | ((noise == 0) & support)).any():
+        raise InputError(
+            "`noise_variance` must be positive wherever the template is not zero. Leave it out to have it estimated."
+        )

@@ -1,0 +1,1 @@
+"""Scenarios, and the radar data that they give."""

@@ -1,0 +1,163 @@
+"""What to simulate: radars, their waveform, and a target. The defaults are the paper's Table I."""
+
+from dataclasses import dataclass, field, fields, replace
+
+import numpy as np
+from scipy.constants import Boltzmann
+
+from mrblat.models.prior import Prior
+from mrblat.models.signals.geometry import SPEED_OF_LIGHT
+from mrblat.models.simulation.tracks import Track
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.limits import check_count
+
+_MOST_TIME_SAMPLES = 2**22
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """A linear chirp and the receiver that samples its echo, in SI units."""
+
+    carrier_frequency: float = 10e9
+    bandwidth: float = 20e6
+    duration: float = 16e-6
+    sample_rate: float = 256e6
+    power: float = 6.99
+    gain: float = 1.0
+    noise_temperature: float = 290.0
+    max_range: float = 450.0
+    """The receive window holds whole echoes out to here. The paper's tracks pass its R_max of 300 m."""
+
+    def __post_init__(self) -> None:
+        for setting in fields(self):
+            if not 0 < getattr(self, setting.name) < np.inf:
+                raise InputError(f"The waveform's `{setting.name}` must be positive and finite.")
+        if self.sample_rate < self.bandwidth:
+            raise InputError("The waveform's `sample_rate` must be at least its `bandwidth`.")
+        if self.bandwidth > self.carrier_frequency or self.bandwidth * self.duration < 2:
+            raise InputError(
+                "The waveform's `bandwidth` must lie between 2/`duration` and its `carrier_frequency`. Check the units."
+            )
+        if (samples := self._window * self.sample_rate) > _MOST_TIME_SAMPLES:
+            raise InputError(
+                f"The chirp and its farthest echo last {samples:.3g} time samples, and the limit is "
+                f"{_MOST_TIME_SAMPLES:,}. Check the units of the chirp's duration, the sample rate and the range."
+            )
+
+    @property
+    def _window(self) -> float:
+        return self.duration + 2 * self.max_range / SPEED_OF_LIGHT
+
+    @property
+    def wavelength(self) -> float:
+        return SPEED_OF_LIGHT / self.carrier_frequency
+
+    @property
+    def noise_variance(self) -> float:
+        """σ_w² of one time sample, in W."""
+        return self.bandwidth * Boltzmann * self.noise_temperature
+
+    @property
+    def sample_times(self) -> np.ndarray:
+        """Mid-points of the sampling intervals in one transmitter's receive window."""
+        return (np.arange(np.ceil(self._window * self.sample_rate)) + 0.5) / self.sample_rate
+
+    def chirp(self, time: np.ndarray) -> np.ndarray:
+        """u(t): unit magnitude while it sweeps from −BW/2 to +BW/2, and zero outside."""
+        phase = np.pi * self.bandwidth / self.duration * (time - self.duration / 2) ** 2
+        return np.where((time >= 0) & (time < self.duration), np.exp(1j * phase), 0)
+
+    def received_power(self, distance: np.ndarray, cross_section: float) -> np.ndarray:
+        """|α|² in W, by the radar equation."""
+        return self.power * self.gain**2 * self.wavelength**2 * cross_section / ((4 * np.pi) ** 3 * distance**4)
+
+
+@dataclass(frozen=True)
+class Radar:
+    """A MIMO line array: `position` in m, `boresight` in degrees clockwise from +y.
+
+    Antenna positions are in wavelengths, positive to the right of boresight.
+    """
+
+    position: tuple[float, float]
+    boresight: float = 0.0
+    transmitters: tuple[float, ...] = (0.0, 1.5, 3.0)
+    receivers: tuple[float, ...] = (0.0, 0.5, 1.0)
+
+    @property
+    def virtual_elements(self) -> np.ndarray:
+        """In wavelengths, one channel for each transmitter and receiver, with the receiver running fastest."""
+        return np.add.outer(self.transmitters, self.receivers, dtype=float).ravel()
+
+
+PAPER_RADARS = (Radar((0.0, 0.0)), Radar((50.0, 0.0)), Radar((100.0, 0.0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A target with `states` (pulse, 4) at `time` (pulse) and a `cross_section` in m², seen by `radars`."""
+
+    time: np.ndarray
+    states: np.ndarray
+    radars: tuple[Radar, ...] = PAPER_RADARS
+    waveform: Waveform = field(default_factory=Waveform)
+    cross_section: float = 0.05
+    prior: Prior = field(default_factory=Prior)
+    """What a study of this scenario fits with."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "time", np.asarray(self.time, float))
+        object.__setattr__(self, "states", np.asarray(self.states, float))
+        if self.time.ndim != 1 or not len(self.time) or self.states.shape != (len(self.time), 4):
+            raise InputError(
+                f"`time` has shape {self.time.shape} and `states` {self.states.shape}. "
+                "Give (pulse) and (pulse, 4), with at least one pulse."
+            )
+        if not np.isfinite(self.states).all():
+            raise InputError("`states` must be finite.")
+        if not self.radars:
+            raise InputError("`radars` is empty. Give at least one Radar.")
+        if not self.cross_section >= 0:
+            raise InputError("`cross_section` must be zero or more, in m².")
+        check_count("pulses", len(self.time))
+        check_count("radars", len(self.radars))
+        check_count("channels", max(len(radar.virtual_elements) for radar in self.radars))
+        self.prior.check_radar_count(len(self.radars))
+
+    @classmethod
+    def from_track(cls, track: Track, radars: tuple[Radar, ...] = PAPER_RADARS, pulse_rate: float = 10.0) -> "Scenario":
+        """The whole of `track`, sampled at `pulse_rate` in Hz."""
+        time = pulse_times(track.duration, pulse_rate)
+        return cls(time, track.states(time), radars)
+
+    def check_ranges(self, distance: np.ndarray) -> None:
+        """Refuse distances (pulse, radar) from which the receive window would not hold the echo."""
+        outside = (distance > self.waveform.max_range) | (distance < self.waveform.wavelength)
+        if outside.any():
+            pulse, radar = np.argwhere(outside)[0]
+            raise InputError(
+                f"At pulse {pulse} the target is {distance[pulse, radar]:.4g} m from radar {radar}. Keep it "
+                f"between one wavelength and the waveform's `max_range` ({self.waveform.max_range:g} m), or raise that."
+            )
+
+    def with_radar_count(self, count: int) -> "Scenario":
+        """`count` radars, evenly along the path through the present ones. Each is a copy of the nearest."""
+        if count < 1 or (count > 1 and len(self.radars) == 1):
+            raise InputError(f"Cannot spread {count} radars along the scenario's {len(self.radars)}.")
+        check_count("radars", count)
+        places, steps = np.array([radar.position for radar in self.radars], float), np.arange(len(self.radars))
+        radars = tuple(
+            replace(self.radars[round(step)], position=tuple(float(np.interp(step, steps, axis)) for axis in places.T))  # type: ignore[arg-type]
+            for step in np.linspace(0, steps[-1], count)
+        )
+        return replace(self, radars=radars)
+
+    def select(self, pulses: slice | np.ndarray) -> "Scenario":
+        """The scenario of some pulses only."""
+        return replace(self, time=self.time[pulses], states=self.states[pulses])
+
+
+def pulse_times(duration: float, pulse_rate: float) -> np.ndarray:
+    count = np.floor(duration * pulse_rate + 1e-9) + 1
+    check_count("pulses", count)
+    return np.arange(count) / pulse_rate

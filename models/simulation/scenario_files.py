@@ -1,0 +1,199 @@
+"""Scenarios as TOML files. Every key ends in its unit."""
+
+from importlib.resources import as_file, files
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pydantic
+
+from mrblat.models.formats.flight_logs.flight_log import FlightLog, read_flight_log
+from mrblat.models.formats.toml_files import (
+    AnyCase,
+    Number,
+    Numbers,
+    Point,
+    Positive,
+    Section,
+    beside,
+    checked,
+    read_toml,
+)
+from mrblat.models.prior import Prior
+from mrblat.models.simulation.scenario import Radar, Scenario, Waveform, pulse_times
+from mrblat.models.simulation.tracks import Arc, Leg, Stop, Straight, Track
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import PathLike, existing_file, naming
+
+BUILT_IN = ("track-a", "track-b")
+
+_Several = Annotated[
+    list[Positive],
+    pydantic.BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
+    pydantic.Field(min_length=1),
+]
+_LEGS: dict[str, tuple[type, tuple[str, ...]]] = {
+    "arc": (Arc, ("radius_m", "turn_deg")),
+    "straight": (Straight, ("length_m",)),
+    "stop": (Stop, ("turn_deg",)),
+}
+
+
+class _Waveform(Section):
+    carrier_frequency_hz: Annotated[Number, pydantic.Field(ge=1e6)] = Waveform.carrier_frequency
+    bandwidth_hz: Annotated[Number, pydantic.Field(ge=1e3)] = Waveform.bandwidth
+    chirp_duration_s: Positive = Waveform.duration
+    sample_rate_hz: Positive = Waveform.sample_rate
+    power_w: Positive = Waveform.power
+    antenna_gain_db: Annotated[Number, pydantic.Field(ge=-100, le=100)] = 0.0
+    noise_temperature_k: Positive = Waveform.noise_temperature
+    max_range_m: Positive = Waveform.max_range
+    pulse_rate_hz: Positive = 10.0
+
+
+class _Radar(Section):
+    position_m: Point
+    boresight_deg: Number = 0.0
+    transmitters_wavelengths: Numbers = list(Radar.transmitters)
+    receivers_wavelengths: Numbers = list(Radar.receivers)
+
+
+class _Leg(Section):
+    kind: Annotated[Literal["arc", "straight", "stop"], AnyCase]
+    radius_m: Positive | None = None
+    length_m: Positive | None = None
+    turn_deg: Number | None = None
+
+
+class _Track(Section):
+    cross_section_m2: Annotated[Number, pydantic.Field(ge=0)] = Scenario.cross_section
+    start_m: Point | None = None
+    heading_deg: Number | None = None
+    speed_m_s: Positive = Track.speed
+    acceleration_m_s2: Positive = Track.acceleration
+    legs: list[_Leg] | None = None
+    log: str | None = None
+    decimal_mark: Literal[".", ","] | None = None
+    origin_deg: Point | None = None
+    pulses_at_log_times: bool = False
+
+
+class _Prior(Section):
+    zeta: _Several = [1.0]
+    chi_m2_s4: _Several = [1.0]
+    initial_position_m: Point | None = None
+    initial_position_sd_m: Positive | None = None
+    initial_velocity_m_s: Point | None = None
+    initial_velocity_sd_m_s: Positive | None = None
+    strength_median_m2: _Several | None = None
+    strength_log_sd: _Several = [Prior.strength_log_sd]
+
+
+class _PriorFile(Section):
+    prior: _Prior
+
+
+class _Scenario(Section):
+    radars: Annotated[list[_Radar], pydantic.Field(min_length=1)]
+    track: _Track
+    waveform: _Waveform = _Waveform()
+    prior: _Prior = _Prior()
+
+
+_LEG_KEYS = {"start_m", "heading_deg", "speed_m_s", "acceleration_m_s2", "legs"}
+_LOG_KEYS = {"log", "decimal_mark", "origin_deg", "pulses_at_log_times"}
+
+
+def load_scenario(name: PathLike) -> Scenario:
+    """The built-in scenario `track-a` or `track-b`, or the one in a TOML file."""
+    return load_scenario_and_track(name)[0]
+
+
+def load_scenario_and_track(name: PathLike) -> tuple[Scenario, Track | FlightLog]:
+    if name in BUILT_IN:
+        with as_file(files("mrblat.models").joinpath("scenarios", f"{name}.toml")) as path:
+            return load_scenario_and_track(path)
+    path = existing_file(name, f"a scenario: {', '.join(BUILT_IN)} or a TOML file")
+    with naming(path):
+        stated = checked(read_toml(path), _Scenario)
+        track = _track(stated.track, path)
+        at_rows = isinstance(track, FlightLog) and stated.track.pulses_at_log_times
+        time = track.time if at_rows else pulse_times(track.duration, stated.waveform.pulse_rate_hz)  # type: ignore[union-attr]
+        scenario = Scenario(
+            time,
+            track.states(time),
+            tuple(map(_radar, stated.radars)),
+            _waveform(stated.waveform),
+            stated.track.cross_section_m2,
+            _prior(stated.prior),
+        )
+    return scenario, track
+
+
+def load_prior(path: PathLike) -> Prior:
+    """The `[prior]` table of a TOML file, which may be a whole scenario."""
+    path = existing_file(path, "a TOML file with a [prior] table")
+    with naming(path):
+        tables = {name: table for name, table in read_toml(path).items() if name not in ("radars", "track", "waveform")}
+        return _prior(checked(tables, _PriorFile).prior)
+
+
+def _radar(stated: _Radar) -> Radar:
+    antennas = (tuple(stated.transmitters_wavelengths), tuple(stated.receivers_wavelengths))
+    return Radar((stated.position_m[0], stated.position_m[1]), stated.boresight_deg, *antennas)
+
+
+def _waveform(stated: _Waveform) -> Waveform:
+    return Waveform(
+        carrier_frequency=stated.carrier_frequency_hz,
+        bandwidth=stated.bandwidth_hz,
+        duration=stated.chirp_duration_s,
+        sample_rate=stated.sample_rate_hz,
+        power=stated.power_w,
+        gain=10 ** (stated.antenna_gain_db / 10),
+        noise_temperature=stated.noise_temperature_k,
+        max_range=stated.max_range_m,
+    )
+
+
+def _track(stated: _Track, path: Path) -> Track | FlightLog:
+    given = stated.model_fields_set
+    if given & _LEG_KEYS and given & _LOG_KEYS:
+        raise InputError(
+            f"`track.{min(given & _LEG_KEYS)}` is for legs and `track.{min(given & _LOG_KEYS)}` for a log. Keep one."
+        )
+    if stated.log is not None:
+        log = existing_file(beside(path, stated.log), "`track.log` relative to the scenario's folder")
+        with naming(log):
+            return read_flight_log(log, stated.decimal_mark, stated.origin_deg)
+    if stated.start_m is None or stated.heading_deg is None or not stated.legs:
+        raise InputError("`track` needs `start_m`, `heading_deg` and `legs`, or else a `log`.")
+    legs = tuple(_leg(leg, number) for number, leg in enumerate(stated.legs, 1))
+    start = (stated.start_m[0], stated.start_m[1])
+    return Track(start, stated.heading_deg, legs, stated.speed_m_s, stated.acceleration_m_s2)
+
+
+def _leg(stated: _Leg, number: int) -> Leg:
+    kind, keys = _LEGS[stated.kind]
+    values = ({"turn_deg": 0.0} if kind is Stop else {}) | stated.model_dump(exclude={"kind"}, exclude_none=True)
+    if set(values) != set(keys):
+        raise InputError(f"`track.legs[{number}]` is of kind {stated.kind}, so give it `{'` and `'.join(keys)}` only.")
+    return kind(*(values[key] for key in keys))
+
+
+def _prior(stated: _Prior) -> Prior:
+    def one_or_all(values: list[float] | None) -> Any:
+        return None if values is None else np.squeeze(values)
+
+    initial = {name: value for name, value in stated if name.startswith("initial_")}
+    if (missing := [name for name, value in initial.items() if value is None]) and len(missing) < len(initial):
+        raise InputError(f"`prior.{missing[0]}` is missing. Give all four `initial_` keys, or none for a flat prior.")
+    position, position_sd, velocity, velocity_sd = initial.values()
+    return Prior(
+        zeta=one_or_all(stated.zeta),
+        chi=one_or_all(stated.chi_m2_s4),
+        initial_mean=None if missing else [*position, *velocity],
+        initial_sd=None if missing else np.repeat([position_sd, velocity_sd], 2),
+        strength_median=one_or_all(stated.strength_median_m2),
+        strength_log_sd=one_or_all(stated.strength_log_sd),
+    )

@@ -1,0 +1,114 @@
+"""Radar data for a scenario, by the paper's (1) and (2)."""
+
+import numpy as np
+import scipy.fft
+
+from mrblat.models.signals.geometry import SPEED_OF_LIGHT, facing_vector, range_and_sine
+from mrblat.models.signals.recording import Recording
+from mrblat.models.simulation.scenario import Scenario, Waveform
+from mrblat.models.simulation.scenario_files import load_scenario
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import PathLike
+from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_iq_size
+from mrblat.models.support.progress import progress_bar
+from mrblat.models.support.seeds import check_seed
+
+# The chirp's spectrum spills past ±BW/2. For Table I, 1.2·BW holds 99.8% of its energy.
+_KEPT_BAND = 1.2
+
+
+def simulate(
+    scenario: Scenario | PathLike,
+    *,
+    seed: int = 0,
+    snr_offset: float = 0.0,
+    time_domain: bool = False,
+    progress: bool = False,
+) -> Recording:
+    """Simulate Z, the matched-filter output of every virtual channel, on the chirp's band.
+
+    `snr_offset` in dB scales the echo and leaves the noise draw as it is. By default the received
+    spectrum is drawn directly, as in (2). With `time_domain`, every delayed chirp and noise sample of (1)
+    is generated and transformed, which is slower and gives the same distribution.
+    """
+    if not isinstance(scenario, Scenario):
+        scenario = load_scenario(scenario)
+    check_seed(seed)
+    if not abs(snr_offset) <= 200:
+        raise InputError(f"The SNR offset is {snr_offset}. Give it in dB, between -200 and 200.")
+    waveform, random = scenario.waveform, np.random.default_rng(seed)
+    elements = _virtual_elements(scenario)
+    count = len(waveform.sample_times)
+    baseband = scipy.fft.fftfreq(count, 1 / waveform.sample_rate)
+    band = np.argsort(baseband)[np.abs(np.sort(baseband)) <= _KEPT_BAND * waveform.bandwidth / 2]
+    chirp_spectrum = scipy.fft.fft(waveform.chirp(waveform.sample_times))[band]
+
+    check_iq_size((len(scenario.time), *elements.shape, len(band)), 8, MOST_ARRAY_BYTES)
+    delay, gain = _propagation(scenario, elements)
+    gain = gain * 10 ** (snr_offset / 20)
+    iq = np.empty((*gain.shape, len(band)), np.complex64)
+    with progress_bar("simulate", len(iq), "pulse", progress) as bar:
+        for pulse in range(len(iq)):
+            if time_domain:
+                samples = received_samples(waveform, delay[pulse], gain[pulse], random)
+                spectrum = scipy.fft.fft(samples)[..., band]
+            else:
+                delayed = chirp_spectrum * np.exp(-2j * np.pi * baseband[band] * delay[pulse, :, None, None])
+                noise = _complex_noise(random, iq.shape[1:], count * waveform.noise_variance)
+                spectrum = gain[pulse, ..., None] * delayed + noise
+            iq[pulse] = spectrum * chirp_spectrum.conj()
+            bar.update()
+
+    template = np.abs(chirp_spectrum) ** 2
+    iq[:, np.isnan(elements)] = np.nan
+    return Recording(
+        iq=iq,
+        time=scenario.time,
+        frequency=waveform.carrier_frequency + baseband[band],
+        radar_position=np.array([radar.position for radar in scenario.radars]),
+        boresight=np.array([radar.boresight for radar in scenario.radars]),
+        element_position=np.nan_to_num(elements) * waveform.wavelength,
+        template=template,
+        noise_variance=count * waveform.noise_variance * template,
+        carrier_frequency=np.array(waveform.carrier_frequency),
+        max_range=np.array(waveform.max_range),
+        truth=scenario.states,
+    )
+
+
+def received_samples(
+    waveform: Waveform, delay: np.ndarray, gain: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """Equation (1) for one pulse: (radar, channel, time sample), from `delay` (radar) and `gain`.
+
+    With time division each transmitter has a receive window to itself, so a channel holds one chirp
+    and noise of its own.
+    """
+    echo = gain[..., None] * waveform.chirp(waveform.sample_times - delay[:, None, None])
+    return echo + _complex_noise(random, echo.shape, waveform.noise_variance)
+
+
+def _complex_noise(random: np.random.Generator, shape: tuple[int, ...], variance: float) -> np.ndarray:
+    return random.standard_normal((*shape, 2)).view(complex)[..., 0] * np.sqrt(variance / 2)
+
+
+def _virtual_elements(scenario: Scenario) -> np.ndarray:
+    """(radar, channel) in wavelengths, with NaN where a radar has fewer channels than the largest."""
+    rows = [radar.virtual_elements for radar in scenario.radars]
+    width = max(map(len, rows))
+    return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows])
+
+
+def _propagation(scenario: Scenario, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The delay τ (pulse, radar), and α·A (pulse, radar, channel) with the carrier's phase."""
+    waveform = scenario.waveform
+    distance, sine = range_and_sine(
+        scenario.states[:, None, :2],
+        np.array([radar.position for radar in scenario.radars], float),
+        facing_vector(np.array([radar.boresight for radar in scenario.radars], float)),
+    )
+    scenario.check_ranges(distance)
+    delay = 2 * distance / SPEED_OF_LIGHT
+    turns = np.nan_to_num(elements) * sine[..., None] - waveform.carrier_frequency * delay[..., None]
+    magnitude = np.sqrt(waveform.received_power(distance, scenario.cross_section))
+    return delay, magnitude[..., None] * np.exp(2j * np.pi * turns)

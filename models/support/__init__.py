@@ -1,0 +1,1 @@
+"""Errors, atomic files, limits and other help that knows nothing of radar."""
