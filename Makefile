@@ -2,10 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint format
+.PHONY: demo quick test lint format
 
 demo: $(VENV)/.installed
 	$(BIN)/mrblat demo -o demo
+
+# It keeps its compilations, so only the first run after a change to the maths waits for them.
+quick:
+	JAX_COMPILATION_CACHE_DIR=$(abspath .cache/jax) $(MAKE) test PYTEST_ARGS='-m "quick and not slow"'
 
 # One BLAS thread each, since the two workers already fill two cores.
 test: $(VENV)/.installed-for-tests

@@ -7,15 +7,17 @@ from typing import Annotated, TypeVar
 import typer
 
 from mrblat import inference, models
+from mrblat.models.formats.recordings.recording_files import SUFFIXES
 from mrblat.models.likelihood import Amplitude
 
 Value = TypeVar("Value")
 
 METHOD_LIST = ", ".join(inference.method_names())
+_SUFFIXES = " or ".join(SUFFIXES)
 _PRIOR_HELP = "ZETA,CHI, or a TOML file with a [prior] table."
 
-RecordingPath = Annotated[Path, typer.Argument(metavar="RECORDING", help="A .nc, .npz or .mat recording.")]
-RecordingOut = Annotated[Path, typer.Option("-o", "--out", metavar="RECORDING", help="Ends in .nc, .npz or .mat.")]
+RecordingPath = Annotated[Path, typer.Argument(metavar="RECORDING", help=f"A recording: {_SUFFIXES}.")]
+RecordingOut = Annotated[Path, typer.Option("-o", "--out", metavar="RECORDING", help=f"Ends in {_SUFFIXES}.")]
 ResultOut = Annotated[str, typer.Option("-o", "--out", metavar="OUT", help="Writes OUT.nc and OUT.csv.")]
 Folder = Annotated[Path, typer.Option("-o", "--out", metavar="DIR", help="The folder to write to.")]
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="track-a, track-b or a TOML file.")]

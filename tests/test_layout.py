@@ -6,8 +6,10 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
 from pages import ROOT
 
+pytestmark = pytest.mark.quick
 SOURCES = ("models", "inference", "comparisons", "cli")
 MOST_MODULES = 14
 

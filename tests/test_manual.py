@@ -12,6 +12,8 @@ from mrblat.inference import method_names, methods
 from mrblat.models import load_scenario
 from mrblat.models.formats.captures.description import Description, read_description
 
+pytestmark = pytest.mark.quick
+
 
 def test_file_examples(tmp_path):
     (tmp_path / "legs.toml").write_text(blocks(text("scenarios.md"), "toml")[0])

@@ -29,7 +29,8 @@ def _sum(*terms: Entry) -> Entry:
 def _product(left: Entry, right: Entry) -> Entry:
     if left is None or right is None:
         return None
-    return right if isinstance(left, int) else left if isinstance(right, int) else left * right
+    is_one = [isinstance(entry, int) and entry == 1 for entry in (left, right)]
+    return right if is_one[0] else left if is_one[1] else left * right
 
 
 def previous(value: Any) -> Any:

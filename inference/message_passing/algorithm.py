@@ -2,15 +2,15 @@
 
     line 2        each radar's Gaussian message, by (17) and (18)     `send`
     line 3        broadcast the messages and save them                `receive`
-    lines 4-16    N_ite times:                                        `pass_locally`
-      lines 5-8     each q(φ_n) in turn, by (19) to (23)              `state_precision`, `sweep`
-      lines 9-15    q(Λ_a), by (26)                                   `expected_squares`, `gamma_factor`
-    line 18       the means and covariances                           `State.window`
+    lines 4-13    N_ite times:                                        `pass_locally`
+      lines 5-7     each q(φ_n) in turn, by (19) to (23)              `state_precision`, `sweep`
+      lines 8-13    q(Λ_a), by (26)                                   `expected_squares`, `gamma_factor`
+    line 14       the means and covariances                           `State.window`
 
 The paper's φ̄ is `mean`, its double-barred φ is `covariance`, and its Λ̄_a is `process_precision`. Each `Vector`
 and `Matrix` holds all pulses at once. A batch fit calls `step` for each pulse. A live node calls `send` and
-`receive`, with the network between them. Every addition of ours is a call into `safeguards`, the fixed lag at
-the end of this file, or the `LaggedSmoother`.
+`receive`, with the network between them. What we add to the paper is a call into `safeguards`, or is
+switched on by one of the `Safeguards` settings.
 """
 
 import functools
@@ -78,9 +78,12 @@ class Cue(NamedTuple):
     """At the first pulse, where each radar begins its search. NaN at the others."""
     amplitude_start: Float[Array, "radar 2"]
     """At the first pulse, where (17) is read. NaN stands for the message's own mean."""
-    first_guess: Float[Array, " 2"]
+    first_position: Float[Array, " 2"]
+    """φ̄_0's position before its messages."""
     is_used: Array
+    """False silences the pulse's messages, for the reading in which Z_0 does not count."""
     solve_means: Array | None
+    """Whether that safeguard acts at this pulse. None is never."""
 
 
 def init(slots: int, settings: TrackerSettings) -> State:
@@ -98,7 +101,11 @@ def step(
     at_one_radar = functools.partial(send, state, cue.interval, settings=settings)
     sent = jax.vmap(at_one_radar)(pulse, sensors, cue.start, cue.amplitude_start)
     messages, snr = jax.tree.map(lambda part: part * cue.is_used, sent)
-    return receive(state, messages, snr, cue.interval, cue.first_guess, cue.solve_means, prior, settings), messages, snr
+    return (
+        receive(state, messages, snr, cue.interval, cue.first_position, cue.solve_means, prior, settings),
+        messages,
+        snr,
+    )
 
 
 def send(
@@ -127,15 +134,15 @@ def receive(
     messages: Sites,
     snr: Float[Array, " radar"],
     interval: Array,
-    first_guess: Float[Array, " 2"],
+    first_position: Float[Array, " 2"],
     solve_means: Array | None,
     prior: Prior,
     settings: TrackerSettings,
 ) -> State:
-    """Line 3: save the product (22) of the radars' `messages` with a new state at T φ̄_{N−1}. Then lines 4 to 16."""
+    """Line 3: save the product (22) of the radars' `messages` with a new state at T φ̄_{N−1}. Then lines 4 to 13."""
     window, sites = state.window, safeguards.discounted(messages, snr, settings).combined(0)
     predicted = advance(window.mean[:, -1], interval)
-    predicted = jnp.where(window.filled[-1], predicted, safeguards.first_state(first_guess, sites))
+    predicted = jnp.where(window.filled[-1], predicted, safeguards.first_state(first_position, sites))
     if isinstance(state, LaggedSmoother):
         return absorb_smoothly(state, sites, predicted, interval, prior)
     retired, carried = _retire_oldest(state, settings)
@@ -145,7 +152,7 @@ def receive(
 
 
 def pass_locally(state: MeanFieldState, prior: Prior, settings: TrackerSettings) -> MeanFieldState:
-    """Lines 4 to 16: N_ite sweeps over the states, each followed by the update of q(Λ_a)."""
+    """Lines 4 to 13: N_ite sweeps over the states, each followed by the update of q(Λ_a)."""
     window, retired = state.window, state.retired
     steps = window.filled.sum() - 1 + retired.steps  # the paper's N
 
@@ -156,8 +163,8 @@ def pass_locally(state: MeanFieldState, prior: Prior, settings: TrackerSettings)
         mean = sweep(window, mean, covariance, process_precision, settings, backward)  # line 7
         of_means, of_covariances = expected_squares(window, mean, covariance.blocks(), settings)
         total = (of_means + of_covariances).total() + (retired.squares + retired.share / process_precision)
-        new_shape, new_rate = gamma_factor(steps, total, prior, settings)  # lines 10 to 12
-        is_learnt = steps > 1  # line 9; until then, line 14 keeps Λ_a^(init)
+        new_shape, new_rate = gamma_factor(steps, total, prior, settings)  # lines 9 to 11
+        is_learnt = steps > 1  # line 8; until then, line 13 keeps Λ_a^(init)
         return mean, process_precision, jnp.where(is_learnt, new_shape, shape), jnp.where(is_learnt, new_rate, rate)
 
     def numbered(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -171,18 +178,27 @@ def pass_locally(state: MeanFieldState, prior: Prior, settings: TrackerSettings)
     return MeanFieldState(window, shape, rate, retired)
 
 
-def _kinematics(window: Window, process_precision: Array, settings: Readings) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+class _MessageMatrices(NamedTuple):
     """T and W = G⁻ᵀΛ̄_aG⁻¹ of the step into each pulse, and then of the step out of it."""
+
+    T: Matrix
+    W: Matrix
+    T_next: Matrix
+    W_next: Matrix
+
+
+def _message_matrices(window: Window, process_precision: Array, settings: Readings) -> _MessageMatrices:
     weight = step_precision(process_precision, window.interval, window.linked)
     into, out_of = weight, following(weight)
     if settings.forward_precision == "printed":
         into = Matrix(pp=process_precision[:2, None] * window.linked, vv=process_precision[2:, None] * window.linked)
-    return Matrix.transition(window.interval), into, Matrix.transition(following(window.interval)), out_of
+    T, T_next = Matrix.transition(window.interval), Matrix.transition(following(window.interval))
+    return _MessageMatrices(T, into, T_next, out_of)
 
 
 def state_precision(window: Window, process_precision: Array, settings: Readings) -> Matrix:
     """Line 6, the first half of (23): the sum of the precisions of the messages to φ_n."""
-    _, W, T_next, W_next = _kinematics(window, process_precision, settings)
+    _, W, T_next, W_next = _message_matrices(window, process_precision, settings)
     from_data = Matrix.of_information(window.information)  # (18)
     from_earlier = W  # (19), (20)
     from_later = T_next.T @ W_next @ T_next  # (21)
@@ -196,7 +212,7 @@ def sweep(
 
     That is φ̄_n + covariance · Σ Λ_i (μ_i − φ̄_n), and this form keeps its digits although W grows as Δt⁻⁴.
     """
-    T, W, T_next, W_next = _kinematics(window, process_precision, settings)
+    T, W, T_next, W_next = _message_matrices(window, process_precision, settings)
     from_data = Vector.of(window.shift) - Matrix.of_information(window.information) @ mean  # (18)
     from_earlier = W @ (T @ previous(mean) - mean)  # (19), (20)
     from_later = T_next.T @ W_next @ (following(mean) - T_next @ mean)  # (21)
@@ -216,10 +232,10 @@ def expected_squares(window: Window, mean: Vector, covariance: Matrix, settings:
 
 
 def gamma_factor(steps: Array, total: Float[Array, " 4"], prior: Prior, settings: Readings) -> tuple[Array, Array]:
-    """Lines 10 and 11: α and β of q(Λ_a), from N and ΣV. Line 12's Λ̄_a is α/β."""
+    """Lines 9 and 10: α and β of q(Λ_a), from N and ΣV. Line 11's Λ̄_a is α/β."""
     if settings.gamma_update == "algorithm":
-        return steps + 1, total
-    return (steps + prior.zeta) / 2, (prior.chi + total) / 2  # as the text derives them, below (26)
+        return steps + 1, total  # as those lines print them
+    return (steps + prior.zeta) / 2, (prior.chi + total) / 2  # the default: as the text below (26) derives them
 
 
 def factor_covariances(window: Window, process_precision: Array, settings: Readings) -> Float[Array, "4 4 slot"]:
@@ -233,5 +249,5 @@ def _retire_oldest(state: MeanFieldState, settings: Readings) -> tuple[Retired, 
     terms = expected_squares(pair, Vector.of(pair.mean), Matrix.blocks_of(pair.covariance), settings)
     squares, spread = (term.stacked()[:, 1] for term in terms)
     retired = jax.tree.map(jnp.add, state.retired, Retired(pair.filled[0] * 1.0, squares, precision * spread))
-    weight = _kinematics(pair, precision, settings)[1].diagonal().stacked()[:, 1]
+    weight = _message_matrices(pair, precision, settings).W.diagonal().stacked()[:, 1]
     return retired, (jnp.diag(weight), weight * advance(pair.mean[:, 0], pair.interval[1]))

@@ -64,8 +64,8 @@ class Schedule(NamedTuple):
 
 
 def fit_mrblat(problem: Problem, settings: MrblatSettings) -> Result:
-    run, schedule = _run(problem, settings)
-    result = state_result(problem, run.state, *_track(problem, run, settings), settings.draws)
+    run, schedule = _step_through(problem, settings)
+    result = state_result(problem, run.state, *_final_moments(problem, run, settings), settings.draws)
     result.diagnostics["solved_means"] = schedule.solve_means is not None
     return result
 
@@ -86,17 +86,17 @@ def state_result(problem: Problem, state: State, mean: np.ndarray, covariance: n
 
 
 def pass_messages(problem: Problem, settings: MrblatSettings) -> MessagePassing:
-    run = _run(problem, settings.model_copy(update={"calibrated": False}))[0]
+    run = _step_through(problem, settings.model_copy(update={"calibrated": False}))[0]
     return MessagePassing(_factors(problem, run, settings), run.messages, run.plug_in_snr)
 
 
-def _skipped(problem: Problem) -> int:
+def _leading_gap(problem: Problem) -> int:
     """Under a flat prior, the pulses before the first recorded one would only slow the sweeps down."""
     return problem.first_recorded if problem.prior.initial_mean is None else 0
 
 
-def _run(problem: Problem, settings: MrblatSettings) -> tuple[Run, Schedule]:
-    (pulses, radars), skipped = problem.echoes.present.shape, _skipped(problem)
+def _step_through(problem: Problem, settings: MrblatSettings) -> tuple[Run, Schedule]:
+    (pulses, radars), skipped = problem.echoes.present.shape, _leading_gap(problem)
     slots = pulses if settings.lag is None else min(settings.lag + 1, pulses)
     shapes = ((4,), (4, 4), (radars, 2, 2), (radars, 2), (radars,))
     mean, covariance, precision, shift, snr = (jnp.zeros((pulses, *shape)) for shape in shapes)
@@ -106,13 +106,13 @@ def _run(problem: Problem, settings: MrblatSettings) -> tuple[Run, Schedule]:
     edges = np.unique(np.linspace(skipped, pulses, 1 + (_PROGRESS_STEPS if problem.progress else 1)).astype(int))
     with progress_bar("mrblat", pulses - skipped, "pulse", problem.progress) as bar:
         for first, last in itertools.pairwise(edges):
-            run = jax.block_until_ready(_advance(run, first, last, *data, settings.part(TrackerSettings)))
+            run = jax.block_until_ready(_step_range(run, first, last, *data, settings.part(TrackerSettings)))
             bar.update(int(last - first))
     return jax.device_get(run), schedule
 
 
 def _schedule(problem: Problem, settings: MrblatSettings) -> Schedule:
-    time, skipped = problem.echoes.time, _skipped(problem)
+    time, skipped = problem.echoes.time, _leading_gap(problem)
     steps = np.r_[np.full(skipped + 1, np.nan), np.diff(time[skipped:])]
     complete = np.logical_and.accumulate(problem.echoes.present.all(1) | (np.arange(len(time)) < skipped))
     solves = solves_means(np.fmin.accumulate(steps), np.fmax.accumulate(steps), complete, settings)
@@ -130,7 +130,7 @@ def _schedule(problem: Problem, settings: MrblatSettings) -> Schedule:
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def _advance(
+def _step_range(
     run: Run,
     first: int,
     last: int,
@@ -175,12 +175,12 @@ def _starts(problem: Problem, settings: MrblatSettings) -> np.ndarray:
 
 def _factors(problem: Problem, run: Run, settings: MrblatSettings) -> MeanField:
     assert isinstance(run.state, MeanFieldState)
-    return MeanField.with_strength(problem, *_track(problem, run, settings), run.state.shape, run.state.rate)
+    return MeanField.with_strength(problem, *_final_moments(problem, run, settings), run.state.shape, run.state.rate)
 
 
-def _track(problem: Problem, run: Run, settings: MrblatSettings) -> tuple[np.ndarray, np.ndarray]:
+def _final_moments(problem: Problem, run: Run, settings: MrblatSettings) -> tuple[np.ndarray, np.ndarray]:
     """Each pulse's last mean and covariance."""
-    time, skipped, state = problem.echoes.time, _skipped(problem), run.state
+    time, skipped, state = problem.echoes.time, _leading_gap(problem), run.state
     mean, covariance = (
         np.concatenate([retired, np.moveaxis(np.asarray(held), -1, 0)])[skipped - len(time) :]
         for retired, held in ((run.mean, state.window.mean), (run.covariance, state.window.covariance))

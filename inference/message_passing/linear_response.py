@@ -40,7 +40,7 @@ def fit_linear_response(problem: Problem, settings: MrblatSettings) -> Result:
     random, mean = problem.random, np.asarray(factors.mean)
     moves = random.standard_normal((settings.draws, 4)) @ root.T
     white = random.standard_normal((settings.draws, *mean.shape))
-    covariance, offsets = jax.device_get(_respond(*arguments, log_precision, root, moves, white))
+    covariance, offsets = jax.device_get(_corrected_covariance(*arguments, log_precision, root, moves, white))
     doubt = "The mean field has no stable fixed point on these messages, so Λ_a's response is left out."
     return Result(
         mean=mean,
@@ -52,7 +52,7 @@ def fit_linear_response(problem: Problem, settings: MrblatSettings) -> Result:
 
 
 @jax.jit
-def _respond(
+def _corrected_covariance(
     sites: Sites, time: Array, prior: Prior, log_precision: Array, root: Array, moves: Array, white: Array
 ) -> tuple[Array, Array]:
     """Each pulse's covariance, and draws of the track about zero. `root` is that of K."""

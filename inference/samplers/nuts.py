@@ -78,13 +78,14 @@ def sample(
     sampler = _Sampler(model, options, settings.warmup, settings.target_accept, settings.max_tree_depth)
     together = settings.chains if len(surrogate.time) <= _MOST_PULSES_TO_BATCH else 1
     states = [
-        _begin(sampler, data, surrogate, keys) for keys in jax.random.split(key, settings.chains).reshape(-1, together)
+        _init_chains(sampler, data, surrogate, keys)
+        for keys in jax.random.split(key, settings.chains).reshape(-1, together)
     ]
     blocks: list[list[Any]] = [[] for _ in states]
 
     @in_float64  # JAX's setting belongs to a thread
     def advance(group: int) -> None:
-        states[group], block = jax.device_get(_advance(sampler, data, surrogate, states[group]))
+        states[group], block = jax.device_get(_sample_block(sampler, data, surrogate, states[group]))
         if states[group].i[0] > settings.warmup:
             blocks[group].append(block)
         bar.update(_BLOCK * together)
@@ -134,7 +135,7 @@ def _kernel(sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate) -> t
 
 
 @functools.partial(jax.jit, static_argnames="sampler")
-def _begin(sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate, keys: jax.Array) -> HMCState:
+def _init_chains(sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate, keys: jax.Array) -> HMCState:
     kernel, size, _ = _kernel(sampler, data, surrogate)
 
     def begin(key: jax.Array) -> HMCState:
@@ -152,7 +153,7 @@ def _over_chains(function: Callable[[Any], Any], batch: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames="sampler")
-def _advance(
+def _sample_block(
     sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate, state: HMCState
 ) -> tuple[HMCState, tuple[dict[str, jax.Array], dict[str, jax.Array]]]:
     kernel, _, unravel = _kernel(sampler, data, surrogate)

@@ -24,6 +24,7 @@ def test_simulate_writes_what_the_function_returns(run):
 
 
 @pytest.mark.parametrize("out", ["run.1", "run.1.nc"])
+@pytest.mark.quick
 def test_fit_writes_files_that_arviz_and_a_csv_reader_open(run, recording, out):
     start = recording.truth[0, :2]
     assert run(f"fit short.nc --method mrblat -o {out} --seed 2 --start {start[0]} {start[1]} --set draws=50")[0] == 0
@@ -88,6 +89,7 @@ def test_a_saved_result_comes_back_whole(tmp_path, reference):
         ("bench --only ukf", "no benchmark 'ukf'"),
     ],
 )
+@pytest.mark.quick
 def test_bad_input_exits_with_2_and_one_message(run, line, message):
     status, output, errors = run(line)
     assert (status, output, errors.count("Error")) == (2, "", 1)

@@ -145,6 +145,7 @@ def test_the_search_recovers_after_a_blackout_during_a_stop_below_0_db(float64):
 
 
 @pytest.mark.parametrize("method", ["mrblat", "kalman", "structured", "detect-track", "network"])
+@pytest.mark.quick
 def test_noise_alone_is_flagged(scenario, method):
     with pytest.warns(DoubtfulResultWarning):
         result = fit(simulate(replace(scenario, cross_section=0)), method)
@@ -175,6 +176,7 @@ def test_a_wrong_noise_level_flags_the_result(recording):
         ({"seed": -1}, "seed"),
     ],
 )
+@pytest.mark.quick
 def test_bad_arguments_are_refused(recording, arguments, message):
     with pytest.raises(InputError, match=message):
         fit(recording, **arguments)

@@ -125,6 +125,7 @@ def reduced_power(recording, track):
 
 
 @pytest.mark.parametrize(("snr_offset", "bound"), [(0, 3e-3), (60, 0.1)])
+@pytest.mark.quick
 def test_interpolation_error_is_a_small_share_of_the_noise_sd(scenario, snr_offset, bound):
     recording = simulate(scenario, snr_offset=snr_offset)
     random = np.random.default_rng(0)
@@ -169,6 +170,7 @@ def test_a_gate_past_the_unambiguous_range_is_refused(recording):
         reduce_recording(replace(recording, max_range=5000))
 
 
+@pytest.mark.quick
 def test_power_gradient_equals_finite_differences(recording):
     echoes, track = jax.device_put(reduce_recording(recording)), recording.truth[:, :2] + 1.0
     gradient = jax.jit(jax.grad(lambda track: track_power(echoes.profiles, echoes.sensors, track).sum()))(track)

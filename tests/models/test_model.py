@@ -21,6 +21,7 @@ MEAN, SD = np.array([5.0, 200, 1, -2]), np.array([1.0, 2, 0.5, 3])
 STRENGTH = np.full(3, 3 * 300.0**2)  # nine channels, each at 0 dB at 300 m
 
 
+@pytest.mark.quick
 def test_kinematics_density_is_the_product_of_its_steps(float64):
     state = np.random.default_rng(0).normal(size=(4, 4))
     steps = 0
@@ -41,6 +42,7 @@ def test_kinematics_draws_have_the_dense_covariance(float64):
     np.testing.assert_allclose(white.T @ white / 20000, np.eye(16), atol=4.5 * np.sqrt(2 / 20000))
 
 
+@pytest.mark.quick
 def test_priors_are_the_papers(float64, recording):
     values = {"precision": PRECISION, "strength": STRENGTH, "state": recording.truth}
     trace = log_density(radar_model, (reduce_recording(recording), Prior(zeta=3, chi=5)), {}, values)[1]
@@ -88,6 +90,7 @@ def test_stock_svi_improves_the_elbo(float64, recording):
     assert losses[-30:].mean() < losses[:30].mean() - 3 * losses[:30].std() / np.sqrt(30)
 
 
+@pytest.mark.quick
 def test_the_model_refuses_float32(recording):
     with pytest.raises(RuntimeError, match="enable_x64"):
         handlers.seed(radar_model, 0)(reduce_recording(recording))

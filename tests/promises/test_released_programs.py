@@ -11,6 +11,7 @@ from pages import PAGES, RELEASES, blocks, command_lines, program, released_page
 from mrblat.cli.entry import app
 from mrblat.models import InputError, import_captures, load_scenario
 
+pytestmark = pytest.mark.quick
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 # These lists grow, and a program that leaves them out asks for whatever the release shows.

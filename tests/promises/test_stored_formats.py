@@ -15,7 +15,7 @@ from mrblat.comparisons import load_study
 from mrblat.inference import RadarNode, load_result
 from mrblat.models import InputError, Recording, load_recording, load_scenario
 
-pytestmark = pytest.mark.both_pythons
+pytestmark = [pytest.mark.both_pythons, pytest.mark.quick]
 
 FIRST = FIXTURES / "version-1"
 

@@ -45,7 +45,7 @@ def load_recording(path: PathLike) -> Recording:
 def _read(path: Path, suffix: str) -> dict[str, Any]:
     try:
         with _FORMATS[suffix].opened(path, (*FIELDS, "format_version")) as fields:
-            return _arrays(fields)
+            return _checked_arrays(fields)
     except InputError:
         raise
     except _BROKEN_FILE_ERRORS as error:
@@ -55,7 +55,7 @@ def _read(path: Path, suffix: str) -> dict[str, Any]:
         ) from error
 
 
-def _arrays(fields: dict[str, StoredField | None]) -> dict[str, np.ndarray]:
+def _checked_arrays(fields: dict[str, StoredField | None]) -> dict[str, np.ndarray]:
     if (version := fields.pop("format_version", None)) is not None:
         version.check_size("format_version")
         check_format_version(np.squeeze(version.read(slice(None))), FORMAT_VERSION)

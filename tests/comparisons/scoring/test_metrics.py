@@ -10,7 +10,7 @@ from mrblat.inference import Result
 from mrblat.inference.problem import Problem
 from mrblat.models import Arc, Scenario, Stop, Straight, Track, simulate
 
-pytestmark = pytest.mark.both_pythons
+pytestmark = [pytest.mark.both_pythons, pytest.mark.quick]
 
 
 def gaussian_result(mean, covariance, seed=0, draws=400, exact=True):

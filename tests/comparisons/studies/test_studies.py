@@ -79,6 +79,7 @@ def test_sweeps_share_their_data_and_a_resume_redoes_only_what_is_missing(tmp_pa
             study(scenario, ["mrblat", "kalman"], 2, tmp_path, **options | change)
 
 
+@pytest.mark.quick
 def test_lost_and_diverged_runs_are_counted_and_kept(tmp_path, scenario):
     offsets = {run_seed(0, run): offset for run, offset in enumerate([0.0, 40.0, np.nan, None])}
 

@@ -7,6 +7,8 @@ from mrblat.inference import fit
 from mrblat.inference.search.capon import measure_positions
 from mrblat.models import Radar, Scenario, reduce_recording, simulate
 
+pytestmark = pytest.mark.quick
+
 
 def test_range_is_the_median_of_the_channels_inverse_transform_peaks(recording):
     measured = measure_positions(reduce_recording(recording))

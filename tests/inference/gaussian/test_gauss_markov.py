@@ -18,7 +18,7 @@ from mrblat.comparisons.benchmarks.transcription import kinematic_matrices
 from mrblat.inference.gaussian.gauss_markov import Sites, condition
 from mrblat.models import Prior
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.quick]
 
 PRECISION = np.array([0.5, 2.0, 0.1, 0.03])
 PROPER = Prior(initial_mean=[1, 2, 3, 4], initial_sd=[3, 2, 5, 4])

@@ -8,7 +8,7 @@ from mrblat.inference.gaussian.gauss_markov import Sites, pulse_precisions
 from mrblat.inference.gaussian.state_algebra import Matrix, Vector, gauss_seidel, step_precision
 from mrblat.models import Prior
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.quick]
 
 
 def test_the_diagonal_blocks_their_inverse_and_a_gauss_seidel_pass_equal_dense_algebra():

@@ -21,6 +21,7 @@ from mrblat.models import Prior, Radar, Scenario, simulate
 @pytest.mark.parametrize(
     ("method", "order"), [("mrblat", "forward"), ("mrblat", "alternating"), ("mrblat-literal", "forward")]
 )
+@pytest.mark.quick
 def test_equals_a_plain_transcription_of_algorithm_1(method, order):
     time = 18 + np.array([0, 0.1, 0.22, 0.3, 0.4, 0.55])
     radars = (Radar((0, 0), 12), Radar((50, 0)), Radar((130, 30), -25))
@@ -113,6 +114,7 @@ def test_an_ignored_first_pulse_sends_no_message(float64, recording):
     assert sites.precision[1:, 1, 1].min() > 0
 
 
+@pytest.mark.quick
 def test_draws_follow_the_factors(recording):
     result = fit(recording, settings={"draws": 4000})
     white = np.linalg.solve(np.linalg.cholesky(result.covariance), (result.draws["state"][0] - result.mean)[..., None])

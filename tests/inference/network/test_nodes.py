@@ -62,6 +62,7 @@ def test_a_full_history_outgrows_its_first_window():
     np.testing.assert_allclose(fit(recording, "network").mean, fit(recording).mean, rtol=0, atol=1e-9)
 
 
+@pytest.mark.quick
 def test_the_layout_of_a_message_and_every_flipped_bit():
     message = Message(2, 7, 0.7, 2.0, 0.5, 1.0, -3.0, 4.0, 100.0, 0.0, 9.5, 8.0)
     body = b"MB\x01\x02" + struct.pack("<Q9df", 7, 0.7, 2.0, 0.5, 1.0, -3.0, 4.0, 100.0, 0.0, 9.5, 8.0)
@@ -76,6 +77,7 @@ def test_the_layout_of_a_message_and_every_flipped_bit():
             Message.from_bytes(raw)
 
 
+@pytest.mark.quick
 def test_repeated_reordered_and_corrupt_messages_change_no_bit(recording):
     clean, noisy = nodes_of(recording, LAGGED), nodes_of(recording, LAGGED)
     history = play(clean, recording, range(30))

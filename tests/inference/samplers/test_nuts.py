@@ -103,6 +103,7 @@ def test_chains_are_extended_while_only_their_length_is_wrong(recording):
 
 @pytest.mark.both_pythons
 @pytest.mark.parametrize("fault", [None, "chains", "max_rhat", "min_bulk_ess", "divergences", "min_bfmi"])
+@pytest.mark.quick
 def test_each_planted_fault_fails_its_check(fault):
     random = np.random.default_rng(0)
     draws = random.normal(size=(4, 1000, 3))

@@ -27,6 +27,7 @@ def test_structured_is_close_to_nuts_and_mrblat_is_not(recording, reference):
         assert abs((own.mean((0, 1)) - exact.mean((0, 1))) / exact.std((0, 1))).max() < 0.25
 
 
+@pytest.mark.quick
 def test_structured_is_a_guide_whose_draws_have_its_moments(recording):
     result = fit(recording, "structured")
     state = result.draws["state"][0]
@@ -63,6 +64,7 @@ def test_linear_response_is_the_change_of_the_mean_fields_means_under_a_tilt(flo
         assert result.covariance[pulse, component, component] == pytest.approx(response[pulse, component], rel=2e-3)
 
 
+@pytest.mark.quick
 def test_the_factorised_variance_has_its_closed_form(float64):
     # Inside a track, the variance is that of one state given both neighbours: (J + diag k)⁻¹.
     step, precision, information = 0.1, np.array([0.003, 0.02, 0.05, 0.4]), np.array([[2.0, 0.7], [0.7, 9.0]])

@@ -118,6 +118,7 @@ def test_a_capture_imports_and_tracks_to_its_truth(tmp_path, run, imported):
         ({"lanes": 4}, "% Platform:xWR18xx", "", "transmitters_wavelengths = [0, 1, 2]"),
     ],
 )
+@pytest.mark.quick
 def test_other_layouts_give_the_same_samples(imported, written, old, new, keys):
     assert np.array_equal(imported(capture(**written), cfg=CFG.replace(old, new), keys=keys).iq, imported(capture()).iq)
 
@@ -166,6 +167,7 @@ def test_captures_merge_on_one_clock_without_their_background(imported):
         (capture, "xWR18xx", "xWR68xx_AOP", "transmitters_wavelengths"),
     ],
 )
+@pytest.mark.quick
 def test_what_can_be_detected_is_refused(imported, content, old, new, message):
     with pytest.raises(InputError, match=message):
         imported(content(), cfg=CFG.replace(old, new) if old else CFG)

@@ -11,7 +11,7 @@ from mrblat.models import InputError, Recording, load_recording, reduce_recordin
 from mrblat.models.signals import sample_file
 from mrblat.models.support.files import atomic_path
 
-pytestmark = pytest.mark.both_pythons
+pytestmark = [pytest.mark.both_pythons, pytest.mark.quick]
 
 
 @pytest.fixture

@@ -9,6 +9,8 @@ from scipy.integrate import cumulative_trapezoid
 from mrblat.models import Arc, InputError, Radar, Scenario, Stop, Straight, Track, Waveform, load_scenario, simulate
 from mrblat.models.simulation.simulator import received_samples
 
+pytestmark = pytest.mark.quick
+
 
 def hovering(position, pulses, radars=(Radar((0, 0)),)):  # noqa: B008
     return Scenario(np.arange(pulses) / 10, np.tile([*position, 0, 0], (pulses, 1)), radars)
