@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mrblat.inference.guides import moved_guide
-from mrblat.models.support.errors import InputError
+from mrblat.models.support.errors import InputError, code_of
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -20,7 +20,7 @@ class Result:
     """(pulse, 4, 4)."""
     draws: dict[str, np.ndarray]
     """`state` (chain, draw, pulse, 4), `precision` (chain, draw, 4), and `strength` (chain, draw, radar)
-    where the method infers it."""
+    where the method infers it. Any other latent site of the model is here under its own name."""
     exact_moments: bool = True
     """False where `mean` and `covariance` are those of the draws, and so carry Monte Carlo error."""
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
@@ -44,6 +44,12 @@ class Result:
     versions: dict[str, str] = field(default_factory=dict)
     seconds: float = 0.0
     """Wall time of the method, with any compilation."""
+    model: str = "radar_model"
+    """The name of the model that the method worked on."""
+    fingerprint: dict[str, Any] = field(default_factory=dict)
+    """Of an exact sampler's data and model, by which `compare` knows that it is the reference for a problem."""
+    log_weights: np.ndarray | None = None
+    """(chain, draw): log p − log q at a guide's `draws`, wherever it has `log_likelihood`."""
 
     def __repr__(self) -> str:
         return f"Result({self.method!r}, {len(self.mean)} pulses, warnings={self.warnings})"
@@ -68,6 +74,11 @@ class Result:
     @property
     def doubtful(self) -> bool:
         return bool(self.warnings)
+
+    @property
+    def warning_codes(self) -> tuple[str, ...]:
+        """The kind of each of `warnings`."""
+        return tuple(map(code_of, self.warnings))
 
     @property
     def is_reference(self) -> bool:

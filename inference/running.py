@@ -15,7 +15,7 @@ from mrblat.inference.checks.track_check import track_doubts
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import Settings
-from mrblat.models.support.errors import DoubtfulResultWarning, InputError
+from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError, code_of
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_bytes
 
@@ -64,7 +64,7 @@ def run_estimator(
 
 def warn_if_doubtful(result: Result) -> None:
     for doubt in result.warnings:
-        warnings.warn(f"{result.method}: {doubt}", DoubtfulResultWarning, stacklevel=3)
+        warnings.warn(Doubt(code_of(doubt), f"{result.method}: {doubt}"), DoubtfulResultWarning, stacklevel=3)
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from mrblat.inference.methods import Method
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.running import run_estimator
-from mrblat.models.support.errors import InputError
+from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.files import atomic_path, check_format_version, existing_file, naming, prepare_directory
 from mrblat.models.support.plain_values import plain
 from mrblat.models.support.progress import progress_bar
@@ -48,7 +48,7 @@ def attempt(problem: Problem, name: str, method: Method) -> Result:
             return run_estimator(problem, name, *method, False)
     except (np.linalg.LinAlgError, ArithmeticError) as error:
         mean = np.full((len(problem.echoes.time), 4), np.nan)
-        doubt = f"The fit diverged: {error}."
+        doubt = Doubt("diverged", f"The fit diverged: {error}.")
         return Result(mean=mean, covariance=mean[..., None] * np.eye(4), draws={}, warnings=(doubt,), method=name)
 
 

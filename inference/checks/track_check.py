@@ -11,6 +11,7 @@ from mrblat.inference.conditionals.strength import estimate_log_strength
 from mrblat.inference.problem import Problem
 from mrblat.models.signals.echoes import track_power
 from mrblat.models.signals.geometry import range_and_sine
+from mrblat.models.support.errors import Doubt
 
 FALSE_TARGET_RATE = 1e-6  # that a recording of noise alone passes for a target
 FALSE_LOSS_RATE = 1e-3  # that a track which is on the target throughout is called lost
@@ -25,7 +26,7 @@ power_along = jax.jit(track_power)
 
 def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> tuple[str, ...]:
     if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
-        return ("The fit diverged: its means or covariances are not finite.",)
+        return (Doubt("diverged", "The fit diverged: its means or covariances are not finite."),)
     echoes, sensors = problem.echoes, problem.echoes.sensors
     evidence = target_bayes_factor(problem, mean[:, :2])
     has_target = evidence.log_bayes_factor > -np.log(FALSE_TARGET_RATE)
@@ -46,23 +47,30 @@ def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> 
     doubts = []
     if not has_target:
         doubts.append(
-            f"There is no target on this track, at a false-alarm rate of {FALSE_TARGET_RATE:g}: it is absent, too "
-            "faint, or was never found. The means and sds describe noise."
+            Doubt(
+                "no-target",
+                f"There is no target on this track, at a false-alarm rate of {FALSE_TARGET_RATE:g}: it is absent, too "
+                "faint, or was never found. The means and sds describe noise.",
+            )
         )
-    for failed, finding in (
+    for code, failed, finding in (
         (
+            "lost",
             has_target & silent_stretches(evidence.power[recorded], expected[recorded]),
             f"the echo is missing there, so the target is lost (false-alarm rate {FALSE_LOSS_RATE:g})",
         ),
         (
+            "stronger-echo",
             np.convolve(outshone, window) > 0,
             "a much stronger echo lies elsewhere, so it is off the target or there is a second one",
         ),
         (
+            "end-of-gate",
             has_target & ((distance > sensors.max_range - sensors.resolution / 2) | ~echoes.present).all(1)[recorded],
             "it reaches the end of every radar's gate or unambiguous range, past which an echo is lost or wraps round",
         ),
         (
+            "endfire",
             at_endfire[recorded],
             "the echo lies at endfire of every array, where an array cannot measure a bearing",
         ),
@@ -70,12 +78,20 @@ def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> 
         if failed.any():
             pulses = recorded[failed]
             doubts.append(
-                f"The track is doubtful in {len(pulses)} of {len(recorded)} recorded pulses, between pulses "
-                f"{pulses[0]} and {pulses[-1]}: {finding}."
+                Doubt(
+                    code,
+                    f"The track is doubtful in {len(pulses)} of {len(recorded)} recorded pulses, between pulses "
+                    f"{pulses[0]} and {pulses[-1]}: {finding}.",
+                )
             )
     prior = problem.prior
     if prior.initial_mean is not None and (far := np.abs((mean[0] - prior.initial_mean) / prior.initial_sd).max()) > 6:
-        doubts.append(f"The first state is {far:.0f} prior sds from `initial_mean`: the prior and the data disagree.")
+        doubts.append(
+            Doubt(
+                "prior-conflict",
+                f"The first state is {far:.0f} prior sds from `initial_mean`: the prior and the data disagree.",
+            )
+        )
     return tuple(doubts)
 
 

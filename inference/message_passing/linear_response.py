@@ -21,6 +21,7 @@ from mrblat.inference.message_passing.settings import MrblatSettings
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.models.prior import Prior
+from mrblat.models.support.errors import Doubt
 
 _DIFFERENCE_STEP = 1e-3
 _MOST_DECREMENT = 0.01  # the squared distance, in sds, that a Newton step would still move log Λ_a
@@ -41,7 +42,9 @@ def fit_linear_response(problem: Problem, settings: MrblatSettings) -> Result:
     moves = random.standard_normal((settings.draws, 4)) @ root.T
     white = random.standard_normal((settings.draws, *mean.shape))
     covariance, offsets = jax.device_get(_corrected_covariance(*arguments, log_precision, root, moves, white))
-    doubt = "The mean field has no stable fixed point on these messages, so Λ_a's response is left out."
+    doubt = Doubt(
+        "not-converged", "The mean field has no stable fixed point on these messages, so Λ_a's response is left out."
+    )
     return Result(
         mean=mean,
         covariance=covariance,

@@ -18,7 +18,7 @@ from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.signals.recording import Recording
-from mrblat.models.support.errors import InputError
+from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.progress import progress_bar
 
 
@@ -119,7 +119,9 @@ def exchange(problem: Problem, settings: NetworkSettings, ask: Ask, origin: np.n
         "received": {str(radar): own.counts for radar, own in logs.items()},
     }
     gone = [
-        f"The process of radar {radar} ended early, and the others carried on." for radar in radars if radar not in logs
+        Doubt("node-ended", f"The process of radar {radar} ended early, and the others carried on.")
+        for radar in radars
+        if radar not in logs
     ]
     return dataclasses.replace(result, diagnostics=result.diagnostics | found, warnings=tuple(gone))
 

@@ -23,6 +23,7 @@ from mrblat.inference.settings import Settings
 from mrblat.inference.structured.modes import ModeSearch, best_mode
 from mrblat.inference.structured.surrogate import Surrogate
 from mrblat.models.model import radar_model
+from mrblat.models.support.errors import Doubt
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.progress import progress_bar
 
@@ -112,7 +113,9 @@ def sample(
     doubt = f"NUTS failed its checks, so it is no reference: {', '.join(failed.values())}."
     if "divergences" in failed:
         doubt += " A higher `target_accept` may help."
-    return Result.from_draws(draws, sample_stats=stats, diagnostics=found, warnings=(doubt,) if failed else ())
+    return Result.from_draws(
+        draws, sample_stats=stats, diagnostics=found, warnings=(Doubt("sampler-failed", doubt),) if failed else ()
+    )
 
 
 def _kernel(sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate) -> tuple[NUTS, int, Callable]:

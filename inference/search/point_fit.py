@@ -13,6 +13,7 @@ from scipy.stats import gamma
 from mrblat.inference.search.detections import Peaks
 from mrblat.inference.search.local_search import local_maximum
 from mrblat.models.signals.echoes import Echoes, Sensors, beam_power, channel_values
+from mrblat.models.support.errors import Doubt
 
 FALSE_MISFIT_RATE = 1e-6
 _MOST_EXCESS = 1.5  # over the noise; less would hardly widen an interval
@@ -42,9 +43,12 @@ def misfit_doubts(echoes: Echoes, peaks: Peaks) -> tuple[str, ...]:
         return ()
     worst = max(ratios, key=lambda radar: ratios[radar])
     return (
-        f"A point target does not fit radar {', '.join(map(str, ratios))}: what it leaves of the echo is up to "
-        f"{ratios[worst]:.3g} times the noise, so the sds are too small. The cause may be clutter, an extended target, "
-        "uncalibrated channels, or a wrong `element_position`, `frequency` or `template`.",
+        Doubt(
+            "not-a-point",
+            f"A point target does not fit radar {', '.join(map(str, ratios))}: what it leaves of the echo is up to "
+            f"{ratios[worst]:.3g} times the noise, so the sds are too small. The cause may be clutter, an extended target, "
+            "uncalibrated channels, or a wrong `element_position`, `frequency` or `template`.",
+        ),
     )
 
 

@@ -17,6 +17,7 @@ from mrblat.inference.settings import DrawSettings
 from mrblat.inference.structured.modes import ModeSearch, best_mode
 from mrblat.inference.structured.natural_gradient import fit_surrogate
 from mrblat.inference.structured.surrogate import Surrogate
+from mrblat.models.support.errors import Doubt
 from mrblat.models.support.float64 import in_float64
 
 _QUADRATURE_POINTS = 128
@@ -32,7 +33,7 @@ class StructuredSettings(DrawSettings):
 def fit_structured(problem: Problem, settings: StructuredSettings) -> Result:
     fitted, found, competing = best_mode(problem, settings.rivals)
     moves = f"still moves by {fitted.remaining_change:.2g} sd" if np.isfinite(fitted.remaining_change) else "ran away"
-    doubt = f"The fit did not converge: after {fitted.steps} steps it {moves}."
+    doubt = Doubt("not-converged", f"The fit did not converge: after {fitted.steps} steps it {moves}.")
     return dataclasses.replace(
         surrogate_result(problem, fitted.surrogate, settings.draws),
         diagnostics={"converged": fitted.converged, "steps": fitted.steps} | found,

@@ -14,6 +14,7 @@ from mrblat.inference.search.track_search import search_track
 from mrblat.inference.structured.natural_gradient import SurrogateFit, fit_surrogate
 from mrblat.inference.structured.surrogate import Surrogate
 from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
+from mrblat.models.support.errors import Doubt
 
 ModeSearch = Literal["if-doubtful", "always", "never"]
 
@@ -61,13 +62,19 @@ def best_mode(problem: Problem, mode_search: ModeSearch) -> Mode:
         distance = np.linalg.norm(fit.mean - best.mean, axis=1).max()
         if len(pulses) and gap < _COMPETING_NATS:
             doubts.append(
-                f"There are competing modes: between pulses {pulses[0]} and {pulses[-1]}, a track up to "
-                f"{distance:.3g} m away fits within {gap:.1f} nats. This result describes the better one only."
+                Doubt(
+                    "competing-modes",
+                    f"There are competing modes: between pulses {pulses[0]} and {pulses[-1]}, a track up to "
+                    f"{distance:.3g} m away fits within {gap:.1f} nats. This result describes the better one only.",
+                )
             )
         elif len(pulses) > len(fit.mean) / 2 and elbo > _SECOND_TARGET_SHARE * elbos.max() > 0:
             doubts.append(
-                f"There are competing modes: a separate track up to {distance:.3g} m away has {elbo / elbos.max():.0%} "
-                "of this one's evidence. It is a second target, or an alias of the array or the waveform."
+                Doubt(
+                    "competing-modes",
+                    f"There are competing modes: a separate track up to {distance:.3g} m away has {elbo / elbos.max():.0%} "
+                    "of this one's evidence. It is a second target, or an alias of the array or the waveform.",
+                )
             )
     return Mode(best, found, tuple(doubts[:1]))
 

@@ -22,6 +22,7 @@ from mrblat.models.likelihood import Amplitude
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
+from mrblat.models.support.errors import Doubt
 
 _MOST_DECREMENT = 0.01  # the squared distance, in sds, that a Newton step would still move
 _LEAST_CURVATURE = 1e-6
@@ -64,5 +65,7 @@ def fit_laplace(problem: Problem, settings: DrawSettings) -> Result:
     return dataclasses.replace(
         dense_result(problem, warm_start, guide, jnp.asarray(loc), jnp.asarray(scale_tril), settings.draws),
         diagnostics={"converged": converged},
-        warnings=() if converged else ("The search did not end at a mode, so this is no Laplace approximation.",),
+        warnings=()
+        if converged
+        else (Doubt("not-converged", "The search did not end at a mode, so this is no Laplace approximation."),),
     )

@@ -30,7 +30,7 @@ from mrblat.models.likelihood import Amplitude
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
-from mrblat.models.support.errors import InputError
+from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.progress import progress_bar
 
 _ROUND = 250
@@ -59,9 +59,10 @@ class Training(NamedTuple):
     def label(self, result: Result) -> Result:
         """`result`, with the diagnostics and any warning of this training."""
         steps = _ROUND * (len(self.elbo_trace) - 1)
-        doubt = (
+        doubt = Doubt(
+            "not-converged",
             f"SVI did not converge in {steps} steps, so this is not the best that the guide's family can do. "
-            "Raise `max_steps`, or change `step_size`."
+            "Raise `max_steps`, or change `step_size`.",
         )
         found = {"converged": self.converged, "steps": steps, "elbo_trace": self.elbo_trace}
         return dataclasses.replace(

@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT, facing_vector, range_and_sine
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.sample_file import gather, pulse_blocks
-from mrblat.models.support.errors import DoubtfulResultWarning, InputError
+from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError
 
 _MOST_RANGE_BIAS = 4.0  # range cells
 _LEAST_REFLECTOR_SHARE = 0.8  # of the energy at the reflector's range that one fixed pattern over channels explains
@@ -42,8 +42,11 @@ def remove_background(recording: Recording, background: Recording | None = None)
     averaged = max(count.max(), 1)
     if 4 * averaged < len(recording.time) and background is not None:
         warnings.warn(
-            f"The noise of the background's {averaged:.0f} pulses stays in all {len(recording.time)}, where it can "
-            "pass for a faint static target. Record the empty scene for at least a quarter as long.",
+            Doubt(
+                "short-background",
+                f"The noise of the background's {averaged:.0f} pulses stays in all {len(recording.time)}, where it can "
+                "pass for a faint static target. Record the empty scene for at least a quarter as long.",
+            ),
             DoubtfulResultWarning,
             stacklevel=2,
         )
@@ -121,8 +124,11 @@ def _correction(reference: Recording, radar: int, place: np.ndarray) -> np.ndarr
     works = abs(gain) > np.median(abs(gain[recorded])) / 2
     if (weak := np.flatnonzero(recorded & ~works)).size:
         warnings.warn(
-            f"Radar {radar}'s channels {', '.join(map(str, weak))} have under half the median gain. They are marked "
-            "as missing, since making up for that would raise their noise above the others'.",
+            Doubt(
+                "weak-channel",
+                f"Radar {radar}'s channels {', '.join(map(str, weak))} have under half the median gain. They are marked "
+                "as missing, since making up for that would raise their noise above the others'.",
+            ),
             DoubtfulResultWarning,
             stacklevel=3,
         )

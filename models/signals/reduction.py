@@ -11,7 +11,7 @@ from mrblat.models.signals.echoes import SPLINE_TAPS, Echoes, Sensors, spline_ba
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT, facing_vector
 from mrblat.models.signals.noise import estimate_noise_variance
 from mrblat.models.signals.recording import Recording
-from mrblat.models.support.errors import DoubtfulResultWarning, InputError
+from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError
 from mrblat.models.support.limits import MOST_APERTURE, MOST_ARRAY_BYTES, check_bytes
 
 SUPPORT_FLOOR = 1e-4  # of the whitened template's peak power; weaker samples are left out
@@ -99,8 +99,11 @@ class Reducer(NamedTuple):
             np.array([band.spacing for band in bands]),
         )
         doubts = tuple(
-            f"The noise in radar {radar}'s `iq` is {band.noise_excess:+.1f} dB from its `noise_variance`, so the "
-            "uncertainties will be wrong. Correct the field, or leave it out to have it estimated."
+            Doubt(
+                "noise-level",
+                f"The noise in radar {radar}'s `iq` is {band.noise_excess:+.1f} dB from its `noise_variance`, so the "
+                "uncertainties will be wrong. Correct the field, or leave it out to have it estimated.",
+            )
             for radar, band in enumerate(bands)
             if abs(band.noise_excess) > _MOST_NOISE_MISMATCH_DB
         )

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mrblat.models.formats.captures.description import Description
-from mrblat.models.support.errors import DoubtfulResultWarning, InputError
+from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError
 
 _LEAST_GAP_WORDS = 64  # a run of zeros this long is a lost packet, which TI's tools fill with zeros
 _PROBED_WORDS = 2**20
@@ -139,8 +139,11 @@ class Capture:
             )
         if left_over or (stated and self.frames < stated):
             warnings.warn(
-                f"{path} is cut off after {held:.6g} frames{f' of {stated}' if stated else ''}, so the "
-                f"{self.frames} whole ones are used. If it was not stopped early, the description is wrong.",
+                Doubt(
+                    "capture-cut-off",
+                    f"{path} is cut off after {held:.6g} frames{f' of {stated}' if stated else ''}, so the "
+                    f"{self.frames} whole ones are used. If it was not stopped early, the description is wrong.",
+                ),
                 DoubtfulResultWarning,
                 stacklevel=4,
             )
