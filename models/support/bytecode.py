@@ -1,0 +1,48 @@
+"""What a code object does and names, apart from its layout on the page."""
+
+import bisect
+import dis
+import functools
+import itertools
+from types import CodeType
+from typing import Any, NamedTuple
+
+_JUMPS = frozenset(dis.hasjrel + dis.hasjabs)
+
+
+class Reading(NamedTuple):
+    steps: str
+    """The signature, instructions and exception handlers."""
+    constants: tuple[Any, ...]
+    """Those that it loads, so no docstring. Nested code is among them."""
+    names: tuple[tuple[str, ...], ...]
+    """Each global with the attributes taken from it, such as ("config", "GAIN"), in nested code too."""
+    imports: tuple[tuple[str, int, tuple[str, ...]], ...]
+    """The module, level and names of each import statement, in nested code too."""
+
+
+@functools.lru_cache(maxsize=4096)
+def read_code(code: CodeType) -> Reading:
+    bytecode = dis.Bytecode(code)
+    # Line breaks decide where the compiler leaves a NOP, so jumps count in the other instructions.
+    kept = [step for step in bytecode if step.opname not in ("NOP", "EXTENDED_ARG")]
+    place = functools.partial(bisect.bisect_left, [step.offset for step in kept])
+    steps: list[Any] = [code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount, code.co_varnames]
+    steps += [code.co_flags & 0x2C]  # *args, **kwargs and generator
+    constants, names, imports = [], [], []
+    for index, step in enumerate(kept):
+        if step.opcode in dis.hasconst:
+            constants.append(code.co_consts[step.arg or 0])
+            steps.append(step.opname)
+        else:
+            steps.append((step.opname, place(step.argval) if step.opcode in _JUMPS else (step.arg, step.argrepr)))
+        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+            taken = itertools.takewhile(lambda own: own.opname in ("LOAD_ATTR", "LOAD_METHOD"), kept[index + 1 :])
+            names.append((step.argval, *(own.argval for own in taken)))
+        elif step.opname == "IMPORT_NAME":
+            imports.append((step.argval, kept[index - 2].argval, kept[index - 1].argval or ()))
+    steps += [(place(own.start), place(own.end), place(own.target)) for own in bytecode.exception_entries]  # type: ignore[attr-defined]
+    for nested in (read_code(own) for own in constants if isinstance(own, CodeType)):
+        names += nested.names
+        imports += nested.imports
+    return Reading(repr(steps), tuple(constants), tuple(dict.fromkeys(names)), tuple(dict.fromkeys(imports)))
