@@ -174,7 +174,9 @@ def calibrate(
     }
     plan |= {"settings": {name: own.model_dump() for name, own in chosen.items()}, "quantities": QUANTITIES}
     saved.begin(directory / "calibration.json", plan | {"prior": dataclasses.asdict(prior)})
-    saved.complete(directory, [trial], runs, workers=workers, scheduler=scheduler, batch=1, progress=progress)
+    saved.complete(
+        directory, [trial], runs, methods=list(chosen), workers=workers, scheduler=scheduler, batch=1, progress=progress
+    )
     found = saved.read_runs(directory, 0, runs)
     ranks = dict(zip([*chosen, "nuts, 30% too narrow"], found["ranks"].swapaxes(0, 1), strict=False))
     rows = [_verdict(name, own, flags) for (name, own), flags in zip(ranks.items(), found["flagged"].T, strict=True)]

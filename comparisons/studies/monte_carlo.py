@@ -132,7 +132,10 @@ def study(
         "scenario": {name: value for name, value in dataclasses.asdict(scenario).items() if name != "prior"},
     }
     saved.begin(directory / _PLAN, plan)
-    saved.complete(directory, jobs, runs, workers=workers, scheduler=scheduler, batch=batch, progress=progress)
+    names = [name for name, _ in variants]
+    saved.complete(
+        directory, jobs, runs, methods=names, workers=workers, scheduler=scheduler, batch=batch, progress=progress
+    )
     done = load_study(directory)
     write_csv(directory / "summary.csv", done.rows)
     for name, figure in study_figures(done.plan, done.rows, done.pulse_rmse):

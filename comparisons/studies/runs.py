@@ -2,32 +2,30 @@
 
 import itertools
 import json
-import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mrblat.comparisons.reports.output import write_json
-from mrblat.inference.cluster import dask_client, usable_cores
+from mrblat.comparisons.studies.records import Record, read_record, run_path
+from mrblat.comparisons.studies.resuming import RunFolder, set_reports_aside
+from mrblat.comparisons.studies.workers import Job, Workers
+from mrblat.inference.cluster import usable_cores
 from mrblat.inference.methods import Method
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.running import run_estimator
 from mrblat.models.support.errors import Doubt, InputError
-from mrblat.models.support.files import atomic_path, check_format_version, existing_file, naming, prepare_directory
+from mrblat.models.support.files import check_format_version, existing_file, naming, prepare_directory
 from mrblat.models.support.plain_values import plain
 from mrblat.models.support.progress import progress_bar
 
 FORMAT_VERSION = 1
 MOST_RUNS = 1_000_000
 DEFAULT_BATCH = 2
-
-Record = dict[str, np.ndarray]
-Job = Callable[[int], Record]
-"""From a run's number to what it found. It must depend on nothing else, and be picklable."""
 
 
 def run_seed(seed: int, run: int) -> int:
@@ -64,6 +62,7 @@ def begin(path: Path, plan: dict[str, Any]) -> None:
     elif any((path.parent / "runs").glob("*.npz")):
         raise InputError(f"{path.parent} holds runs, but no {path.name} to say what they are. Choose another folder.")
     else:
+        set_reports_aside(path.parent)
         write_json(path, plan)
 
 
@@ -82,8 +81,8 @@ def read_plan(path: Path) -> dict[str, Any]:
 def _first_difference(saved: Any, asked: Any, place: str = "") -> str | None:
     if saved == asked:
         return None
-    if isinstance(saved, dict) and isinstance(asked, dict) and list(saved) == list(asked):
-        parts = [(saved[key], asked[key], f"{place}.{key}") for key in saved]
+    if isinstance(saved, dict) and isinstance(asked, dict):
+        parts = [(saved.get(key, "not set"), asked.get(key, "not set"), f"{place}.{key}") for key in saved | asked]
     elif isinstance(saved, list) and isinstance(asked, list) and len(saved) == len(asked):
         parts = [(*pair, f"{place}[{index}]") for index, pair in enumerate(zip(saved, asked, strict=True))]
     else:
@@ -91,19 +90,9 @@ def _first_difference(saved: Any, asked: Any, place: str = "") -> str | None:
     return next(filter(None, itertools.starmap(_first_difference, parts)))
 
 
-def _path(directory: Path, case: int, run: int) -> Path:
-    return directory / "runs" / f"{case:03d}-{run:06d}.npz"
-
-
 def read_runs(directory: Path, case: int, runs: int) -> Record:
     """Each array of the runs' records, with the run as a new first axis."""
-    records = []
-    for path in (_path(directory, case, run) for run in range(runs)):
-        try:
-            with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                records.append(dict(archive))
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(f"{path} is missing or damaged. Delete what is left of it, and resume.") from error
+    records = [read_record(run_path(directory, case, run)) for run in range(runs)]
     return {name: np.stack([record[name] for record in records]) for name in records[0]}
 
 
@@ -112,55 +101,27 @@ def complete(
     jobs: Sequence[Job],
     runs: int,
     *,
+    methods: Sequence[str],
     workers: int | None,
     scheduler: str | None,
     batch: int,
     progress: bool,
 ) -> None:
-    """Do the runs of each job that `directory` lacks. With no `workers`, they run in this process."""
-    missing = [[run for run in range(runs) if not _path(directory, case, run).exists()] for case in range(len(jobs))]
-    tasks = [
-        (case, own[first : first + batch]) for case, own in enumerate(missing) for first in range(0, len(own), batch)
-    ]
-    total = len(jobs) * runs
-    with progress_bar(directory.name, total, "run", progress, total - sum(map(len, missing))) as bar:
-        if workers == 0 or not tasks:
-            finished: Iterator[Any] = ((case, [(run, jobs[case](run))]) for case, own in tasks for run in own)
-        else:
-            finished = _on_dask(jobs, tasks, min(workers or usable_cores(), len(tasks)), scheduler)
-        try:
-            for case, records in finished:
-                for run, record in records:
-                    with atomic_path(_path(directory, case, run)) as scratch:
-                        np.savez(scratch, **record)
-                    bar.update()
-        finally:
-            finished.close()  # type: ignore[attr-defined]
+    """Check the runs that `directory` holds, then do those that it lacks. With no `workers`, they run in this process.
 
-
-def _run_batch(job: Job, case: int, runs: list[int]) -> tuple[int, list[tuple[int, Record]]]:
-    return case, [(run, job(run)) for run in runs]
-
-
-def _on_dask(jobs: Sequence[Job], tasks: list[tuple[int, list[int]]], workers: int, scheduler: str | None) -> Iterator:
-    from distributed import KilledWorker, as_completed
-
-    with dask_client(workers, scheduler) as client:
-        waiting, running = iter(tasks), as_completed(loop=client.loop)
-
-        def top_up() -> None:
-            # Each task carries its job, so a dead worker loses nothing, and few are under way, so neither do we.
-            room = 2 * max(1, sum(client.nthreads().values())) - running.count()
-            for case, runs in itertools.islice(waiting, max(room, 0)):
-                running.add(client.submit(_run_batch, jobs[case], case, runs, pure=False))
-
-        try:
-            top_up()
-            for future in running:
-                yield future.result()
-                top_up()
-        except (KilledWorker, CancelledError, OSError) as error:
-            raise InputError(
-                f"The cluster failed ({error!s:.200}). The finished runs are saved: the same command resumes. "
-                "If workers keep dying, give each more memory."
-            ) from error
+    `methods` names the first axis of a record.
+    """
+    folder = RunFolder(directory, jobs, methods, progress)
+    is_saved = {place: folder.path(place).exists() for place in itertools.product(range(len(jobs)), range(runs))}
+    present, missing = ([place for place in is_saved if is_saved[place] == wanted] for wanted in (True, False))
+    unproven = folder.unproven(present)
+    tasks = max(math.ceil(max(len(missing), len(unproven)) / batch), 1)
+    with Workers(jobs, 0 if workers == 0 else min(workers or usable_cores(), tasks), scheduler) as pool:
+        folder.spot_check(sorted(set(present) - set(unproven)), pool)
+        folder.replay(unproven, pool, batch)
+        if missing:
+            set_reports_aside(directory)
+        with progress_bar(directory.name, len(is_saved), "run", progress, len(present)) as bar:
+            for done in pool.do(missing, batch):
+                folder.save(done)
+                bar.update()

@@ -8,7 +8,7 @@ from scipy.stats import binomtest
 
 from mrblat.comparisons.reports.tables import Table, number
 from mrblat.comparisons.scoring.metrics import LEVEL
-from mrblat.comparisons.studies.runs import Record
+from mrblat.comparisons.studies.records import Record
 
 MEANINGS = ("ellipse", "x", "y", "band")
 SWEPT = ("snr_offset", "radars", "sweeps", "prior")
@@ -37,16 +37,24 @@ def summarise(runs: Record, case: Mapping[str, Any], plan: Mapping[str, Any]) ->
     count = len(runs["error"])
     # Every variant is resampled alike. Runs are independent, and pulses are not.
     weights = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _BOOTSTRAPS) / count
-    reference = next((index for index, own in enumerate(plan["variants"]) if own["method"] == "nuts"), None)
+    reference = _reference(names := [own["method"] for own in plan["variants"]], runs["is_reference"])
     for index, variant in enumerate(plan["variants"]):
         own = {name: values[:, index] for name, values in runs.items()}
         with np.errstate(all="ignore"):
             figures, curve = _against_truth(own, weights, plan["range_cell"])
-            if reference not in (None, index):
+            if reference is not None and reference != index:
                 figures |= _against_reference(own, {name: values[:, reference] for name, values in runs.items()})
+                figures |= {} if names[reference] == "nuts" else {"reference": names[reference]}
         swept = {"sweeps": variant["settings"].get("sweeps"), "prior": _prior_label(case["prior"], plan["cases"])}
         conditions = {name: swept.get(name, case.get(name)) for name in SWEPT}
         yield {"method": variant["method"], "runs": count} | figures | conditions, curve
+
+
+def _reference(methods: list[str], is_reference: np.ndarray) -> int | None:
+    """`nuts`, or else the first variant that is an exact sampler and passed its checks in some run."""
+    if "nuts" in methods:
+        return methods.index("nuts")
+    return next((index for index, passed in enumerate(is_reference.T) if passed.any()), None)
 
 
 def _prior_label(prior: Mapping[str, Any], cases: Sequence[Mapping[str, Any]]) -> str:
@@ -106,7 +114,7 @@ def interval_of_maximum(curve: np.ndarray, replicates: np.ndarray) -> tuple[floa
 
 
 def _against_reference(own: Record, exact: Record) -> dict[str, Any]:
-    """Over the runs in which NUTS passed its checks."""
+    """Over the runs in which the reference passed its checks."""
     passed = exact["is_reference"]
     variance, exact_variance = (np.einsum("rnii->rni", part["covariance"][passed]) for part in (own, exact))
     squares = (own["error"] - exact["error"])[passed, :, :2] ** 2 / exact_variance

@@ -1,0 +1,81 @@
+"""Which code gave each saved run, so that a resume knows the runs that it can take on trust."""
+
+import hashlib
+import json
+import platform
+from collections import defaultdict
+from pathlib import Path
+
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.packages import version_of
+
+Fingerprint = dict[str, str]
+"""`job`, and the entries of `ENVIRONMENT`."""
+
+_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy", "arviz")
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
+def _source_digest() -> str:
+    root = Path(__file__).parents[2]
+    paths = (path for top in ("models", "inference", "comparisons") for path in (root / top).rglob("[!.]*.py"))
+    return _digest(
+        repr(sorted((own.relative_to(root).as_posix(), _digest(own.read_bytes())) for own in paths)).encode()
+    )
+
+
+# Taken on import: the files may be edited later, while this process goes on with the code that it loaded.
+ENVIRONMENT = {
+    "mrblat": _source_digest(),
+    "libraries": ", ".join([f"python {platform.python_version()}", *(f"{n} {version_of(n)}" for n in _LIBRARIES)]),
+}
+
+
+class Ledger:
+    """Each line says that some code gave a file with some content.
+
+    That stays true whatever happens next, so lines are only added. A kill, a copied file or another process can leave
+    a run without a line, but never with a wrong one.
+    """
+
+    def __init__(self, directory: Path) -> None:
+        self._path = directory / "fingerprints.jsonl"
+        self._known: defaultdict[tuple[str, str], list[Fingerprint]] = defaultdict(list)
+        for line in self._path.read_bytes().splitlines() if self._path.is_file() else ():
+            try:
+                entry = json.loads(line)
+                self._known[entry["run"], entry["content"]].append({key: entry[key] for key in ("job", *ENVIRONMENT)})
+            except (ValueError, KeyError, TypeError):
+                continue  # cut short by a kill
+
+    def makers(self, run: Path) -> list[Fingerprint]:
+        """The code known to give this file, oldest first."""
+        try:
+            return self._known[run.name, _digest(run.read_bytes())]
+        except OSError:
+            return []
+
+    def add(self, run: Path, content: bytes, fingerprint: Fingerprint) -> None:
+        line = json.dumps({"run": run.name, "content": _digest(content)} | fingerprint).encode() + b"\n"
+        try:
+            with self._path.open("ab+") as file:
+                file.seek(max(file.tell() - 1, 0))
+                file.write(line if file.read(1) in (b"", b"\n") else b"\n" + line)
+        except OSError as error:
+            raise InputError(f"Cannot write {self._path}: {error.strerror or error}.") from error
+
+
+def what_changed(makers: list[Fingerprint], now: Fingerprint) -> str:
+    if not makers:
+        return "nothing records which code made it"
+    then = makers[-1]
+    libraries = [own for own in then["libraries"].split(", ") if own not in now["libraries"].split(", ")]
+    changes = {
+        "job": "a method, the model or the data has changed",
+        "mrblat": "mrblat's code has changed",
+        "libraries": f"it was made with {', '.join(libraries)}",
+    }
+    return ", and ".join(text for key, text in changes.items() if then[key] != now[key])
