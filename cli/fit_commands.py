@@ -40,7 +40,7 @@ def _own_settings(changes: list[str] | None, method: str) -> dict[str, str | Non
 
 
 def demo(out: Folder = Path("demo"), quiet: Quiet = False) -> None:
-    """Compare MRBLaT, Kalman and NUTS on a stretch of track A."""
+    """Compare MRBLaT, SVI, structured, Kalman and NUTS on a stretch of track A."""
     _print_comparison(comparisons.demo(out, progress=not quiet), out)
 
 
@@ -84,6 +84,9 @@ def compare(
     amplitude: AmplitudeOption = "constant",
     prior: PriorOption = None,
     changes: MethodSettings = None,
+    reference: Annotated[
+        Path | None, typer.Option(metavar="RESULT.nc", help="A stored NUTS result of the same data, prior and model.")
+    ] = None,
     quiet: Quiet = False,
 ) -> None:
     """Fit a recording with several methods, and score them."""
@@ -97,6 +100,7 @@ def compare(
         prior=options.prior(prior),
         settings=options.settings(changes),
         title=str(recording),
+        reference=reference,
         progress=not quiet,
     )
     _print_comparison(comparison, out)

@@ -11,7 +11,7 @@ import numpy as np
 from mrblat.inference.conditionals.process_precision import Family, precision_map, precision_mode
 from mrblat.inference.conditionals.strength import strength_map
 from mrblat.inference.gaussian.gauss_markov import Sites, smooth_and_draw
-from mrblat.inference.message_passing.batch import MessagePassing, fit_mrblat, pass_messages
+from mrblat.inference.message_passing.batch import Messages, fit_mrblat, pass_messages
 from mrblat.inference.message_passing.mean_field import MeanField, best_pulse_factors, gamma_shape, mean_field_result
 from mrblat.inference.message_passing.settings import LITERAL, MrblatSettings
 from mrblat.inference.problem import Problem
@@ -23,7 +23,7 @@ from mrblat.models.likelihood import echo_snr
 
 
 @functools.lru_cache(maxsize=1)
-def _mrblat_messages(problem: Problem) -> MessagePassing:
+def _mrblat_messages(problem: Problem) -> Messages:
     """The rungs share MRBLaT's messages, so that only the step named changes between them."""
     return pass_messages(problem, MrblatSettings())
 

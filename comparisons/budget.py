@@ -17,7 +17,7 @@ from mrblat.comparisons.scoring.scores import score
 from mrblat.inference.methods import resolve_settings, run_method
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
-from mrblat.inference.running import run_estimator, warn_if_doubtful
+from mrblat.inference.running import Method, run_estimator, warn_if_doubtful
 from mrblat.inference.settings import DrawSettings
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
@@ -72,7 +72,9 @@ def error_budget(
     for title, recording in recordings.items():
         problem = Problem.from_recording(recording, seed=seed, amplitude=amplitude, prior=prior, progress=progress)
         results = {EXACT: run_method(problem, "nuts", settings)}
-        results |= {name: run_estimator(problem, name, rung, DrawSettings(), False) for name, rung in ABLATIONS.items()}
+        results |= {
+            name: run_estimator(problem, name, Method(rung, DrawSettings())) for name, rung in ABLATIONS.items()
+        }
         for result in results.values():
             warn_if_doubtful(result)
         metrics[title] = plain(_scores(results, recording.known_truth, problem))

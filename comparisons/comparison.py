@@ -1,4 +1,4 @@
-"""Run several methods on one recording, and score them against the truth and against NUTS."""
+"""Run several methods on one recording, and score them against the truth and against an exact sampler."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,26 +11,32 @@ from numpy.typing import ArrayLike
 from mrblat.comparisons.reports.output import write_json
 from mrblat.comparisons.reports.report import write_report
 from mrblat.comparisons.reports.sections import sections, summary_table
-from mrblat.comparisons.reports.verdict import verdict
+from mrblat.comparisons.reports.verdict import findings, verdict
 from mrblat.comparisons.scoring.conditions import Conditions
+from mrblat.comparisons.scoring.metrics import is_lost
 from mrblat.comparisons.scoring.moments import Moments
-from mrblat.comparisons.scoring.scores import score
+from mrblat.comparisons.scoring.scores import latent_scores, score
 from mrblat.inference.checks.diagnostics import leave_one_out
-from mrblat.inference.methods import resolve_methods, run_method
+from mrblat.inference.checks.fingerprint import check_reference, with_fingerprint
+from mrblat.inference.density.joint import Model
+from mrblat.inference.methods import checked_name, resolve_methods, run_method
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
-from mrblat.inference.result_files import prepare_result_files, save_result, to_datatree
+from mrblat.inference.result_files import load_result, prepare_result_files, save_result, to_datatree
 from mrblat.inference.running import check_draws, warn_if_doubtful
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
 from mrblat.models.signals.recording import Recording
+from mrblat.models.signals.reduction import warn_of
 from mrblat.models.simulation.scenario_files import load_scenario
 from mrblat.models.simulation.simulator import simulate
+from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.plain_values import plain
 
 FORMAT_VERSION = 1
 DEFAULT_METHODS = ("mrblat", "kalman", "nuts")
+_DEMO_METHODS = ("mrblat", "svi-meanfield", "structured", "kalman", "nuts")
 _DEMO_PULSES = slice(100, 300)  # of track A: from 10 dB, through a full stop, to below 0 dB
 
 
@@ -56,59 +62,94 @@ def compare(
     settings: Mapping[str, Mapping[str, Any]] | None = None,
     title: str = "recording",
     progress: bool = False,
+    model: Model | None = None,
+    reference: Result | PathLike | None = None,
 ) -> Comparison:
-    """Fit `recording` with each method. `settings` holds each method's changes under its name.
+    """Fit `recording` with each method, in its frame. `settings` holds each method's changes under its name.
 
-    With a folder `out`, each result is saved as it finishes, and then metrics.json, the figures and
-    report.html. Metrics against NUTS need `nuts` among the methods, and are left out if it fails a check.
+    With a folder `out`, each result is saved as it finishes, and then metrics.json, the figures and report.html.
+    Metrics against the exact posterior need a sampler among the methods that passes its checks, or a stored
+    `reference` of the same data, prior and `model`. That takes the place of its method, which is not run again.
     """
     chosen = resolve_methods(methods, settings)
     for method_settings in chosen.values():
         check_draws(method_settings, len(recording.time))
+    stored = reference if reference is None or isinstance(reference, Result) else load_result(reference)
+    if stored is not None and stored.method in (settings or {}):
+        raise InputError(f"The reference stands for `{stored.method}`, which is not run. Leave its settings out.")
     problem = Problem.from_recording(
-        recording, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress
+        recording, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress, model=model
     )
-    paths = {} if out is None else {name: prepare_result_files(Path(out) / f"{name}.nc")[0] for name in chosen}
+    notes = () if stored is None else check_reference(stored, recording, problem)
+    names = [*chosen] if stored is None else [*dict.fromkeys([*chosen, checked_name(stored.method)])]
+    paths = {} if out is None else {name: prepare_result_files(Path(out) / f"{name}.nc")[0] for name in names}
     results = {}
-    for name, method_settings in chosen.items():
-        results[name] = run_method(problem, name, method_settings, evidence=True)
-        if name in paths:
+    for name in names:
+        if stored is not None and name == stored.method:
+            results[name] = stored
+        else:
+            results[name] = with_fingerprint(run_method(problem, name, chosen[name], evidence=True), recording, problem)
+        if name in paths and not (results[name] is stored and _is_saved_at(stored, paths[name])):
             save_result(results[name], paths[name])
 
     truth = recording.known_truth
-    reference = next((result for result in results.values() if result.is_reference), None)
-    conditions = Conditions.along(_best_track(truth, reference, results, problem), problem)
-    reference_moments, groups = None if reference is None else Moments.of(reference), conditions.groups()
-    scores = {
-        name: score(result, truth, None if result is reference else reference_moments, groups)
-        for name, result in results.items()
-    }
+    exact = stored or next((result for result in results.values() if result.is_reference), None)
+    conditions = Conditions.along(_best_track(truth, exact, results, problem), problem)
     metrics = plain(
         {
             "format_version": FORMAT_VERSION,
             "title": title,
-            "reference": None if reference is None else reference.method,
+            "model": problem.density.spec.name,
+            "reference": None if exact is None else exact.method,
+            "reference_notes": notes,
             "has_truth": truth is not None,
             "time": recording.time,
             "snr_db": conditions.snr(conditions.track[:, :2]),
-            "leave_one_out": None if reference is None else leave_one_out(to_datatree(reference)),
-            "methods": scores,
+            "leave_one_out": None
+            if exact is None or exact.log_likelihood is None
+            else leave_one_out(to_datatree(exact)),
+            "methods": _scores(results, truth, exact, conditions, problem),
         }
     )
     metrics["verdict"] = verdict(metrics)
     if out is not None:
         write_json(Path(out) / "metrics.json", metrics)
-        write_report(Path(out), metrics, results, sections(metrics, results, truth, conditions))
+        write_report(Path(out), metrics, results, sections(metrics, results, truth, conditions, stored is None))
+    warn_of(notes)
     for result in results.values():
         warn_if_doubtful(result)
     return Comparison(results, metrics)
 
 
 def demo(out: PathLike | None = "demo", *, progress: bool = False) -> Comparison:
-    """Compare MRBLaT, the Kalman baseline and NUTS on a stretch of track A that goes below 0 dB."""
+    """Compare MRBLaT, a standard SVI guide, `structured`, the Kalman baseline and NUTS on a stretch of track A."""
     recording = simulate(load_scenario("track-a").select(_DEMO_PULSES))
     title = f"track A, pulses {_DEMO_PULSES.start} to {_DEMO_PULSES.stop - 1}"
-    return compare(recording, DEFAULT_METHODS, out, title=title, progress=progress)
+    return compare(recording, _DEMO_METHODS, out, title=title, progress=progress)
+
+
+def _is_saved_at(result: Result, path: Path) -> bool:
+    """So that a reference which was read from the output folder is not written over."""
+    try:
+        return path.is_file() and np.array_equal(load_result(path).draws["state"], result.draws["state"])
+    except InputError:
+        return False
+
+
+def _scores(
+    results: dict[str, Result], truth: np.ndarray | None, exact: Result | None, conditions: Conditions, problem: Problem
+) -> dict[str, dict[str, Any]]:
+    moments, groups, spec = None if exact is None else Moments.of(exact), conditions.groups(), problem.density.spec
+    others = [site.name for site in spec.globals if site.name not in spec.shared_with_paper(len(conditions.facing))]
+    cell, scores = float(problem.echoes.sensors.resolution.min()), {}
+    for name, result in results.items():
+        entry = scores[name] = score(result, truth, None if result is exact else moments, groups)
+        entry["latents"] = latent_scores(result, others, None if result is exact else exact)
+        # The conditions' track is the truth where that is known, and else the reference's.
+        distance = np.linalg.norm((result.mean - conditions.track)[None, :, :2], axis=-1)
+        entry["lost"] = None if truth is None and exact is None else bool(is_lost(distance, cell)[0])
+        entry["findings"] = findings(plain({key: value for key, value in entry.items() if key != "per_pulse"}))
+    return scores
 
 
 def _best_track(

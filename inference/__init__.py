@@ -7,13 +7,17 @@ from mrblat.inference.network.node import LiveTrack, RadarNode
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.result_files import load_result, save_result, to_datatree
-from mrblat.inference.structured.method import first_guess
+from mrblat.inference.structured.whitening import Whitening, first_guess
+from mrblat.inference.svi.optimiser import MeanFieldGuide, MessagePassing
 
 __all__ = [
     "LiveTrack",
+    "MeanFieldGuide",
+    "MessagePassing",
     "Problem",
     "RadarNode",
     "Result",
+    "Whitening",
     "first_guess",
     "fit",
     "load_result",

@@ -1,11 +1,12 @@
 """What all NumPyro guides on the model share: changing the variables of their track, and drawing from them."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpyro
 import numpyro.distributions as dist
 from jax.tree_util import Partial
 from jaxtyping import Array
@@ -14,12 +15,9 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, Transform
 from numpyro.primitives import Messenger
 
-from mrblat.models.likelihood import Amplitude
-from mrblat.models.prior import Prior
-from mrblat.models.signals.echoes import Echoes
+from mrblat.inference.density.joint import JointDensity
 
 Guide = Callable[..., Any]
-LATENT_SITES = ("precision", "strength", "state")
 
 
 class Unwhitening(Transform):
@@ -72,6 +70,11 @@ def as_pytree(guide: Guide) -> Partial:
     return guide if isinstance(guide, Partial) else Partial(guide)
 
 
+def as_new_pytree(guide: Guide) -> Partial:
+    """For a user's function, which must be traced anew: what it reads may have changed since it last was."""
+    return guide if isinstance(guide, Partial) else Partial(functools.partial(guide))
+
+
 def transformed_guide(guide: Guide, transform: Transform) -> Partial:
     """`guide` with its `state` pushed through `transform`."""
     return Partial(_run_transformed, as_pytree(guide), transform)
@@ -91,14 +94,41 @@ def with_parameters(guide: Guide, parameters: dict[str, Array]) -> Partial:
     return Partial(_run_with, as_pytree(guide), parameters)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "amplitude"))
-def draw_from(
-    guide: Partial, key: Array, count: int, echoes: Echoes, prior: Prior, amplitude: Amplitude
-) -> dict[str, Array]:
-    """The latent sites, as one chain of `count` independent draws."""
+def sample_at(values: Mapping[str, Array], log_jacobian: Any) -> None:
+    """Sites that are functions of a guide's auxiliary draws. Together they carry that map's Jacobian."""
+    for index, (name, value) in enumerate(values.items()):
+        numpyro.sample(name, dist.Delta(value, -log_jacobian if index == 0 else 0.0, event_dim=jnp.ndim(value)))
+
+
+class _Auxiliary(Messenger):
+    def __init__(self, names: Iterable[str]) -> None:
+        self.names = set(names)
+        self.values: dict[str, Array] = {}
+        super().__init__()
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "sample" and message["name"] in self.names:
+            message["infer"] = {**message["infer"], "is_auxiliary": True}
+
+    def postprocess_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "sample":
+            self.values[message["name"]] = message["value"]
+
+
+def run_as_auxiliary(guide: Guide, names: Iterable[str], *arguments: Any, **options: Any) -> dict[str, Array]:
+    """The values of `guide`'s sites, of which those in `names` are not the model's."""
+    handler = _Auxiliary(names)
+    with handler:
+        guide(*arguments, **options)
+    return handler.values
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def draw_from(guide: Partial, key: Array, count: int, density: JointDensity) -> dict[str, Array]:
+    """The model's latent sites, as one chain of `count` independent draws."""
 
     def draw(key: Array) -> dict[str, Array]:
-        trace = handlers.trace(handlers.seed(guide, key)).get_trace(echoes, prior, amplitude)
-        return {name: trace[name]["value"] for name in LATENT_SITES}
+        trace = handlers.trace(handlers.seed(guide, key)).get_trace(*density.arguments)
+        return {name: trace[name]["value"] for name in density.spec.latents}
 
     return jax.tree.map(lambda values: values[None], jax.lax.map(draw, jax.random.split(key, count)))

@@ -1,34 +1,72 @@
-"""A guide's log importance weights under the model. Their mean is its ELBO."""
+"""The model's density at draws, and a guide's log importance weights, whose mean is its ELBO."""
 
 import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.infer.util import log_density
 
-from mrblat.inference.guides import LATENT_SITES, Guide, as_pytree
+from mrblat.inference.density.binding import bind
+from mrblat.inference.density.joint import JointDensity, Model
+from mrblat.inference.guides import Guide, as_new_pytree, as_pytree
 from mrblat.models.likelihood import Amplitude
-from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
+from mrblat.models.support.errors import InputError
 from mrblat.models.support.float64 import in_float64
 
 WEIGHT_DRAWS = 4000
+_CHUNK = 50  # draws in one compiled call, so that any number of them shares one compilation
 
 
-def log_weight(guide: Guide, key: Array, *arguments: Any) -> Float[Array, ""]:
-    """log p(Z, θ) − log q(θ) at one draw θ of the guide. Its mean is the ELBO."""
-    log_q, trace = log_density(handlers.seed(guide, key), arguments, {}, {})
-    return log_density(radar_model, arguments, {}, {name: trace[name]["value"] for name in LATENT_SITES})[0] - log_q
+def in_chunks(function: Callable[[Any], Any], batch: Any, chunk: int = _CHUNK) -> Any:
+    """`function` on `chunk` rows of `batch` at a time, joined as NumPy arrays."""
+    count = len(jax.tree.leaves(batch)[0])
+    rows = np.minimum(np.arange(-(-count // chunk) * chunk), count - 1).reshape(-1, chunk)
+    parts = [function(jax.tree.map(lambda leaf, own=own: leaf[own], batch)) for own in rows]
+    return jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "amplitude"))
-def log_weights(guide: Partial, key: Array, count: int, echoes: Echoes, prior: Prior, amplitude: Amplitude) -> Array:
-    return jax.lax.map(lambda part: log_weight(guide, part, echoes, prior, amplitude), jax.random.split(key, count))
+def log_weight(guide: Guide, key: Array, density: JointDensity) -> tuple[Float[Array, ""], Float[Array, " 4"]]:
+    """log p(Z, θ) − log q(θ) at one draw θ of the guide, and that draw's last state, which tells draws apart."""
+    log_q, trace = log_density(handlers.seed(guide, key), density.arguments, {}, {})
+    values = {name: trace[name]["value"] for name in density.spec.latents}
+    return density.log_joint(values) - log_q, values["state"][-1]
+
+
+@jax.jit
+def _log_weights(guide: Partial, density: JointDensity, keys: Array) -> tuple[Array, Array]:
+    return jax.lax.map(lambda key: log_weight(guide, key, density), jax.random.wrap_key_data(keys))
+
+
+def weigh_draws(guide: Guide, key: Array, count: int, density: JointDensity) -> tuple[np.ndarray, np.ndarray]:
+    """`log_weight` for the draws that `draw_from` makes with the same key."""
+    keys = np.asarray(jax.random.key_data(jax.random.split(key, count)))
+    return in_chunks(functools.partial(_log_weights, *jax.device_put((as_pytree(guide), density))), keys)
+
+
+def log_weights(guide: Guide, key: Array, count: int, density: JointDensity) -> np.ndarray:
+    return weigh_draws(guide, key, count, density)[0]
+
+
+def guide_sites(guide: Guide, density: JointDensity) -> tuple[set[str], bool]:
+    """The sites of `guide` that are not auxiliary, and whether its density can be evaluated at any of their values."""
+    found: dict[str, tuple[bool, bool]] = {}
+
+    def record(guide: Partial, density: JointDensity) -> None:
+        for name, site in handlers.trace(handlers.seed(guide, 0)).get_trace(*density.arguments).items():
+            if site["type"] == "sample":
+                found[name] = (bool(site["infer"].get("is_auxiliary")), isinstance(site["fn"], dist.Delta))
+
+    jax.eval_shape(record, as_pytree(guide), density)
+    return {name for name, (is_auxiliary, _) in found.items() if not is_auxiliary}, not any(map(any, found.values()))
 
 
 @in_float64
@@ -40,6 +78,42 @@ def log_importance_weights(
     *,
     draws: int = WEIGHT_DRAWS,
     seed: int = 0,
+    model: Model | None = None,
 ) -> np.ndarray:
-    """log p − log q at independent draws of `guide`, for the model with these arguments."""
-    return np.asarray(log_weights(as_pytree(guide), jax.random.key(seed), draws, echoes, prior or Prior(), amplitude))
+    """log p − log q at independent draws of `guide`, for `model` with these arguments, in the frame of `echoes`."""
+    density = bind(model, echoes, prior or Prior(), amplitude, np.zeros(2))
+    if unmatched := guide_sites(guide, density)[0] ^ set(density.spec.latents):
+        raise InputError(
+            f"The guide and the model `{density.spec.name}` differ in the site `{min(unmatched)}`. Give the guide's "
+            "own model as `model=`, and mark a site that only the guide has with infer={'is_auxiliary': True}."
+        )
+    return log_weights(as_new_pytree(guide), jax.random.key(seed), draws, density)
+
+
+@jax.jit
+def _at_draws(density: JointDensity, draws: dict[str, Array]) -> tuple[Array, Array | None]:
+    def at(values: dict[str, Array]) -> tuple[Array, Array | None]:
+        terms, pulses = density.log_probs(values), len(density.echoes.time)
+        is_pointwise = "echo" in terms and jnp.shape(terms["echo"])[:1] == (pulses,)
+        total = jnp.asarray(sum(jnp.sum(term) for term in terms.values()))
+        return total, terms["echo"].reshape(pulses, -1).sum(1) if is_pointwise else None
+
+    return jax.lax.map(at, draws)
+
+
+def at_draws(density: JointDensity, draws: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:
+    """The log joint density (chain, draw), and each pulse's log-likelihood if the site `echo` has an axis for it."""
+    shape, pooled = draws["state"].shape[:2], pooled_latents(density, draws)
+    found = in_chunks(functools.partial(_at_draws, jax.device_put(density)), pooled)
+    return jax.tree.map(lambda part: part.reshape(*shape, *part.shape[1:]), found)
+
+
+def pooled_latents(density: JointDensity, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: np.asarray(draws[name], float).reshape(-1, *draws[name].shape[2:]) for name in density.spec.latents}
+
+
+def missing_latent(density: JointDensity, draws: Mapping[str, np.ndarray]) -> str | None:
+    """The first latent of the model that `draws` lacks, or holds with another shape."""
+    lead = draws["state"].shape[:2] if "state" in draws else ()
+    shapes = {site.name: site.shape for site in density.spec.globals} | {"state": (len(density.echoes.time), 4)}
+    return next((name for name, shape in shapes.items() if np.shape(draws.get(name, ())) != (*lead, *shape)), None)

@@ -1,21 +1,25 @@
 """The methods by name, and `fit`, which runs any of them."""
 
 import difflib
+import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from mrblat.inference.baselines.detect_track import DetectSettings, fit_detect_track
 from mrblat.inference.baselines.kalman import KalmanSettings, fit_kalman
+from mrblat.inference.checks.exactness import checked_as_reference
+from mrblat.inference.checks.fingerprint import with_fingerprint
+from mrblat.inference.density.joint import Model
 from mrblat.inference.message_passing.batch import fit_mrblat
 from mrblat.inference.message_passing.linear_response import fit_linear_response
 from mrblat.inference.message_passing.settings import LITERAL, MrblatSettings
 from mrblat.inference.network.stations import NetworkSettings, fit_network
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
-from mrblat.inference.running import check_draws, run_estimator, warn_if_doubtful
+from mrblat.inference.running import Method, check_draws, check_shape, run_estimator, warn_if_doubtful
 from mrblat.inference.samplers.nuts import NutsSettings, fit_nuts
 from mrblat.inference.settings import DrawSettings, Settings
 from mrblat.inference.structured.method import StructuredSettings, fit_structured
@@ -28,21 +32,15 @@ from mrblat.models.prior import Prior
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.errors import InputError
 
-
-class Method(NamedTuple):
-    run: Callable[[Problem, Any], Result]
-    settings: Settings
-
-
 _METHODS = {
-    "mrblat": Method(fit_mrblat, MrblatSettings()),
-    "mrblat-literal": Method(fit_mrblat, LITERAL),
-    "kalman": Method(fit_kalman, KalmanSettings()),
-    "detect-track": Method(fit_detect_track, DetectSettings()),
-    "network": Method(fit_network, NetworkSettings()),
+    "mrblat": Method(fit_mrblat, MrblatSettings(), reads_model=False),
+    "mrblat-literal": Method(fit_mrblat, LITERAL, reads_model=False),
+    "kalman": Method(fit_kalman, KalmanSettings(), reads_model=False),
+    "detect-track": Method(fit_detect_track, DetectSettings(), reads_model=False),
+    "network": Method(fit_network, NetworkSettings(), reads_model=False),
     "nuts": Method(fit_nuts, NutsSettings()),
     "structured": Method(fit_structured, StructuredSettings()),
-    "linear-response": Method(fit_linear_response, MrblatSettings()),
+    "linear-response": Method(fit_linear_response, MrblatSettings(), reads_model=False),
     "svi-mrblat": Method(fit_svi_mrblat, SviSettings()),
     "svi-meanfield": Method(fit_svi_meanfield, SviSettings()),
     "svi-lowrank": Method(fit_svi_lowrank, LowRankSettings()),
@@ -52,16 +50,29 @@ _METHODS = {
 _BUILT_IN = frozenset(_METHODS)
 
 
-def register_method(name: str, estimator: Callable[[Problem], Result]) -> None:
-    """Make `estimator` available to `fit`, `compare`, `study` and `calibrate` under `name`, in this process."""
-    _register(name, Method(lambda problem, _: estimator(problem), Settings()))
+def register_method(name: str, estimator: Callable[[Problem], Result], *, exact: bool = False) -> None:
+    """Make `estimator` available to `fit`, `compare`, `study` and `calibrate` under `name`, in this process.
+
+    It works relative to `problem.origin`. With `exact`, it is offered as the reference, which it becomes if its
+    draws of every latent pass the checks on a sampler.
+    """
+    _register(name, Method(functools.partial(_run_registered, name, estimator, exact), Settings()))
+
+
+def _run_registered(
+    name: str, estimator: Callable[[Problem], Result], exact: bool, problem: Problem, _: Settings
+) -> Result:
+    result = estimator(problem)
+    check_shape(problem, name, result)
+    # A result may carry the mark of a sampler that it was made from, and the mark alone must count for nothing.
+    return checked_as_reference(problem, name, result) if exact or result.diagnostics.get("exact_sampler") else result
 
 
 def register_guide(name: str, make_guide: Callable[[Problem], Callable[..., Any]]) -> None:
     """Make a method that trains the NumPyro guide `make_guide(problem)` by SVI, with the `svi-` settings.
 
-    The guide takes the arguments of `radar_model`. Steps begin at 0.05 in each unconstrained parameter, so
-    scale those to move the posterior by about one sd per unit.
+    The guide takes `problem.model_args`, so it works relative to `problem.origin`. Steps begin at 0.05 in each
+    unconstrained parameter, so scale those to move the posterior by about one sd per unit.
     """
     _register(name, Method(lambda problem, settings: fit_guide(problem, make_guide(problem), settings), SviSettings()))
 
@@ -69,9 +80,13 @@ def register_guide(name: str, make_guide: Callable[[Problem], Callable[..., Any]
 def _register(name: str, method: Method) -> None:
     if name in _BUILT_IN:
         raise InputError(f"{name!r} is a built-in method. Choose another name.")
+    _METHODS[checked_name(name)] = method
+
+
+def checked_name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,63}", name):
         raise InputError(f"The method name {name!r} becomes a file name. Use letters, digits, - and _ only.")
-    _METHODS[name] = method
+    return name
 
 
 def method_names() -> tuple[str, ...]:
@@ -89,9 +104,11 @@ def fit(
     settings: Mapping[str, Any] | None = None,
     evidence: bool = False,
     progress: bool = False,
+    model: Model | None = None,
 ) -> Result:
-    """Estimate the track in `recording`.
+    """Estimate the track in `recording`. Every position, given or returned, is in the recording's frame.
 
+    `model` is a NumPyro function with the arguments of `radar_model` and a `state` site.
     `start` is the position (x, y) in m at the first recorded pulse, and is found from the data if None.
     `settings` changes the method's defaults. `evidence` adds the pointwise log-likelihood, a posterior
     predictive check, and a guide's ELBO and Pareto k; `nuts` always has them. A doubtful result is returned,
@@ -100,9 +117,9 @@ def fit(
     chosen = resolve_settings(method, settings)
     check_draws(chosen, len(recording.time))
     problem = Problem.from_recording(
-        recording, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress
+        recording, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress, model=model
     )
-    result = run_method(problem, method, chosen, evidence or method == "nuts")
+    result = with_fingerprint(run_method(problem, method, chosen, evidence or method == "nuts"), recording, problem)
     warn_if_doubtful(result)
     return result
 
@@ -131,8 +148,8 @@ def portable(method: str, settings: Settings, moments_only: bool = False) -> Met
     """The method as a value that can go to another process. `moments_only` spares draws that nothing needs."""
     if moments_only and method in _BUILT_IN and isinstance(settings, DrawSettings):
         settings = settings.model_copy(update={"draws": 2})
-    return Method(_METHODS[method].run, settings)
+    return _METHODS[method]._replace(settings=settings)
 
 
 def run_method(problem: Problem, method: str, settings: Settings, evidence: bool = False) -> Result:
-    return run_estimator(problem, method, _METHODS[method].run, settings, evidence)
+    return run_estimator(problem, method, portable(method, settings), evidence)

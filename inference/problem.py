@@ -6,17 +6,22 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
+from mrblat.inference.density.binding import bind, check_model
+from mrblat.inference.density.joint import JointDensity, Model
 from mrblat.inference.search.detections import Peaks, find_peaks
 from mrblat.inference.search.point_fit import misfit_doubts
 from mrblat.inference.search.start import find_start
 from mrblat.models.likelihood import Amplitude, check_amplitude
+from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes, Sensors
 from mrblat.models.signals.recording import Recording
-from mrblat.models.signals.reduction import reduce_with_doubts
+from mrblat.models.signals.reduction import reduce_with_doubts, warn_of
 from mrblat.models.support.errors import InputError
+from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.seeds import check_seed
 
 
@@ -37,6 +42,8 @@ class Problem:
     """The first radar's position in the recording's frame."""
     doubts: tuple[str, ...]
     """Warnings about the recording, which every result inherits."""
+    given_model: Model | None = None
+    """The user's model, which works in the recording's frame. None is the paper's."""
 
     @classmethod
     def from_recording(
@@ -48,11 +55,20 @@ class Problem:
         amplitude: Amplitude = "constant",
         prior: Prior | None = None,
         progress: bool = False,
+        model: Model | None = None,
     ) -> "Problem":
         check_seed(seed)  # before the long reduction too
+        check_model(model)
         echoes, doubts = reduce_with_doubts(recording)
         return cls.from_echoes(
-            echoes, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress, doubts=doubts
+            echoes,
+            seed=seed,
+            start=start,
+            amplitude=amplitude,
+            prior=prior,
+            progress=progress,
+            doubts=doubts,
+            model=model,
         )
 
     @classmethod
@@ -66,6 +82,7 @@ class Problem:
         prior: Prior | None = None,
         progress: bool = False,
         doubts: tuple[str, ...] = (),
+        model: Model | None = None,
     ) -> "Problem":
         check_seed(seed)
         check_amplitude(amplitude)
@@ -74,12 +91,30 @@ class Problem:
         _check_identifiable(echoes)
         origin = np.asarray(echoes.sensors.position[0])
         given = None if start is None else checked_start(start, echoes.sensors) - origin
-        return cls(echoes.moved(-origin), prior.moved(-origin), amplitude, int(seed), given, progress, origin, doubts)
+        model = None if model is radar_model else model
+        return cls(
+            echoes.moved(-origin), prior.moved(-origin), amplitude, int(seed), given, progress, origin, doubts, model
+        )
 
     @property
     def model_args(self) -> tuple[Any, ...]:
         """The arguments of `radar_model`."""
         return self.device_echoes, self.prior, self.amplitude
+
+    @property
+    def model(self) -> Model:
+        """The model of this fit, as a NumPyro function of `model_args`. Its `state` is relative to `origin`."""
+        return radar_model if self.given_model is None else Partial(JointDensity.model, self.density)
+
+    @cached_property
+    @in_float64
+    def density(self) -> JointDensity:
+        return bind(self.given_model, self.device_echoes, self.prior, self.amplitude, self.origin)
+
+    @cached_property
+    @in_float64
+    def paper_density(self) -> JointDensity:
+        return bind(None, self.device_echoes, self.prior, self.amplitude, self.origin)
 
     @property
     def key(self) -> jax.Array:
@@ -91,6 +126,7 @@ class Problem:
         return np.random.default_rng([self.seed, 3])
 
     @cached_property
+    @in_float64
     def device_echoes(self) -> Echoes:
         return jax.device_put(self.echoes)
 
@@ -116,6 +152,21 @@ class Problem:
     def misfit(self) -> tuple[str, ...]:
         """A warning if the echoes are not those of a point target."""
         return misfit_doubts(self.echoes, self.peaks)
+
+
+def as_problem(source: Recording | Problem, options: dict[str, Any]) -> tuple[Problem, np.ndarray]:
+    """The problem, and its origin in the frame of `source`. `options` are `fit`'s arguments for a recording."""
+    if isinstance(source, Recording):
+        if unknown := [name for name in options if name not in ("seed", "start", "amplitude", "prior", "model")]:
+            raise InputError(f"There is no argument `{unknown[0]}`. Give seed, start, amplitude, prior or model.")
+        problem = Problem.from_recording(source, **options)
+        warn_of(problem.doubts)
+        return problem, problem.origin
+    if not isinstance(source, Problem):
+        raise InputError(f"Give a Recording or a Problem, not {type(source).__name__}.")
+    if options:
+        raise InputError(f"A Problem has its own `{next(iter(options))}`. Leave it out, or give the recording.")
+    return source, np.zeros(2)
 
 
 def _check_identifiable(echoes: Echoes) -> None:

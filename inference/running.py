@@ -6,18 +6,22 @@ import time
 import warnings
 from collections.abc import Callable
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mrblat.inference.checks.fingerprint import prior_settings
 from mrblat.inference.checks.predictive import with_model_checks
 from mrblat.inference.checks.track_check import track_doubts
+from mrblat.inference.density.joint import PAPER_MODEL
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import Settings
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError, code_of
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_bytes
+
+ASSUMED_PAPER_MODEL = "assumed-paper-model"
 
 
 def check_draws(settings: Settings, pulses: int) -> None:
@@ -27,39 +31,50 @@ def check_draws(settings: Settings, pulses: int) -> None:
     )
 
 
+class Method(NamedTuple):
+    run: Callable[[Problem, Any], Result]
+    settings: Settings
+    reads_model: bool = True
+    """False for one that is derived for the paper's model, whatever the problem's is."""
+
+
 @in_float64
-def run_estimator(
-    problem: Problem, method: str, estimator: Callable[[Problem, Any], Result], settings: Settings, evidence: bool
-) -> Result:
+def run_estimator(problem: Problem, name: str, method: Method, evidence: bool = False) -> Result:
     """Run one method, check its track, and label the result in the recording's frame."""
-    began = time.perf_counter()
-    result = estimator(problem, settings)
+    spec, began = problem.density.spec, time.perf_counter()
+    result = method.run(problem, method.settings)
     seconds = time.perf_counter() - began
-    pulses = len(problem.echoes.time)
-    if not isinstance(result, Result) or (result.mean.shape, result.covariance.shape) != ((pulses, 4), (pulses, 4, 4)):
-        raise InputError(
-            f"`{method}` must return a Result with a 4-vector and a 4×4 matrix for each of {pulses} pulses."
-        )
+    check_shape(problem, name, result)
     if evidence:
         result = with_model_checks(problem, result)
     doubts = (*problem.doubts, *result.warnings, *track_doubts(problem, result.mean, result.covariance))
-    prior = dataclasses.asdict(problem.prior.moved(problem.origin))
+    if not (method.reads_model or spec.is_papers):
+        text = f"It assumed the paper's model, and not `{spec.name}`. Against that model it is one more approximation."
+        doubts = (*doubts, Doubt(ASSUMED_PAPER_MODEL, text))
     return dataclasses.replace(
         result.moved(problem.origin),
-        method=method,
+        method=name,
+        model=spec.name if method.reads_model else PAPER_MODEL,
         time=np.asarray(problem.echoes.time),
         seed=problem.seed,
         settings={
-            **settings.model_dump(),
+            **method.settings.model_dump(),
             "amplitude": problem.amplitude,
             "start": None if problem.given_start is None else (problem.given_start + problem.origin).tolist(),
-            "prior": {name: None if value is None else value.tolist() for name, value in prior.items()},
+            "prior": prior_settings(problem),
         },
         warnings=(*doubts, *problem.misfit),
         diagnostics=result.diagnostics | ({"misfit": list(problem.misfit)} if problem.misfit else {}),
+        fingerprint={},
         versions=dict(_versions()),
         seconds=seconds,
     )
+
+
+def check_shape(problem: Problem, name: str, result: Result) -> None:
+    pulses = len(problem.echoes.time)
+    if not isinstance(result, Result) or (result.mean.shape, result.covariance.shape) != ((pulses, 4), (pulses, 4, 4)):
+        raise InputError(f"`{name}` must return a Result with a 4-vector and a 4×4 matrix for each of {pulses} pulses.")
 
 
 def warn_if_doubtful(result: Result) -> None:

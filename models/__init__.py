@@ -2,6 +2,8 @@
 
 from mrblat.models.formats.captures.importer import import_captures
 from mrblat.models.formats.recordings.recording_files import load_recording, save_recording
+from mrblat.models.kinematics import MarkovKinematics
+from mrblat.models.likelihood import RadarEcho
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
 from mrblat.models.signals.cleaning import calibrate_channels, gate_range, remove_background
@@ -19,8 +21,10 @@ __all__ = [
     "DoubtfulResultWarning",
     "Echoes",
     "InputError",
+    "MarkovKinematics",
     "Prior",
     "Radar",
+    "RadarEcho",
     "Recording",
     "Scenario",
     "Stop",

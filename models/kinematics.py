@@ -1,12 +1,14 @@
 """The Markov kinematics of (3) and (4): φ_n = T φ_{n−1} + G a, with a ~ N(0, Λ_a⁻¹)."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
+
+from mrblat.models.support.errors import InputError
 
 COMPONENTS = ("x", "y", "vx", "vy")
 
@@ -37,11 +39,13 @@ class MarkovKinematics(dist.Distribution):
     """A whole track (pulse, 4), given diag Λ_a and the time steps.
 
     φ_0 is normal with `initial_mean` and `initial_sd`, or has the paper's flat prior if they are None.
+    `step_scale`, (step, 4) or (step, 1), multiplies the sd of each acceleration: a scale mixture gives heavy tails.
+    Positions are in the frame of `initial_mean`.
     """
 
     arg_constraints: ClassVar = {"precision": constraints.independent(constraints.positive, 1)}
     support = constraints.real_matrix
-    pytree_data_fields = ("precision", "interval", "initial_mean", "initial_sd")
+    pytree_data_fields = ("precision", "interval", "initial_mean", "initial_sd", "step_scale")
 
     def __init__(
         self,
@@ -49,15 +53,29 @@ class MarkovKinematics(dist.Distribution):
         interval: Float[Array, " step"],
         initial_mean: Array | None = None,
         initial_sd: Array | None = None,
+        step_scale: Array | None = None,
     ) -> None:
         self.precision, self.interval = precision, interval
-        self.initial_mean, self.initial_sd = initial_mean, initial_sd
+        self.initial_mean, self.initial_sd, self.step_scale = initial_mean, initial_sd, step_scale
+        if step_scale is not None and jnp.shape(step_scale) not in ((len(interval), 1), (len(interval), 4)):
+            raise InputError(
+                f"`step_scale` has shape {jnp.shape(step_scale)}. Give ({len(interval)}, 1) or ({len(interval)}, 4)."
+            )
         super().__init__(jnp.shape(precision)[:-1], (len(interval) + 1, 4))
 
+    @property
+    def _scale(self) -> Any:
+        return 1.0 if self.step_scale is None else self.step_scale
+
+    @property
+    def step_precision(self) -> Float[Array, "step 4"]:
+        """Of each acceleration."""
+        return jnp.broadcast_to(self.precision / self._scale**2, (len(self.interval), 4))
+
     def log_prob(self, value: Array) -> Array:
-        squares = jnp.sum(accelerations(value, self.interval) ** 2, axis=-2)
+        squares = jnp.sum((accelerations(value, self.interval) / self._scale) ** 2, axis=-2)
         per_component = len(self.interval) * jnp.log(self.precision / (2 * jnp.pi)) - self.precision * squares
-        total = per_component.sum(-1) / 2 - jnp.log(noise_gain(self.interval)).sum()
+        total = per_component.sum(-1) / 2 - jnp.log(noise_gain(self.interval) * self._scale).sum()
         if self.initial_mean is None:
             return total
         return total + dist.Normal(self.initial_mean, self.initial_sd).log_prob(value[..., 0, :]).sum(-1)
@@ -70,7 +88,7 @@ class MarkovKinematics(dist.Distribution):
             )
         white = jax.random.normal(key, self.shape(sample_shape))
         first = self.initial_mean + self.initial_sd * white[..., :1, :]
-        kicks = white[..., 1:, :] * noise_gain(self.interval) / jnp.sqrt(self.precision)[..., None, :]
+        kicks = white[..., 1:, :] * noise_gain(self.interval) * self._scale / jnp.sqrt(self.precision)[..., None, :]
         summed = jnp.cumsum(jnp.concatenate([first, kicks], axis=-2), axis=-2)
         drift = jnp.cumsum(summed[..., :-1, 2:] * self.interval[:, None], axis=-2)
         return summed.at[..., 1:, :2].add(drift)

@@ -9,7 +9,7 @@ from jax.scipy.special import i0e
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from mrblat.models.signals.echoes import Sensors, spline_basis, track_power
+from mrblat.models.signals.echoes import Echoes, Sensors, spline_basis, track_power
 from mrblat.models.signals.geometry import range_and_sine
 from mrblat.models.support.errors import InputError
 
@@ -49,6 +49,7 @@ def draw_gain(key: Array, snr: Array, amplitude: Amplitude) -> Array:
 class RadarEcho(dist.Distribution):
     """The range profiles of every pulse and radar, for a target at `position` with echo `strength` κ.
 
+    `echoes` gives the radars, what they recorded, and the frame of `position`. Observe `echoes.profiles`.
     The batch axes are (pulse, radar), and an event is one entry of `Echoes.profiles`. The density is
     relative to that of noise alone, so a missing pulse has log-probability 0.
     """
@@ -62,16 +63,13 @@ class RadarEcho(dist.Distribution):
         self,
         position: Float[Array, "pulse 2"],
         strength: Float[Array, " radar"],
-        sensors: Sensors,
-        channel_share: Float[Array, "pulse radar channel"],
-        knots: int,
+        echoes: Echoes,
         amplitude: Amplitude = "constant",
     ) -> None:
         check_amplitude(amplitude)
         self.position, self.strength, self.amplitude = position, strength, amplitude
-        self.sensors, self.channel_share = jax.tree.map(jnp.asarray, (sensors, channel_share))
-        pulses, radars, channels = channel_share.shape
-        super().__init__((pulses, radars), (knots, 2, channels))
+        self.sensors, self.channel_share = jax.tree.map(jnp.asarray, (echoes.sensors, echoes.channel_share))
+        super().__init__(echoes.channel_share.shape[:2], echoes.profiles.shape[-3:])
 
     def log_prob(self, value: Array) -> Array:
         power = jnp.vectorize(

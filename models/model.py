@@ -1,8 +1,9 @@
-"""The Bayesian network of the paper's (5). This is the only definition of the posterior."""
+"""The Bayesian network of the paper's (5)."""
 
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import Array
 
 from mrblat.models.kinematics import MarkovKinematics
 from mrblat.models.likelihood import Amplitude, RadarEcho
@@ -13,15 +14,16 @@ from mrblat.models.support.float64 import require_float64
 
 def radar_model(
     echoes: Echoes, prior: Prior | None = None, amplitude: Amplitude = "constant", observed: bool = True
-) -> None:
+) -> Array:
     """p(Z, φ, Λ_a, κ) = p(Λ_a) p(κ) p(φ_0) ∏_n p(φ_n | φ_{n−1}, Λ_a) ∏_{n,k} p(Z_n^k | φ_n, κ_k).
 
     Sites: `precision` is diag Λ_a (4) in (m/s²)⁻², `strength` is κ (radar) in m², `state` is φ (pulse, 4),
     and `echo` is Z as range profiles. With `observed=False`, `echo` is drawn, for predictive checks.
+    Positions are in the frame of `echoes`. It returns `state`, so that another model can add terms in it.
     """
     require_float64()
     prior = Prior() if prior is None else prior
-    sensors, (pulses, radars, knots, *_) = echoes.sensors, echoes.profiles.shape
+    sensors, (pulses, radars) = echoes.sensors, echoes.profiles.shape[:2]
 
     precision = numpyro.sample("precision", dist.Gamma(prior.zeta / 2, prior.chi / 2).to_event(1))
     strength = numpyro.sample(
@@ -33,6 +35,7 @@ def radar_model(
     with numpyro.plate("pulse", pulses, dim=-2), numpyro.plate("radar", radars, dim=-1):
         numpyro.sample(
             "echo",
-            RadarEcho(state[..., :2], strength, sensors, echoes.channel_share, knots, amplitude),
+            RadarEcho(state[..., :2], strength, echoes, amplitude),
             obs=echoes.profiles if observed else None,
         )
+    return state

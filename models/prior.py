@@ -1,6 +1,6 @@
 """The priors of the model."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import jax
@@ -55,7 +55,7 @@ class Prior:
         """The same prior in a frame where every position is larger by `offset`."""
         if self.initial_mean is None:
             return self
-        return replace(self, initial_mean=self.initial_mean + np.r_[offset, 0, 0])
+        return unchecked_prior(**vars(self) | {"initial_mean": self.initial_mean + offset @ np.eye(2, 4)})
 
 
 _NAMES = tuple(field.name for field in fields(Prior))

@@ -8,15 +8,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.infer.util import log_density
+from jax.tree_util import Partial
 
 from mrblat.comparisons.benchmarks.timing import Finding, peak_memory, resident_megabytes, timed
+from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.methods import resolve_settings, run_method
 from mrblat.inference.network.node import RadarNode
 from mrblat.inference.network.wire_format import Message
 from mrblat.inference.problem import Problem
 from mrblat.inference.structured.natural_gradient import fit_surrogate
-from mrblat.models.model import radar_model
+from mrblat.inference.structured.whitening import whitened_log_density
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
@@ -38,15 +39,10 @@ def _circling(pulses: int, radars: int) -> Echoes:
 
 
 def _gradient(problem: Problem) -> Callable[[], Any]:
-    surrogate, (echoes, prior, amplitude) = fit_surrogate(problem).surrogate, problem.model_args
-    white = {f"{site}_white": jax.numpy.full(shape, 0.1) for site, shape in surrogate.shapes.items()}
-
-    @jax.jit
-    @jax.grad
-    def gradient(white: dict[str, jax.Array], surrogate: Any, echoes: Echoes) -> jax.Array:
-        return log_density(surrogate.whitened(radar_model), (echoes, prior, amplitude), {}, white)[0]
-
-    return lambda: gradient(white, surrogate, echoes)
+    surrogate, log_joint = fit_surrogate(problem).surrogate, Partial(JointDensity.log_joint, problem.density)
+    white = {site: jax.numpy.full(shape, 0.1) for site, shape in surrogate.shapes.items()}
+    gradient = jax.jit(jax.grad(whitened_log_density, 2))
+    return lambda: gradient(log_joint, surrogate, white)
 
 
 @in_float64

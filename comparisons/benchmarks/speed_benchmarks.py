@@ -17,7 +17,7 @@ from mrblat.inference.checks.diagnostics import ess
 from mrblat.inference.gaussian.gauss_markov import Sites, condition
 from mrblat.inference.methods import resolve_settings, run_method
 from mrblat.inference.problem import Problem
-from mrblat.inference.structured.method import first_guess
+from mrblat.inference.structured.whitening import first_guess
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
 from mrblat.models.signals.recording import Recording

@@ -1,5 +1,6 @@
 """Figures that check a posterior: its coverage, correlation, process noise, predictions and sampler."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,7 +16,7 @@ from mrblat.models.kinematics import COMPONENTS
 Scores = Mapping[str, Mapping[str, Any]]
 
 _MEANINGS = {"ellipse": "joint ellipse", "x": "x interval", "y": "y interval", "band": "union of all ellipses"}
-_MOST_RADARS = 8
+_MOST_RADARS, _MOST_OTHER_LATENTS = 8, 3
 
 
 def coverage_figure(curves: Scores) -> Figure:
@@ -74,8 +75,19 @@ def predictive_figure(result: Result) -> Figure:
 
 
 def sampler_figure(view: str, result: Result, pulse: int) -> Figure | None:
-    """One of ArviZ's views, of Λ_a and of the position at `pulse`. None for chains that never moved."""
-    scalars = {f"log Λ {name}": np.log(result.draws["precision"][..., index]) for index, name in enumerate(COMPONENTS)}
+    """One of ArviZ's views, of Λ_a, other latents and the position at `pulse`. None for chains that never moved."""
+    precision = result.draws.get("precision", np.empty(0))
+    scalars = {
+        f"log Λ {name}": np.log(precision[..., index])
+        for index, name in enumerate(COMPONENTS)
+        if precision.shape[2:] == (4,)
+    }
+    others = [
+        name for name, values in result.draws.items() if name not in ("precision", "strength", "state") and values.size
+    ]
+    for name in others[:_MOST_OTHER_LATENTS]:
+        values = result.draws[name].reshape(*result.draws[name].shape[:2], -1)
+        scalars[re.sub(r"\W", "_", name) + ("[0]" if values.shape[-1] > 1 else " ")] = values[..., 0]
     scalars |= {
         f"{name} at pulse {pulse}": result.draws["state"][:, :, pulse, index] for index, name in enumerate("xy")
     }

@@ -22,11 +22,17 @@ def write_figure(path: Path, figure: Figure) -> None:
         figure.savefig(scratch, dpi=110, metadata={"Software": None})
 
 
+def _cell(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return f"'{value}"
+    return f"{value:.6g}" if isinstance(value, float) else value
+
+
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """None and NaN become empty cells. Every text is ours, or a method's name, which cannot start a formula."""
+    """None and NaN become empty cells. A user's text, such as a site's name, never starts a formula."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
     writer.writeheader()
     for row in rows:
-        writer.writerow({key: f"{v:.6g}" if isinstance(v, float) else v for key, v in row.items() if v == v})
+        writer.writerow({key: _cell(v) for key, v in row.items() if v == v})
     write_text(path, text.getvalue())

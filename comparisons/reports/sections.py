@@ -10,6 +10,7 @@ from mrblat.comparisons.reports import check_figures, figures
 from mrblat.comparisons.reports.tables import Table, metric_table, number
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.inference.result import Result
+from mrblat.inference.running import ASSUMED_PAPER_MODEL
 
 _COLUMNS = {
     "rmse": ("RMSE (m)", ".3g"),
@@ -38,6 +39,7 @@ _COLUMNS = {
     "pulses": ("pulses", "d"),
     "seconds": ("seconds", ".1f"),
 }
+_MOST_LATENT_ROWS = 60
 _SAMPLER_VIEWS = {
     "trace": "Each chain's draws. The chains should be impossible to tell apart.",
     "rank": "The ranks of each chain's draws among all draws, which should be uniform.",
@@ -69,7 +71,8 @@ def _table(first: str, scores: Mapping[str, Any], keys: str, errors: bool = Fals
 def _checks(name: str, metrics: Mapping[str, Any]) -> str:
     if name == metrics["reference"]:
         return "reference"
-    return "DOUBTFUL" if metrics["methods"][name]["doubtful"] else "passed"
+    codes = set(metrics["methods"][name]["warning_codes"])
+    return "DOUBTFUL" if codes - {ASSUMED_PAPER_MODEL} else "paper's model" if codes else "passed"
 
 
 def _with_checks(table: Table, metrics: Mapping[str, Any]) -> Table:
@@ -82,18 +85,21 @@ def summary_table(metrics: Mapping[str, Any]) -> Table:
 
 
 def sections(
-    metrics: Mapping[str, Any], results: Results, truth: np.ndarray | None, conditions: Conditions
+    metrics: Mapping[str, Any], results: Results, truth: np.ndarray | None, conditions: Conditions, with_chains: bool
 ) -> Iterator[Section]:
+    """The views of the chains are left out for a stored reference, whose own report has them."""
     yield Section(
         "Summary",
         "Coverage is the share of pulses whose 95% ellipse holds the true position. The sd ratio is the method's "
-        "posterior sd over NUTS's, as a geometric mean over pulses. Seconds include any compilation.",
+        "posterior sd over the reference's, as a geometric mean over pulses. Seconds include any compilation.",
         summary_table(metrics),
     )
     yield from _accuracy(metrics, results, truth, conditions)
     yield from _posterior(metrics, results, conditions)
-    if "nuts" in results:
-        yield from _sampler(results["nuts"], conditions)
+    yield from _other_latents(metrics)
+    for result in results.values():
+        if "max_rhat" in result.diagnostics:
+            yield from _sampler(result, conditions, with_chains and result.method == "nuts")
 
 
 def _accuracy(
@@ -106,7 +112,9 @@ def _accuracy(
         figure=("track", figures.track_figure(results, truth, conditions)),
     )
     if truth is not None or reference is not None:
-        centre = (truth, "the truth") if truth is not None else (results[metrics["reference"]].mean, "NUTS's mean")
+        centre = (
+            (truth, "the truth") if truth is not None else (results[metrics["reference"]].mean, "the reference's mean")
+        )
         yield Section(
             "Errors",
             f"Against {centre[1]}. Each panel has its own scale.",
@@ -115,8 +123,8 @@ def _accuracy(
     if reference is not None and len(results) > 1:
         yield Section(
             "Against the exact posterior",
-            "Mean error is the RMS of x and y in NUTS's sds. KL(method ‖ NUTS) and the Wasserstein distance are "
-            "between each pulse's position Gaussians, averaged. ± is the Monte Carlo error of the draws.",
+            "Mean error is the RMS of x and y in the reference's sds. KL(method ‖ reference) and the Wasserstein "
+            "distance are between each pulse's position Gaussians, averaged. ± is the draws' Monte Carlo error.",
             _table(
                 "method",
                 scores,
@@ -203,23 +211,50 @@ def _posterior(metrics: Mapping[str, Any], results: Results, conditions: Conditi
         )
 
 
-def _sampler(result: Result, conditions: Conditions) -> Iterator[Section]:
+def _other_latents(metrics: Mapping[str, Any]) -> Iterator[Section]:
+    latents = {name: entry["latents"] for name, entry in metrics["methods"].items() if entry["latents"]}
+    labels = list(dict.fromkeys(label for own in latents.values() for label in own))
+
+    def cell(found: Mapping[str, Any] | None) -> str:
+        if found is None:
+            return "-"
+        ratio = "" if found.get("sd_ratio") is None else f" ({found['sd_ratio']:.2f})"
+        return f"{number(found['mean'], '.4g')} ± {number(found['sd'])}{ratio}"
+
+    if labels:
+        rows = [[label, *(cell(own.get(label)) for own in latents.values())] for label in labels[:_MOST_LATENT_ROWS]]
+        more = f" These are the first {len(rows)} of {len(labels)}, and metrics.json has all." * (
+            len(rows) < len(labels)
+        )
+        yield Section(
+            "The model's other latents",
+            f"The posterior mean ± sd, and in brackets that sd over the reference's.{more}",
+            Table(["latent", *latents], rows),
+        )
+
+
+def _sampler(result: Result, conditions: Conditions, with_chains: bool) -> Iterator[Section]:
     found = result.diagnostics
-    yield Section(
-        "NUTS's checks",
-        "The worst value over every latent variable. The chains start dispersed around one track.",
-        Table(
-            ["check", "found", "needs"],
+    rows = [
+        ["chains", str(found["chains"]), "at least 4"],
+        ["R-hat", number(found["max_rhat"], ".4f"), "< 1.01"],
+        ["bulk ESS", number(found["min_bulk_ess"], ".0f"), "> 400"],
+        ["tail ESS", number(found["min_tail_ess"], ".0f"), "> 400"],
+        ["divergences", number(found["divergences"], "d"), "0"],
+        ["BFMI", number(found["min_bfmi"], ".2f"), "> 0.3"],
+        *(
             [
-                ["chains", str(found["chains"]), "at least 4"],
-                ["R-hat", number(found["max_rhat"], ".4f"), "< 1.01"],
-                ["bulk ESS", number(found["min_bulk_ess"], ".0f"), "> 400"],
-                ["tail ESS", number(found["min_tail_ess"], ".0f"), "> 400"],
-                ["divergences", str(found["divergences"]), "0"],
-                ["BFMI", number(found["min_bfmi"], ".2f"), "> 0.3"],
-            ],
+                f"R-hat and bulk ESS of {site}",
+                f"{number(own['max_rhat'], '.4f')}, {number(own['min_bulk_ess'], '.0f')}",
+                "",
+            ]
+            for site, own in found.get("by_site", {}).items()
         ),
-    )
+    ]
+    caption = "The worst value over every latent variable. The chains cannot show a mode that they all miss."
+    yield Section(f"The checks of {result.method}", caption, Table(["check", "found", "needs"], rows))
+    if not with_chains:
+        return
     weakest = int(np.argmin(conditions.snr(conditions.track[:, :2])))
     for view, caption in _SAMPLER_VIEWS.items():
         if (figure := check_figures.sampler_figure(view, result, weakest)) is not None:

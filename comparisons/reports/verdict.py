@@ -1,19 +1,50 @@
-"""A comparison's findings in plain words."""
+"""A comparison's findings, as codes and in plain words."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
+from mrblat.inference.density.joint import PAPER_MODEL
+from mrblat.inference.running import ASSUMED_PAPER_MODEL
+
 # Pooled sd ratios and mean errors inside these limits change a 95% interval's coverage by about 2 points.
 _CLOSE_RATIO, _CLOSE_MEAN = 0.07, 0.25
+_WORDS = {
+    "narrow": "too narrow",
+    "wide": "too wide",
+    "uneven": "as wide as it should be on average, but not pulse by pulse",
+    "biased": "biased",
+    "close": "close to the exact posterior",
+}
+
+
+def findings(entry: Mapping[str, Any]) -> list[str]:
+    """`lost` alone, since the width of a lost track means nothing; or else what any reference shows."""
+    if entry.get("lost"):
+        return ["lost"]
+    if (ratio := entry.get("sd_ratio")) is None or (error := entry.get("mean_error")) is None:
+        return []
+    low, high = entry["sd_ratio_quantiles"]["5%"], entry["sd_ratio_quantiles"]["95%"]
+    found = []
+    if abs(ratio - 1) > _CLOSE_RATIO:
+        found.append("narrow" if ratio < 1 else "wide")
+    elif low < 1 - 2 * _CLOSE_RATIO or high > 1 + 2 * _CLOSE_RATIO:
+        found.append("uneven")
+    return found + ["biased"] * (error >= _CLOSE_MEAN) or ["close"]
 
 
 def verdict(metrics: Mapping[str, Any]) -> list[str]:
     """One sentence group for the reference, then one for each other method."""
     scores, reference = metrics["methods"], metrics["reference"]
+    samplers = [name for name, entry in scores.items() if entry["diagnostics"].get("exact_sampler")]
+    of_model = "" if metrics["model"] == PAPER_MODEL else f" of the model `{metrics['model']}`"
     if reference is not None:
-        opening = f"{reference} passed its checks, and stands for the exact posterior.{_truth(scores[reference])}"
-    elif "nuts" in scores:
-        opening = "There is no reference, because nuts failed a check. No method is scored against it."
+        opening = (
+            f"{reference} passed its checks, and stands for the exact posterior{of_model}.{_truth(scores[reference])}"
+        )
+        opening = " ".join([opening, *metrics["reference_notes"]])
+    elif samplers:
+        opening = f"There is no reference, because {samplers[0]} failed a check. No method is scored against it."
     else:
         opening = "There is no reference. Add nuts to the methods to see how far they are from the exact posterior."
     if misfit := next(iter(scores.values()))["diagnostics"].get("misfit"):
@@ -23,22 +54,25 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
 
 def _method(name: str, entry: Mapping[str, Any]) -> str:
     text = f"{name}:"
-    if entry["doubtful"]:
+    if set(entry["warning_codes"]) - {ASSUMED_PAPER_MODEL}:
         text += " DOUBTFUL, see its warning."
-    if (ratio := entry.get("sd_ratio")) is not None and (error := entry.get("mean_error")) is not None:
+    if ASSUMED_PAPER_MODEL in entry["warning_codes"]:
+        text += " It assumed the paper's model."
+    if entry["findings"] == ["lost"]:
+        text += " It has lost the target, so its width says nothing of the posterior."
+    elif entry["findings"]:
         low, high = entry["sd_ratio_quantiles"]["5%"], entry["sd_ratio_quantiles"]["95%"]
-        if ratio < 1 - _CLOSE_RATIO:
-            finding = "overconfident"
-        elif ratio > 1 + _CLOSE_RATIO:
-            finding = "too wide"
-        elif low < 1 - 2 * _CLOSE_RATIO or high > 1 + 2 * _CLOSE_RATIO:
-            finding = "as wide as it should be on average, but not pulse by pulse"
-        else:
-            finding = "close to the exact posterior" if error < _CLOSE_MEAN else "the right width, but off centre"
         text += (
-            f" It is {finding}. Its position sd is {ratio:.2f} of the exact one ({low:.2f} to {high:.2f} over 90% "
-            f"of pulses and axes), and its mean is {error:.2f} exact sds away (RMS)."
+            f" It is {', and '.join(_WORDS[code] for code in entry['findings'])}. Its position sd is "
+            f"{entry['sd_ratio']:.2f} of the exact one ({low:.2f} to {high:.2f} over 90% of pulses and axes), and its "
+            f"mean is {entry['mean_error']:.2f} exact sds away (RMS)."
         )
+        ratios = {label: own["sd_ratio"] for label, own in entry["latents"].items() if own.get("sd_ratio")}
+        if ratios:
+            worst = max(ratios, key=lambda label: abs(math.log(ratios[label])))
+            text += (
+                f" Of the other latents, the sd of {worst} is farthest off, at {ratios[worst]:.2f} of the exact one."
+            )
     text += _truth(entry)
     return text if text != f"{name}:" else f"{name}: It passed its checks. There is nothing to score it against."
 

@@ -11,6 +11,7 @@ from mrblat.models.kinematics import COMPONENTS
 LEVEL = 0.95
 COVERAGE_LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 _BAND_CHUNK = 256
+_LOST_CELLS, _LOST_PULSES = 2.0, 10
 
 PerPulse = dict[str, np.ndarray]
 
@@ -114,3 +115,9 @@ def pooled(per_pulse: PerPulse, pulses: np.ndarray) -> dict[str, Any]:
         else:
             summary[name], summary[f"{name}_mcse"] = float(estimate[0]), float(jackknife_error(estimate))
     return summary
+
+
+def is_lost(distance: np.ndarray, range_cell: float) -> np.ndarray:
+    """(run): whether the error (run, pulse) is not finite, or exceeds two range cells for ten pulses on end."""
+    stretches = np.lib.stride_tricks.sliding_window_view(distance, min(_LOST_PULSES, distance.shape[1]), axis=1)
+    return np.any(stretches.min(2) > _LOST_CELLS * range_cell, axis=1) | ~np.isfinite(distance).all(1)

@@ -1,5 +1,6 @@
 """All the metrics of one result, in the layout of metrics.json."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,8 @@ def score(
             "doubtful": result.doubtful,
             "is_reference": result.is_reference,
             "warnings": result.warnings,
+            "warning_codes": result.warning_codes,
+            "model": result.model,
             "seconds": result.seconds,
             **pooled(every),
             **extras,
@@ -65,7 +68,7 @@ def score(
 
 def _process_noise(result: Result) -> dict[str, dict[str, float]] | None:
     """Quantiles of Λ_a^(−1/2) in m/s², with the Monte Carlo error of the median."""
-    if "precision" not in result.draws:
+    if np.shape(result.draws.get("precision"))[2:] != (4,):
         return None
     sds, summary = result.draws["precision"] ** -0.5, {}
     for index, name in enumerate(COMPONENTS):
@@ -76,3 +79,20 @@ def _process_noise(result: Result) -> dict[str, dict[str, float]] | None:
         low, below, median, above, high = np.quantile(values, [0.05, 0.5 - reach, 0.5, 0.5 + reach, 0.95])
         summary[name] = {"5%": low, "50%": median, "95%": high, "50%_mcse": (above - below) / 2}
     return summary
+
+
+def latent_scores(result: Result, sites: Iterable[str], reference: Result | None) -> dict[str, dict[str, float]]:
+    """Of each entry of those `sites` that `result` has, under labels such as `bias[0]`."""
+    scores = {}
+    for site in (site for site in sites if site in result.draws):
+        values = result.draws[site]
+        low, high = np.quantile(values, [0.025, 0.975], axis=(0, 1))
+        found = {"mean": values.mean((0, 1)), "sd": values.std((0, 1), ddof=1), "2.5%": low, "97.5%": high}
+        if reference is not None and (exact := reference.draws[site]).shape[2:] == values.shape[2:]:
+            with np.errstate(all="ignore"):
+                found["sd_ratio"] = found["sd"] / exact.std((0, 1), ddof=1)
+                found["mean_error"] = (found["mean"] - exact.mean((0, 1))) / exact.std((0, 1), ddof=1)
+        for index in np.ndindex(values.shape[2:]):
+            label = f"{site}[{', '.join(map(str, index))}]" if index else site
+            scores[label] = {name: float(own[index]) for name, own in found.items()}
+    return scores

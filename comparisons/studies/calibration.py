@@ -3,7 +3,7 @@ draws is uniform, for any function of the variables and the data.
 """
 
 import dataclasses
-import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.figure import Figure
+from numpyro import handlers
 from numpyro.infer import Predictive
 
 from mrblat.comparisons.reports.figures import colours, panel_grid
@@ -19,18 +20,20 @@ from mrblat.comparisons.reports.output import write_csv, write_figure
 from mrblat.comparisons.reports.tables import Table
 from mrblat.comparisons.scoring.rank_test import DRAWS, POINTS, ecdf_band, rank_test
 from mrblat.comparisons.studies import runs as saved
-from mrblat.inference.checks.predictive import pointwise_log_likelihood
 from mrblat.inference.cluster import check_cluster
-from mrblat.inference.methods import Method, portable, resolve_methods
+from mrblat.inference.density.binding import bind
+from mrblat.inference.density.joint import JointDensity, Model, ModelSpec
+from mrblat.inference.importance import at_draws
+from mrblat.inference.methods import portable, resolve_methods
 from mrblat.inference.problem import Problem
+from mrblat.inference.running import Method
 from mrblat.models.likelihood import Amplitude, check_amplitude
-from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.files import PathLike
+from mrblat.models.support.files import PathLike, naming
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.seeds import check_seed
 
@@ -39,6 +42,7 @@ DEFAULT_RUNS = 200
 FALSE_REJECTION_RATE = 0.01  # of an exact method, over all the quantities
 PLANTED_WIDTH = 0.7
 _PULSES = 16
+_MOST_ENTRIES = 3  # of each other latent site
 _START, _START_SD = (50.0, 250.0, 0.0, 0.0), (5.0, 5.0, 5.0, 5.0)
 _SHORTER_CHAINS = {"draws": 500, "extensions": 3}
 QUANTITIES = (
@@ -53,13 +57,15 @@ class Calibration:
     """By method: (run, quantity), from 0 to 99, or −1 where the method has no draws of that quantity."""
     rows: list[dict[str, Any]]
     """The rows of calibration.csv: a method's verdict, and the p-value of each quantity."""
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         lines = [
             [row["method"], *(str(row[key]) for key in ("runs", "flagged", "verdict", "failed"))] for row in self.rows
         ]
         note = f"An exact method fails {FALSE_REJECTION_RATE:.0%} of the time at most. Few runs can pass a wrong one."
-        return f"{Table(['method', 'runs', 'flagged', 'verdict', 'failed quantities'], lines)}\n\n{note}"
+        table = Table(["method", "runs", "flagged", "verdict", "failed quantities"], lines)
+        return f"{table}\n\n{' '.join([note, *self.notes])}"
 
 
 @dataclass(frozen=True)
@@ -69,6 +75,10 @@ class _Trial:
     amplitude: Amplitude
     methods: dict[str, Method]
     seed: int
+    model: Model | None
+
+    def density(self) -> JointDensity:
+        return bind(self.model, self.blank, self.prior, self.amplitude, np.zeros(2))
 
     def __call__(self, run: int) -> saved.Record:
         return in_float64(self._run)(run)
@@ -76,46 +86,91 @@ class _Trial:
     def _run(self, run: int) -> saved.Record:
         seed = saved.run_seed(self.seed, run)
         # The fits take the seed itself, so the truth must come from other random numbers.
-        truth = jax.device_get(_prior_draw(jax.random.key(seed ^ 2**62), self.blank, self.prior, self.amplitude))
+        truth = jax.device_get(_prior_draw(jax.random.key(seed ^ 2**62), self.density()))
         echoes = self.blank._replace(profiles=truth.pop("echo")[0])
-        problem = Problem.from_echoes(echoes, seed=seed, amplitude=self.amplitude, prior=self.prior)
+        problem = Problem.from_echoes(echoes, seed=seed, amplitude=self.amplitude, prior=self.prior, model=self.model)
         results = {name: saved.attempt(problem, name, method) for name, method in self.methods.items()}
         posteriors = [_thinned(name, result.draws) for name, result in results.items()]
-        flagged = [result.doubtful for result in results.values()]
+        flagged = [bool(saved.own_warnings(result)) for result in results.values()]
         if "nuts" in results:
             posteriors.append(_narrowed(posteriors[list(results).index("nuts")]))
-            flagged.append(results["nuts"].doubtful)
+            flagged.append(flagged[list(results).index("nuts")])
         return {
-            "ranks": np.array([self._ranks(truth, draws, echoes) for draws in posteriors]),
+            "ranks": np.array([_ranks(truth, draws, problem) for draws in posteriors]),
             "flagged": np.array(flagged),
         }
 
-    def _ranks(self, truth: dict[str, np.ndarray], draws: dict[str, np.ndarray], echoes: Echoes) -> np.ndarray:
-        if "state" not in draws or not np.isfinite(draws["state"]).all():
-            return np.zeros(len(QUANTITIES), int)  # a diverged fit counts as far off
-        absent = {name: np.full((DRAWS, *value.shape[1:]), np.nan) for name, value in truth.items()}
-        joined = {name: np.concatenate([value, (absent | draws)[name]]) for name, value in truth.items()}
-        state, middle = joined["state"], _PULSES // 2
-        # At a fixed κ the log-likelihood is a function of the track and the data alone, which every method has.
-        fixed = {"precision": np.ones(4), "strength": self.prior.strength_median}
-        at = {name: np.broadcast_to(value, joined[name].shape)[None] for name, value in fixed.items()}
-        log_likelihood = pointwise_log_likelihood(at | {"state": state[None]}, echoes, self.prior, self.amplitude)
-        values = np.column_stack(
-            [
-                state[:, middle],
-                state[..., :2].mean(1),
-                state[:, middle + 1, :2] - state[:, middle, :2],
-                np.log(joined["precision"][:, ::2]),
-                np.log(joined["strength"][:, 0]),
-                np.asarray(log_likelihood)[0].sum(-1),
-            ]
-        )
-        return np.where(np.isnan(values).any(0), -1, np.sum(values[1:] < values[0], axis=0))
+
+def _other_entries(spec: ModelSpec, radars: int) -> dict[str, tuple[str, int]]:
+    """By the quantity's name: a latent site that the paper's model lacks, and a place in its flattened value."""
+    return {
+        f"{site.name}[{entry}]": (site.name, entry)
+        for site in spec.globals
+        if site.name not in spec.shared_with_paper(radars)
+        for entry in np.linspace(0, math.prod(site.shape) - 1, min(math.prod(site.shape), _MOST_ENTRIES)).astype(int)
+    }
 
 
-@functools.partial(jax.jit, static_argnames="amplitude")
-def _prior_draw(key: jax.Array, blank: Echoes, prior: Prior, amplitude: Amplitude) -> dict[str, jax.Array]:
-    return Predictive(radar_model, num_samples=1)(key, blank, prior, amplitude, observed=False)
+def _ranks(truth: dict[str, np.ndarray], draws: dict[str, np.ndarray], problem: Problem) -> np.ndarray:
+    spec, radars = problem.density.spec, len(problem.echoes.sensors.position)
+    others = _other_entries(spec, radars)
+    if "state" not in draws or not np.isfinite(draws["state"]).all():
+        return np.zeros(len(QUANTITIES) + len(others), int)  # a diverged fit counts as far off
+
+    def joined(site: str) -> np.ndarray:
+        """The truth above the draws, or NaN where either is absent."""
+        if site not in truth or np.shape(draws.get(site))[1:] != truth[site].shape[1:]:
+            return np.full((1 + DRAWS, max(4, np.size(truth.get(site)))), np.nan)
+        return np.concatenate([truth[site], draws[site]])
+
+    state, middle, fixed = (
+        joined("state"),
+        _PULSES // 2,
+        {"precision": np.ones(4), "strength": problem.prior.strength_median},
+    )
+    # At a fixed κ the paper's log-likelihood is a function of the track and the data alone, which every method has.
+    at = {name: np.tile(value, (1, len(state), 1)) for name, value in fixed.items()}
+    log_likelihood: Any = at_draws(problem.paper_density, at | {"state": state[None]})[1]
+    precision, strength = (joined(site if site in spec.shared_with_paper(radars) else "") for site in fixed)
+    values = np.column_stack(
+        [
+            state[:, middle],
+            state[..., :2].mean(1),
+            state[:, middle + 1, :2] - state[:, middle, :2],
+            np.log(precision[:, ::2]),
+            np.log(strength[:, 0]),
+            log_likelihood[0].sum(-1),
+            *(joined(site).reshape(len(state), -1)[:, entry] for site, entry in others.values()),
+        ]
+    )
+    return np.where(np.isnan(values).any(0), -1, np.sum(values[1:] < values[0], axis=0))
+
+
+@jax.jit
+def _prior_draw(key: jax.Array, density: JointDensity) -> dict[str, jax.Array]:
+    return Predictive(density.run, num_samples=1, return_sites=[*density.spec.latents, "echo"])(key, observed=False)
+
+
+@in_float64
+def _checked_quantities(trial: _Trial) -> tuple[str, ...]:
+    """The ranks are uniform only if the model's own draws are the data, and all of the data."""
+    density = trial.density()
+
+    def check(density: JointDensity) -> None:
+        drawn = handlers.trace(handlers.seed(density.run, 0)).get_trace(observed=False)
+        for name, site in drawn.items():
+            if site["type"] == "sample" and site["is_observed"]:
+                raise InputError(f"the site `{name}` is observed, or a factor, although `observed` is False.")
+        given = density.trace(None, {name: drawn[name]["value"] for name in density.spec.latents})
+        if "echo" not in given or given["echo"]["value"] is not density.echoes.profiles:
+            raise InputError("the site `echo` must observe `echoes.profiles` as they are.")
+
+    with naming(f"The model `{density.spec.name}` cannot be calibrated"):
+        try:
+            jax.eval_shape(check, density)
+        except (NotImplementedError, TypeError) as error:
+            raise InputError(f"it must draw every site, `echo` too, when given observed=False ({error!r}).") from error
+    return (*QUANTITIES, *_other_entries(density.spec, len(trial.blank.sensors.position)))
 
 
 def _thinned(method: str, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -145,11 +200,13 @@ def calibrate(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    model: Model | None = None,
 ) -> Calibration:
     """Test each method on short tracks from a proper prior, 250 m from the paper's radars.
 
     With `nuts`, its draws are also tested 30% too narrow, to show the test's power. Runs are saved in `out`,
-    resumed and spread over workers as in `study`.
+    resumed and spread over workers as in `study`. A `model` gives both the data and the fits, so it must draw
+    `echo` when `observed` is False, and may have no other observed site and no factor.
     """
     check_seed(seed)
     check_amplitude(amplitude)
@@ -163,7 +220,8 @@ def calibrate(
     # Accelerations near 5 m/s². The paper's Gamma(½, ½) would throw some tracks out of the scene.
     prior = Prior(10.0, 250.0, _START, _START_SD, simulator.strength, 0.2)
     blank = simulator.with_profiles(np.zeros((_PULSES, *simulator.blank.profiles.shape)))
-    trial = _Trial(blank, prior, amplitude, {name: portable(name, own) for name, own in chosen.items()}, seed)
+    trial = _Trial(blank, prior, amplitude, {name: portable(name, own) for name, own in chosen.items()}, seed, model)
+    quantities = _checked_quantities(trial)
 
     plan: dict[str, Any] = {
         "runs": runs,
@@ -172,46 +230,50 @@ def calibrate(
         "amplitude": amplitude,
         "methods": list(chosen),
     }
-    plan |= {"settings": {name: own.model_dump() for name, own in chosen.items()}, "quantities": QUANTITIES}
+    plan |= {"settings": {name: own.model_dump() for name, own in chosen.items()}, "quantities": quantities}
+    plan |= saved.model_plan(model, trial.methods.items())
     saved.begin(directory / "calibration.json", plan | {"prior": dataclasses.asdict(prior)})
     saved.complete(
         directory, [trial], runs, methods=list(chosen), workers=workers, scheduler=scheduler, batch=1, progress=progress
     )
     found = saved.read_runs(directory, 0, runs)
     ranks = dict(zip([*chosen, "nuts, 30% too narrow"], found["ranks"].swapaxes(0, 1), strict=False))
-    rows = [_verdict(name, own, flags) for (name, own), flags in zip(ranks.items(), found["flagged"].T, strict=True)]
+    rows = [
+        _verdict(name, own, flags, quantities)
+        for (name, own), flags in zip(ranks.items(), found["flagged"].T, strict=True)
+    ]
     write_csv(directory / "calibration.csv", rows)
-    write_figure(directory / "calibration.png", _ecdf_figure(ranks))
-    return Calibration(ranks, rows)
+    write_figure(directory / "calibration.png", _ecdf_figure(ranks, quantities))
+    return Calibration(ranks, rows, tuple(saved.model_note(plan)))
 
 
-def _tested(ranks: np.ndarray) -> dict[str, Any]:
-    return {name: rank_test(column) for name, column in zip(QUANTITIES, ranks.T, strict=True) if column.min() >= 0}
+def _tested(ranks: np.ndarray, quantities: Sequence[str]) -> dict[str, Any]:
+    return {name: rank_test(column) for name, column in zip(quantities, ranks.T, strict=True) if column.min() >= 0}
 
 
-def _verdict(method: str, ranks: np.ndarray, flagged: np.ndarray) -> dict[str, Any]:
-    p_values = {name: test.p_value for name, test in _tested(ranks).items()}
-    failed = [name for name, p_value in p_values.items() if p_value < FALSE_REJECTION_RATE / len(QUANTITIES)]
+def _verdict(method: str, ranks: np.ndarray, flagged: np.ndarray, quantities: Sequence[str]) -> dict[str, Any]:
+    p_values = {name: test.p_value for name, test in _tested(ranks, quantities).items()}
+    failed = [name for name, p_value in p_values.items() if p_value < FALSE_REJECTION_RATE / len(quantities)]
     return {
         "method": method,
         "runs": len(ranks),
         "flagged": int(flagged.sum()),
         "verdict": "rejected" if failed else "passed",
         "failed": "; ".join(failed),
-    } | {f"p {name}": p_values.get(name) for name in QUANTITIES}
+    } | {f"p {name}": p_values.get(name) for name in quantities}
 
 
-def _ecdf_figure(ranks: Mapping[str, np.ndarray]) -> Figure:
-    figure, panels = panel_grid(len(QUANTITIES), 4, 2.7, 2.0)
-    tests, runs = {name: _tested(own) for name, own in ranks.items()}, len(next(iter(ranks.values())))
-    low, high = ecdf_band(runs, FALSE_REJECTION_RATE / len(QUANTITIES))
-    for axes, quantity in zip(panels, QUANTITIES, strict=True):
+def _ecdf_figure(ranks: Mapping[str, np.ndarray], quantities: Sequence[str]) -> Figure:
+    figure, panels = panel_grid(len(quantities), 4, 2.7, 2.0)
+    tests, runs = {name: _tested(own, quantities) for name, own in ranks.items()}, len(next(iter(ranks.values())))
+    low, high = ecdf_band(runs, FALSE_REJECTION_RATE / len(quantities))
+    for axes, quantity in zip(panels, quantities, strict=True):
         axes.fill_between(POINTS, low - POINTS, high - POINTS, color="0.88", linewidth=0)
         for name, own in tests.items():
             if quantity in own:
                 label = name if axes is panels[0] else None
                 axes.plot(POINTS, own[quantity].ecdf - POINTS, color=colours(ranks)[name], linewidth=1.1, label=label)
-        axes.set_title(quantity, fontsize=10)
+        axes.set_title(quantity, fontsize=10, parse_math=False)
     figure.suptitle(f"ECDF of the truth's rank minus uniform, {runs} runs. Leaving the grey band rejects", fontsize=11)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure

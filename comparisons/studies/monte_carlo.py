@@ -16,9 +16,11 @@ from mrblat.comparisons.studies import runs as saved
 from mrblat.comparisons.studies.study_figures import study_figures
 from mrblat.comparisons.studies.study_summary import MEANINGS, summarise, summary_table
 from mrblat.inference.cluster import check_cluster
-from mrblat.inference.methods import Method, portable, resolve_methods
+from mrblat.inference.density.binding import check_model
+from mrblat.inference.density.joint import Model
+from mrblat.inference.methods import portable, resolve_methods
 from mrblat.inference.problem import Problem
-from mrblat.inference.running import check_draws
+from mrblat.inference.running import Method, check_draws
 from mrblat.inference.settings import Settings
 from mrblat.models.likelihood import Amplitude, check_amplitude
 from mrblat.models.prior import Prior
@@ -43,7 +45,7 @@ class Study:
     """(row, pulse) in m."""
 
     def __str__(self) -> str:
-        return str(summary_table(self.rows))
+        return "\n\n".join([str(summary_table(self.rows)), *saved.model_note(self.plan)])
 
     def runs(self, case: int = 0) -> dict[str, np.ndarray]:
         """What each run saved, with the axes (run, variant, ...)."""
@@ -57,11 +59,15 @@ class _Case:
     amplitude: Amplitude
     variants: list[tuple[str, Method]]
     seed: int
+    model: Model | None
+
+    def problem(self, run: int) -> Problem:
+        seed = saved.run_seed(self.seed, run)
+        echoes = self.simulator.draw(seed, self.amplitude)
+        return Problem.from_echoes(echoes, seed=seed, amplitude=self.amplitude, prior=self.prior, model=self.model)
 
     def __call__(self, run: int) -> saved.Record:
-        seed, truth = saved.run_seed(self.seed, run), self.simulator.states
-        echoes = self.simulator.draw(seed, self.amplitude)
-        problem = Problem.from_echoes(echoes, seed=seed, amplitude=self.amplitude, prior=self.prior)
+        problem, truth = self.problem(run), self.simulator.states
         results = [saved.attempt(problem, *variant) for variant in self.variants]
         with np.errstate(all="ignore"):
             levels = [needed_levels(result.mean, result.covariance, truth) for result in results]
@@ -69,7 +75,7 @@ class _Case:
             "error": np.array([result.mean - truth for result in results]),
             "covariance": np.array([result.covariance[:, :2, :2] for result in results]),
             "needed_level": np.array([[own[meaning] for meaning in MEANINGS] for own in levels]),
-            "warnings": np.array([json.dumps(result.warnings) for result in results]),
+            "warnings": np.array([json.dumps(saved.own_warnings(result)) for result in results]),
             "is_reference": np.array([result.is_reference for result in results]),
             "seconds": np.array([result.seconds for result in results]),
         }
@@ -92,15 +98,18 @@ def study(
     scheduler: str | None = None,
     batch: int = saved.DEFAULT_BATCH,
     progress: bool = False,
+    model: Model | None = None,
 ) -> Study:
     """Fit `runs` noise draws with every method, for every combination of the swept values.
 
     Each run is saved in `out` as it finishes, and the same call resumes. `amplitude` applies to both the
     draws and the fits. `workers` defaults to one for each core, and 0 uses this process; a script that starts
     workers needs an `if __name__ == "__main__":` guard. The result depends on neither them nor `batch`.
+    The data come from the scenario, and `model` is what the methods fit to them, in the scenario's frame.
     """
     check_seed(seed)
     check_amplitude(amplitude)
+    check_model(model)
     check_cluster(workers, scheduler)
     saved.check_runs(runs, batch)
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
@@ -113,7 +122,7 @@ def study(
         simulator = EchoSimulator.of(scenario if count is None else scenario.with_radar_count(count), offset)
         for prior in priors or [scenario.prior]:
             prior.check_radar_count(len(simulator.strength))
-            jobs.append(_Case(simulator, prior, amplitude, portables, seed))
+            jobs.append(_Case(simulator, prior, amplitude, portables, seed, model))
             cases.append(
                 {"snr_offset": float(offset), "radars": len(simulator.strength), "prior": dataclasses.asdict(prior)}
             )
@@ -131,7 +140,9 @@ def study(
         "range_cell": float(simulator.blank.sensors.resolution.min()),
         "scenario": {name: value for name, value in dataclasses.asdict(scenario).items() if name != "prior"},
     }
-    saved.begin(directory / _PLAN, plan)
+    if model is not None:  # one that cannot work says so before any worker starts
+        _ = jobs[0].problem(0).density
+    saved.begin(directory / _PLAN, plan | saved.model_plan(model, portables))
     names = [name for name, _ in variants]
     saved.complete(
         directory, jobs, runs, methods=names, workers=workers, scheduler=scheduler, batch=batch, progress=progress

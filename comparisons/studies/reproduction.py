@@ -14,7 +14,9 @@ from mrblat.comparisons.reports.tables import Table, number
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.cramer_rao import cramer_rao_rmse
 from mrblat.comparisons.studies.monte_carlo import Study, study
-from mrblat.comparisons.studies.runs import attempt, run_seed
+from mrblat.comparisons.studies.records import run_path
+from mrblat.comparisons.studies.resuming import set_reports_aside
+from mrblat.comparisons.studies.runs import MOST_RUNS, attempt, run_seed
 from mrblat.comparisons.studies.study_figures import draw_pulse_rmse
 from mrblat.inference.methods import portable, resolve_settings
 from mrblat.inference.problem import Problem
@@ -63,6 +65,8 @@ def reproduce(
 ) -> Reproduction:
     """Run a `study` of each track in a folder under `out`, and write the figures and the table beside them."""
     directory, studies, bounds = Path(out), {}, {}
+    if not all(run_path(directory / name, 0, run).exists() for name in BUILT_IN for run in range(min(runs, MOST_RUNS))):
+        set_reports_aside(directory, ["rmse.png", "table.csv", "table.md", *(f"{name}.png" for name in BUILT_IN)])
     for name in BUILT_IN:
         options: dict[str, Any] = {"seed": seed, "workers": workers, "scheduler": scheduler, "progress": progress}
         studies[name] = study(name, METHODS, runs, directory / name, **options)

@@ -3,7 +3,7 @@
 import itertools
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,12 @@ from mrblat.comparisons.studies.records import Record, read_record, run_path
 from mrblat.comparisons.studies.resuming import RunFolder, set_reports_aside
 from mrblat.comparisons.studies.workers import Job, Workers
 from mrblat.inference.cluster import usable_cores
-from mrblat.inference.methods import Method
+from mrblat.inference.density.binding import model_name
+from mrblat.inference.density.joint import PAPER_MODEL, Model
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
-from mrblat.inference.running import run_estimator
-from mrblat.models.support.errors import Doubt, InputError
+from mrblat.inference.running import ASSUMED_PAPER_MODEL, Method, run_estimator
+from mrblat.models.support.errors import Doubt, InputError, code_of
 from mrblat.models.support.files import check_format_version, existing_file, naming, prepare_directory
 from mrblat.models.support.plain_values import plain
 from mrblat.models.support.progress import progress_bar
@@ -43,11 +44,33 @@ def attempt(problem: Problem, name: str, method: Method) -> Result:
     """A fit whose arithmetic breaks down counts as diverged, and does not end the study."""
     try:
         with np.errstate(all="ignore"):
-            return run_estimator(problem, name, *method, False)
+            return run_estimator(problem, name, method)
     except (np.linalg.LinAlgError, ArithmeticError) as error:
         mean = np.full((len(problem.echoes.time), 4), np.nan)
         doubt = Doubt("diverged", f"The fit diverged: {error}.")
         return Result(mean=mean, covariance=mean[..., None] * np.eye(4), draws={}, warnings=(doubt,), method=name)
+
+
+def own_warnings(result: Result) -> list[str]:
+    """Those about this run. That a method assumed the paper's model holds for all, and stands in the plan."""
+    return [doubt for doubt in result.warnings if code_of(doubt) != ASSUMED_PAPER_MODEL]
+
+
+def model_plan(model: Model | None, methods: Iterable[tuple[str, Method]]) -> dict[str, Any]:
+    """A plan's entries for a model other than the paper's."""
+    if (name := model_name(model)) == PAPER_MODEL:
+        return {}
+    return {
+        "model": name,
+        "assume_paper_model": [*dict.fromkeys(own for own, method in methods if not method.reads_model)],
+    }
+
+
+def model_note(plan: Mapping[str, Any]) -> list[str]:
+    if "model" not in plan:
+        return []
+    others = f" {', '.join(plan['assume_paper_model'])} assumed the paper's model." * bool(plan["assume_paper_model"])
+    return [f"The model is `{plan['model']}`.{others}"]
 
 
 def begin(path: Path, plan: dict[str, Any]) -> None:

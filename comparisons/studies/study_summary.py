@@ -7,12 +7,12 @@ import numpy as np
 from scipy.stats import binomtest
 
 from mrblat.comparisons.reports.tables import Table, number
-from mrblat.comparisons.scoring.metrics import LEVEL
+from mrblat.comparisons.scoring.metrics import LEVEL, is_lost
 from mrblat.comparisons.studies.records import Record
+from mrblat.inference.density.joint import PAPER_MODEL
 
 MEANINGS = ("ellipse", "x", "y", "band")
 SWEPT = ("snr_offset", "radars", "sweeps", "prior")
-_LOST_CELLS, _LOST_PULSES = 2.0, 10
 _BOOTSTRAPS = 1000
 _COLUMNS = {
     "runs": "d",
@@ -24,12 +24,6 @@ _COLUMNS = {
     "diverged": "d",
     "flagged": "d",
 }
-
-
-def is_lost(distance: np.ndarray, range_cell: float) -> np.ndarray:
-    """(run): whether the error (run, pulse) is not finite, or exceeds two range cells for ten pulses on end."""
-    stretches = np.lib.stride_tricks.sliding_window_view(distance, min(_LOST_PULSES, distance.shape[1]), axis=1)
-    return np.any(stretches.min(2) > _LOST_CELLS * range_cell, axis=1) | ~np.isfinite(distance).all(1)
 
 
 def summarise(runs: Record, case: Mapping[str, Any], plan: Mapping[str, Any]) -> Iterator[tuple[dict, np.ndarray]]:
@@ -46,8 +40,10 @@ def summarise(runs: Record, case: Mapping[str, Any], plan: Mapping[str, Any]) ->
                 figures |= _against_reference(own, {name: values[:, reference] for name, values in runs.items()})
                 figures |= {} if names[reference] == "nuts" else {"reference": names[reference]}
         swept = {"sweeps": variant["settings"].get("sweeps"), "prior": _prior_label(case["prior"], plan["cases"])}
+        is_own = variant["method"] not in plan.get("assume_paper_model", ())
+        model = {"model": plan["model"] if is_own else PAPER_MODEL} if "model" in plan else {}
         conditions = {name: swept.get(name, case.get(name)) for name in SWEPT}
-        yield {"method": variant["method"], "runs": count} | figures | conditions, curve
+        yield {"method": variant["method"], "runs": count} | figures | conditions | model, curve
 
 
 def _reference(methods: list[str], is_reference: np.ndarray) -> int | None:

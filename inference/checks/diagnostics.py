@@ -1,5 +1,6 @@
 """Every call into ArviZ, in the forms that work on both 0.23 and 1.x."""
 
+import itertools
 import warnings
 from types import ModuleType
 from typing import Any
@@ -90,17 +91,29 @@ def sampler_view(view: str, tree: xr.DataTree) -> Figure:
 
 
 def sampler_diagnostics(draws: dict[str, np.ndarray], stats: dict[str, np.ndarray]) -> dict[str, Any]:
-    """The worst value of each check, over every entry of every site."""
-    chains, count = stats["energy"].shape
-    every = np.concatenate([values.reshape(chains, count, -1) for values in draws.values()], axis=-1)
+    """The worst value of each check, over every entry of every site. A sampler need not have Hamiltonian `stats`."""
+    chains, count = draws["state"].shape[:2]
+    sites = {name: values.reshape(chains, count, -1) for name, values in draws.items() if values.size}
+    every = np.concatenate(list(sites.values()), axis=-1)
+    rhats = rhat(every) if chains > 1 else np.full(every.shape[-1], np.nan)
+    bulk, tail = ess(every, "bulk"), ess(every, "tail")
+
+    def worst(entries: slice) -> dict[str, float]:
+        found = {
+            "max_rhat": rhats[entries].max(),
+            "min_bulk_ess": bulk[entries].min(),
+            "min_tail_ess": tail[entries].min(),
+        }
+        return {name: float(value) for name, value in found.items()}
+
+    ends = itertools.pairwise([0, *itertools.accumulate(values.shape[-1] for values in sites.values())])
     return {
         "chains": chains,
         "draws_per_chain": count,
-        "max_rhat": float(rhat(every).max()) if chains > 1 else float("nan"),
-        "min_bulk_ess": float(ess(every, "bulk").min()),
-        "min_tail_ess": float(ess(every, "tail").min()),
-        "divergences": int(stats["diverging"].sum()),
-        "min_bfmi": float(np.min(arviz().bfmi(stats["energy"]))),
+        **worst(slice(None)),
+        "by_site": {name: worst(slice(*pair)) for name, pair in zip(sites, ends, strict=True)},
+        "divergences": int(np.sum(stats["diverging"])) if "diverging" in stats else None,
+        "min_bfmi": float(np.min(arviz().bfmi(np.asarray(stats["energy"])))) if "energy" in stats else None,
     }
 
 
@@ -111,7 +124,10 @@ def failed_checks(found: dict[str, Any]) -> dict[str, str]:
         "max_rhat": (found["max_rhat"] < MOST_RHAT, f"R-hat {{:.3f}} (needs < {MOST_RHAT})"),
         "min_bulk_ess": (found["min_bulk_ess"] > LEAST_ESS, f"bulk ESS {{:.0f}} (needs > {LEAST_ESS})"),
         "min_tail_ess": (found["min_tail_ess"] > LEAST_ESS, f"tail ESS {{:.0f}} (needs > {LEAST_ESS})"),
-        "divergences": (found["divergences"] == 0, "{} divergences (needs 0)"),
-        "min_bfmi": (found["min_bfmi"] > LEAST_BFMI, f"BFMI {{:.2f}} (needs > {LEAST_BFMI})"),
+        "divergences": (not found["divergences"], "{} divergences (needs 0)"),
+        "min_bfmi": (
+            found["min_bfmi"] is None or found["min_bfmi"] > LEAST_BFMI,
+            f"BFMI {{:.2f}} (needs > {LEAST_BFMI})",
+        ),
     }
     return {name: text.format(found[name]) for name, (passed, text) in checks.items() if not passed}

@@ -6,18 +6,26 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
-from numpyro.infer import log_likelihood
+from numpyro.infer.util import log_density
 
 from mrblat.inference.checks.diagnostics import pareto_k
 from mrblat.inference.checks.track_check import power_along
-from mrblat.inference.guides import LATENT_SITES, as_pytree
-from mrblat.inference.importance import WEIGHT_DRAWS, log_weights
+from mrblat.inference.density.joint import JointDensity
+from mrblat.inference.guides import as_pytree
+from mrblat.inference.importance import (
+    WEIGHT_DRAWS,
+    at_draws,
+    guide_sites,
+    log_weights,
+    missing_latent,
+    pooled_latents,
+    weigh_draws,
+)
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.models.likelihood import Amplitude, draw_gain, echo_snr
-from mrblat.models.model import radar_model
-from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes, cos_sin_of_turns
 from mrblat.models.signals.geometry import range_and_sine
 
@@ -25,41 +33,68 @@ _PREDICTIVE_DRAWS = 200
 _BOOTSTRAPS = 50
 
 
-@functools.partial(jax.jit, static_argnames="amplitude")
-def pointwise_log_likelihood(
-    draws: dict[str, Array], echoes: Echoes, prior: Prior, amplitude: Amplitude
-) -> Float[Array, "chain draw pulse"]:
-    return log_likelihood(radar_model, draws, echoes, prior, amplitude, batch_ndims=2)["echo"].sum(-1)
-
-
 def with_model_checks(problem: Problem, result: Result) -> Result:
-    """`result` with all that its draws and guide allow. Methods without κ get nothing."""
-    weight_key, predictive_key = jax.random.split(jax.random.fold_in(problem.key, 1))
-    if result.guide is not None:
-        weights = np.asarray(log_weights(as_pytree(result.guide), weight_key, WEIGHT_DRAWS, *problem.model_args))
-        resampled = problem.random.choice(weights, (_BOOTSTRAPS, len(weights)))
-        with np.errstate(all="ignore"):
-            found = {
-                "elbo": float(weights.mean()),
-                "elbo_mcse": float(weights.std(ddof=1) / np.sqrt(len(weights))),
-                "pareto_k": pareto_k(weights),
-                "pareto_k_mcse": float(np.std([pareto_k(row) for row in resampled])),
-            }
+    """`result` with all that its draws and guide allow. One that lacks a latent of the model gets nothing."""
+    density, (weight_key, predictive_key) = problem.density, jax.random.split(jax.random.fold_in(problem.key, 1))
+    sites, has_density = (set(), False) if result.guide is None else guide_sites(result.guide, density)
+    guide = (
+        result.guide
+        if set(density.spec.latents) <= sites and result.draws.keys() & sites <= set(density.spec.latents)
+        else None
+    )
+    if guide is not None:
+        found = _elbo_and_pareto_k(log_weights(guide, weight_key, WEIGHT_DRAWS, density), problem.random)
         result = dataclasses.replace(result, diagnostics=result.diagnostics | found)
-    if not set(LATENT_SITES) <= set(result.draws) or not all(np.isfinite(d).all() for d in result.draws.values()):
+    if missing_latent(density, result.draws) or not all(np.isfinite(d).all() for d in result.draws.values()):
         return result
 
-    draws, (echoes, _, amplitude) = {name: result.draws[name] for name in LATENT_SITES}, problem.model_args
-    state, strength = (draws[name].reshape(-1, *draws[name].shape[2:]) for name in ("state", "strength"))
-    chosen = np.linspace(0, len(state) - 1, _PREDICTIVE_DRAWS).astype(int)
-    predicted = _replicate(predictive_key, state[chosen], strength[chosen], result.mean, echoes, amplitude)
+    log_joint, pointwise = at_draws(density, result.draws)
+    weights = (
+        None if guide is None else _weights_of_own_draws(problem, result, as_pytree(guide), log_joint, has_density)
+    )
+    result = dataclasses.replace(result, log_likelihood=pointwise, log_weights=weights)
+    if not density.spec.is_papers:  # the replicates below are those of the paper's likelihood
+        return result
+    pooled, (echoes, _, amplitude) = pooled_latents(density, result.draws), problem.model_args
+    chosen = np.linspace(0, log_joint.size - 1, _PREDICTIVE_DRAWS).astype(int)
+    predicted = _replicate(
+        predictive_key, pooled["state"][chosen], pooled["strength"][chosen], result.mean, echoes, amplitude
+    )
     observed = np.sqrt(power_along(echoes.profiles, echoes.sensors, result.mean[:, :2]))
     return dataclasses.replace(
         result,
-        log_likelihood=np.asarray(pointwise_log_likelihood(draws, *problem.model_args)),
         observed_echo=np.where(problem.echoes.present, observed, np.nan),
         predicted_echo=np.where(problem.echoes.present, predicted, np.nan),
     )
+
+
+def _elbo_and_pareto_k(weights: np.ndarray, random: np.random.Generator) -> dict[str, float]:
+    resampled = random.choice(weights, (_BOOTSTRAPS, len(weights)))
+    with np.errstate(all="ignore"):
+        return {
+            "elbo": float(weights.mean()),
+            "elbo_mcse": float(weights.std(ddof=1) / np.sqrt(len(weights))),
+            "pareto_k": pareto_k(weights),
+            "pareto_k_mcse": float(np.std([pareto_k(row) for row in resampled])),
+        }
+
+
+def _weights_of_own_draws(
+    problem: Problem, result: Result, guide: Partial, log_joint: np.ndarray, has_density: bool
+) -> np.ndarray | None:
+    """Most draws can be made again from the problem's key. For others, the guide must have a plain density."""
+    weights, last_states = weigh_draws(guide, problem.key, log_joint.size, problem.density)
+    if np.allclose(last_states, result.draws["state"][:, :, -1].reshape(-1, 4), rtol=0, atol=1e-6):
+        return weights.reshape(log_joint.shape)
+    if not has_density:
+        return None
+    log_q = _guide_density(guide, problem.density, pooled_latents(problem.density, result.draws))
+    return log_joint - np.reshape(np.asarray(log_q), log_joint.shape)
+
+
+@jax.jit
+def _guide_density(guide: Partial, density: JointDensity, draws: dict[str, Array]) -> Float[Array, " draw"]:
+    return jax.lax.map(lambda values: log_density(guide, density.arguments, {}, values)[0], draws)
 
 
 @functools.partial(jax.jit, static_argnames="amplitude")

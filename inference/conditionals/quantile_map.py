@@ -54,6 +54,10 @@ class QuantileMap(NamedTuple):
         return jnp.asarray(self.values)[rows, knot], slopes[rows, knot], bend
 
 
+def identity_map(size: int) -> QuantileMap:
+    return QuantileMap(np.eye(size), np.tile(_KNOTS, (size, 1)), np.ones((size, len(_KNOTS))))  # type: ignore[arg-type]
+
+
 def fit_quantile_map(
     log_density: Callable[[np.ndarray], np.ndarray], mode: np.ndarray, curvature: np.ndarray
 ) -> QuantileMap:

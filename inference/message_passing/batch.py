@@ -31,7 +31,9 @@ from mrblat.models.support.progress import progress_bar
 _PROGRESS_STEPS = 20
 
 
-class MessagePassing(NamedTuple):
+class Messages(NamedTuple):
+    """The factors that Algorithm 1 ends with, and the data messages that led to them."""
+
     factors: MeanField
     messages: Sites
     """(pulse, radar): the data messages."""
@@ -85,9 +87,9 @@ def state_result(problem: Problem, state: State, mean: np.ndarray, covariance: n
     return Result(mean=mean, covariance=covariance, draws={name: values[None] for name, values in draws.items()})
 
 
-def pass_messages(problem: Problem, settings: MrblatSettings) -> MessagePassing:
+def pass_messages(problem: Problem, settings: MrblatSettings) -> Messages:
     run = _step_through(problem, settings.model_copy(update={"calibrated": False}))[0]
-    return MessagePassing(_factors(problem, run, settings), run.messages, run.plug_in_snr)
+    return Messages(_factors(problem, run, settings), run.messages, run.plug_in_snr)
 
 
 def _leading_gap(problem: Problem) -> int:

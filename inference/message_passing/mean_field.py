@@ -33,11 +33,17 @@ class MeanField(NamedTuple):
         """Message passing has no factor for κ, and the model's ELBO needs one, so fit it along the track."""
         return cls(mean, covariance, shape, rate, *fit_log_strength(mean[:, :2], *problem.model_args))
 
-    def guide(self, *_: Any, **__: Any) -> None:
-        numpyro.sample("precision", dist.Gamma(self.shape, self.rate).to_event(1))
-        numpyro.sample("strength", dist.LogNormal(self.log_strength, self.log_strength_sd).to_event(1))
+    def distributions(self) -> dict[str, dist.Distribution]:
         root = sm.batch_first(sm.cholesky(sm.batch_last(jnp.asarray(self.covariance))))
-        numpyro.sample("state", dist.MultivariateNormal(self.mean, scale_tril=root, validate_args=False).to_event(1))
+        return {
+            "precision": dist.Gamma(self.shape, self.rate).to_event(1),
+            "strength": dist.LogNormal(self.log_strength, self.log_strength_sd).to_event(1),
+            "state": dist.MultivariateNormal(self.mean, scale_tril=root, validate_args=False).to_event(1),
+        }
+
+    def guide(self, *_: Any, **__: Any) -> None:
+        for name, factor in self.distributions().items():
+            numpyro.sample(name, factor)
 
 
 def pulse_draws(mean: np.ndarray, covariance: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:

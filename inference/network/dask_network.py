@@ -10,7 +10,7 @@ from mrblat.inference.cluster import dask_client
 from mrblat.inference.network.stations import NetworkSettings, Station, exchange, node_options
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
-from mrblat.inference.running import check_draws, run_estimator, warn_if_doubtful
+from mrblat.inference.running import Method, check_draws, run_estimator, warn_if_doubtful
 from mrblat.models.prior import Prior
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.errors import InputError
@@ -30,13 +30,14 @@ def run_network(
 ) -> Result:
     """Give each radar's raw data to a Dask worker of its own, and pass only their messages between them.
 
-    The cluster is a local one unless a `scheduler`'s address is given. `settings` are those of the method
-    `network`. The diagnostics hold the bytes sent, what each node received, and how far the nodes' tracks differ.
+    Positions are in the recording's frame. The cluster is a local one unless a `scheduler`'s address is given.
+    `settings` are those of the method `network`. The diagnostics hold the bytes sent, what each node received, and
+    how far the nodes' tracks differ.
     """
     chosen = NetworkSettings().changed(settings or {}, "network")
     check_draws(chosen, len(recording.time))
     problem = Problem.from_recording(recording, seed=seed, start=start, prior=prior, progress=progress)
-    result = run_estimator(problem, "network", functools.partial(_on_dask, recording, scheduler), chosen, False)
+    result = run_estimator(problem, "network", Method(functools.partial(_on_dask, recording, scheduler), chosen))
     warn_if_doubtful(result)
     return result
 

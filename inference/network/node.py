@@ -66,6 +66,7 @@ class RadarNode:
     `sample` is a recording of this radar alone, which fixes its array, waveform and noise level. Reduced
     `Echoes` will do for a node that gets reduced pulses only. `start` is the target's position at the first
     pulse, and defaults to the radar's strongest peak. `settings` are those of `mrblat`'s messages and sweeps.
+    Every position, given or returned, is in the frame of `sample`.
     """
 
     def __init__(

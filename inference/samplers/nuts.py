@@ -12,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 import pydantic
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
-from numpyro.infer.util import log_density
 
 from mrblat.inference.checks.diagnostics import failed_checks, sampler_diagnostics
+from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import Settings
-from mrblat.inference.structured.modes import ModeSearch, best_mode
-from mrblat.inference.structured.surrogate import Surrogate
-from mrblat.models.model import radar_model
+from mrblat.inference.structured.method import AnySurrogate, approximate
+from mrblat.inference.structured.modes import ModeSearch
+from mrblat.inference.structured.whitening import whitened_log_density
 from mrblat.models.support.errors import Doubt
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.progress import progress_bar
@@ -47,46 +48,37 @@ class NutsSettings(Settings):
     """When to search for competing modes, any of which makes the result no reference."""
 
 
-class _Sampler(NamedTuple):
+class _KernelOptions(NamedTuple):
     """What a compilation depends on. Data are arguments, so another recording of the same shape reuses it."""
 
-    model: Callable[..., None]
-    options: tuple[Any, ...]
     warmup: int
     target_accept: float
     max_tree_depth: int
 
 
 def fit_nuts(problem: Problem, settings: NutsSettings) -> Result:
-    echoes, prior, amplitude = problem.model_args
-    fitted, found, competing = best_mode(problem, settings.rivals)
-    result = sample(
-        radar_model, (echoes, prior), (amplitude,), fitted.surrogate, problem.key, settings, problem.progress
+    found, log_joint = approximate(problem, settings.rivals), Partial(JointDensity.log_joint, problem.density)
+    result = sample(log_joint, found.surrogate, problem.key, settings, problem.progress)
+    return dataclasses.replace(
+        result, diagnostics=result.diagnostics | found.search, warnings=(*result.warnings, *found.competing)
     )
-    return dataclasses.replace(result, diagnostics=result.diagnostics | found, warnings=(*result.warnings, *competing))
 
 
 def sample(
-    model: Callable[..., None],
-    data: tuple[Any, ...],
-    options: tuple[Any, ...],
-    surrogate: Surrogate,
-    key: jax.Array,
-    settings: NutsSettings,
-    progress: bool = False,
+    log_joint: Partial, surrogate: AnySurrogate, key: jax.Array, settings: NutsSettings, progress: bool = False
 ) -> Result:
-    """Sample `model(*data, *options)`, and check the draws. The surrogate affects speed alone."""
-    sampler = _Sampler(model, options, settings.warmup, settings.target_accept, settings.max_tree_depth)
-    together = settings.chains if len(surrogate.time) <= _MOST_PULSES_TO_BATCH else 1
+    """Sample the density `log_joint` of the latent sites, and check the draws. The surrogate affects speed alone."""
+    sampler = _KernelOptions(settings.warmup, settings.target_accept, settings.max_tree_depth)
+    together = settings.chains if surrogate.shapes["state"][0] <= _MOST_PULSES_TO_BATCH else 1
     states = [
-        _init_chains(sampler, data, surrogate, keys)
+        _init_chains(sampler, log_joint, surrogate, keys)
         for keys in jax.random.split(key, settings.chains).reshape(-1, together)
     ]
     blocks: list[list[Any]] = [[] for _ in states]
 
     @in_float64  # JAX's setting belongs to a thread
     def advance(group: int) -> None:
-        states[group], block = jax.device_get(_sample_block(sampler, data, surrogate, states[group]))
+        states[group], block = jax.device_get(_sample_block(sampler, log_joint, surrogate, states[group]))
         if states[group].i[0] > settings.warmup:
             blocks[group].append(block)
         bar.update(_BLOCK * together)
@@ -118,13 +110,12 @@ def sample(
     )
 
 
-def _kernel(sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate) -> tuple[NUTS, int, Callable]:
+def _kernel(sampler: _KernelOptions, log_joint: Partial, surrogate: AnySurrogate) -> tuple[NUTS, int, Callable]:
     """The kernel over one flat vector, that vector's length, and the function that splits it into sites."""
     flat, unravel = ravel_pytree({name: jnp.zeros(shape) for name, shape in surrogate.shapes.items()})
 
     def potential(vector: jax.Array) -> jax.Array:
-        white = {f"{name}_white": value for name, value in unravel(vector).items()}
-        return -log_density(surrogate.whitened(sampler.model), (*data, *sampler.options), {}, white)[0]
+        return -whitened_log_density(log_joint, surrogate, unravel(vector))
 
     # The variables are already white. A mass matrix estimated in warm-up would only add noise.
     kernel = NUTS(
@@ -138,8 +129,8 @@ def _kernel(sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate) -> t
 
 
 @functools.partial(jax.jit, static_argnames="sampler")
-def _init_chains(sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate, keys: jax.Array) -> HMCState:
-    kernel, size, _ = _kernel(sampler, data, surrogate)
+def _init_chains(sampler: _KernelOptions, log_joint: Partial, surrogate: AnySurrogate, keys: jax.Array) -> HMCState:
+    kernel, size, _ = _kernel(sampler, log_joint, surrogate)
 
     def begin(key: jax.Array) -> HMCState:
         start_key, chain_key = jax.random.split(key)
@@ -157,9 +148,9 @@ def _over_chains(function: Callable[[Any], Any], batch: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnames="sampler")
 def _sample_block(
-    sampler: _Sampler, data: tuple[Any, ...], surrogate: Surrogate, state: HMCState
+    sampler: _KernelOptions, log_joint: Partial, surrogate: AnySurrogate, state: HMCState
 ) -> tuple[HMCState, tuple[dict[str, jax.Array], dict[str, jax.Array]]]:
-    kernel, _, unravel = _kernel(sampler, data, surrogate)
+    kernel, _, unravel = _kernel(sampler, log_joint, surrogate)
     kernel.init(state.rng_key[0], sampler.warmup, state.z[0])  # sets up the adaptation; its result is dead code
 
     def iterate(state: HMCState, _: None) -> tuple[HMCState, tuple[dict, dict]]:
@@ -169,9 +160,11 @@ def _sample_block(
             "energy": state.energy,
             "lp": -state.potential_energy,
             "n_steps": state.num_steps,
+            "tree_depth": jnp.floor(jnp.log2(state.num_steps + 0.5)).astype(int) + 1,
+            "reached_max_treedepth": state.num_steps == 2**sampler.max_tree_depth - 1,
             "acceptance_rate": state.accept_prob,
             "step_size": state.adapt_state.step_size,
         }
-        return state, (surrogate.unwhiten(unravel(state.z)), stats)
+        return state, (surrogate.transport(unravel(state.z))[0], stats)
 
     return _over_chains(lambda chain: jax.lax.scan(iterate, chain, length=_BLOCK), state)

@@ -45,9 +45,9 @@ def misfit_doubts(echoes: Echoes, peaks: Peaks) -> tuple[str, ...]:
     return (
         Doubt(
             "not-a-point",
-            f"A point target does not fit radar {', '.join(map(str, ratios))}: what it leaves of the echo is up to "
-            f"{ratios[worst]:.3g} times the noise, so the sds are too small. The cause may be clutter, an extended target, "
-            "uncalibrated channels, or a wrong `element_position`, `frequency` or `template`.",
+            f"A point target does not fit radar {', '.join(map(str, ratios))}: what it leaves of the echo is "
+            f"up to {ratios[worst]:.3g} times the noise, so the sds are too small. The cause may be clutter, an "
+            "extended target, uncalibrated channels, or a wrong `element_position`, `frequency` or `template`.",
         ),
     )
 

@@ -1,28 +1,27 @@
 """`structured`: the Gauss-Markov guide, which keeps the correlation over time and the uncertainty of Λ_a."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
-from scipy.special import ndtri
-from scipy.stats import qmc
 
 from mrblat.inference.guides import draw_from
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
+from mrblat.inference.structured.bordered import BorderedSurrogate
+from mrblat.inference.structured.bordered_fit import BorderedFit, fit_bordered, guide_quality
+from mrblat.inference.structured.bordered_start import start_from
 from mrblat.inference.structured.modes import ModeSearch, best_mode
-from mrblat.inference.structured.natural_gradient import fit_surrogate
+from mrblat.inference.structured.natural_gradient import SurrogateFit
 from mrblat.inference.structured.surrogate import Surrogate
 from mrblat.models.support.errors import Doubt
-from mrblat.models.support.float64 import in_float64
 
-_QUADRATURE_POINTS = 128
-# Sobol points, moved to the middles of their cells, for the expectation over Λ_a.
-_NODES = ndtri(qmc.Sobol(4, scramble=False).random(_QUADRATURE_POINTS) + 0.5 / _QUADRATURE_POINTS)
+AnySurrogate = Surrogate | BorderedSurrogate
 
 
 class StructuredSettings(DrawSettings):
@@ -30,38 +29,55 @@ class StructuredSettings(DrawSettings):
     """When to search for competing modes. Doubtful means a faint stretch, or clear peaks off the track."""
 
 
-def fit_structured(problem: Problem, settings: StructuredSettings) -> Result:
-    fitted, found, competing = best_mode(problem, settings.rivals)
+class Approximation(NamedTuple):
+    surrogate: AnySurrogate
+    search: dict[str, Any]
+    competing: tuple[str, ...]
+    """The search's warning of another mode, which concerns a sampler too."""
+    diagnostics: dict[str, Any]
+    warnings: tuple[str, ...]
+
+
+def approximate(problem: Problem, mode_search: ModeSearch, checked: bool = False) -> Approximation:
+    """Find the mode under the paper's model, and from there fit the problem's own model if that is another."""
+    density = problem.density  # a model that cannot work says so before the search
+    paper, search, competing = best_mode(problem, mode_search)
+    fitted: SurrogateFit | BorderedFit = paper
+    quality: tuple[dict[str, float], tuple[str, ...]] = ({}, ())
+    if not density.spec.is_papers:
+        start = start_from(problem, paper)
+        fitted = fit_bordered(problem, start)
+        quality = guide_quality(problem, start, fitted.surrogate) if checked else quality
     moves = f"still moves by {fitted.remaining_change:.2g} sd" if np.isfinite(fitted.remaining_change) else "ran away"
     doubt = Doubt("not-converged", f"The fit did not converge: after {fitted.steps} steps it {moves}.")
-    return dataclasses.replace(
-        surrogate_result(problem, fitted.surrogate, settings.draws),
-        diagnostics={"converged": fitted.converged, "steps": fitted.steps} | found,
-        warnings=competing if fitted.converged else (doubt, *competing),
+    found = {"converged": fitted.converged, "steps": fitted.steps} | quality[0]
+    return Approximation(
+        fitted.surrogate, search, competing, found, quality[1] if fitted.converged else (doubt, *quality[1])
     )
 
 
-def surrogate_result(problem: Problem, surrogate: Surrogate, count: int) -> Result:
-    guide = Partial(Surrogate.guide, surrogate)
-    mean, covariance = jax.device_get(_mixture_moments(surrogate))
-    draws = jax.device_get(draw_from(guide, problem.key, count, *problem.model_args))
+def fit_structured(problem: Problem, settings: StructuredSettings) -> Result:
+    found = approximate(problem, settings.rivals, checked=True)
+    return dataclasses.replace(
+        surrogate_result(problem, found.surrogate, settings.draws),
+        diagnostics=found.diagnostics | found.search,
+        warnings=(*found.warnings, *found.competing),
+    )
+
+
+def surrogate_result(problem: Problem, surrogate: AnySurrogate, count: int) -> Result:
+    guide = Partial(type(surrogate).guide, surrogate)
+    mean, covariance = jax.device_get(_mixture_moments(surrogate, surrogate.nodes))
+    draws = jax.device_get(draw_from(guide, problem.key, count, problem.density))
     return Result(mean=mean, covariance=covariance, draws=draws, guide=guide)
 
 
 @jax.jit
-def _mixture_moments(surrogate: Surrogate) -> tuple[Array, Array]:
+def _mixture_moments(surrogate: AnySurrogate, nodes: Array) -> tuple[Array, Array]:
     def given(node: Array) -> tuple[Array, Array]:
-        track = surrogate.track_given(surrogate.transform("precision")(node))
+        track = surrogate.track_at(node)
         return track.mean(), track.covariance()
 
-    means, covariances = jax.lax.map(given, _NODES)
+    means, covariances = jax.lax.map(given, nodes)
     offsets = means - means.mean(0)
-    return means.mean(0), covariances.mean(0) + jnp.einsum("qni,qnj->nij", offsets, offsets) / len(_NODES)
-
-
-@in_float64
-def first_guess(problem: Problem) -> dict[str, np.ndarray]:
-    """A value for each latent site near the posterior's centre, found from the data, to start a method from."""
-    surrogate = fit_surrogate(problem).surrogate
-    centre = {site: np.zeros(shape) for site, shape in surrogate.shapes.items()}
-    return jax.device_get(jax.jit(Surrogate.unwhiten)(surrogate, centre))
+    return means.mean(0), covariances.mean(0) + jnp.einsum("qni,qnj->nij", offsets, offsets) / len(nodes)

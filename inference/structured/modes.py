@@ -72,8 +72,9 @@ def best_mode(problem: Problem, mode_search: ModeSearch) -> Mode:
             doubts.append(
                 Doubt(
                     "competing-modes",
-                    f"There are competing modes: a separate track up to {distance:.3g} m away has {elbo / elbos.max():.0%} "
-                    "of this one's evidence. It is a second target, or an alias of the array or the waveform.",
+                    f"There are competing modes: a separate track up to {distance:.3g} m away has "
+                    f"{elbo / elbos.max():.0%} of this one's evidence. It is a second target, or an alias "
+                    "of the array or the waveform.",
                 )
             )
     return Mode(best, found, tuple(doubts[:1]))
@@ -81,7 +82,7 @@ def best_mode(problem: Problem, mode_search: ModeSearch) -> Mode:
 
 def _elbo(problem: Problem, fit: SurrogateFit) -> float:
     guide = Partial(Surrogate.guide, fit.surrogate)
-    return float(log_weights(guide, problem.key, _ELBO_DRAWS, *problem.model_args).mean())
+    return float(log_weights(guide, problem.key, _ELBO_DRAWS, problem.paper_density).mean())
 
 
 def _is_doubtful(problem: Problem, fit: SurrogateFit, evidence: BayesFactor) -> bool:

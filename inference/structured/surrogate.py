@@ -6,21 +6,25 @@ where L Lᵀ is the prior precision given Λ_a plus Gaussian sites. Pushing norm
 a guide. Pulling the model back through it gives NUTS a target that is exact and nearly standard normal.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
-from numpyro.distributions import constraints
 from numpyro.distributions.transforms import ComposeTransform, ExpTransform, Transform
-from numpyro.infer.reparam import Reparam
+from scipy.special import ndtri
+from scipy.stats import qmc
 
 from mrblat.inference.conditionals.quantile_map import QuantileMap
 from mrblat.inference.gaussian.gauss_markov import GaussMarkov, Sites, condition
 from mrblat.inference.guides import Unwhitening
 from mrblat.models.prior import Prior
+
+_QUADRATURE_POINTS = 128
+# Sobol points, moved to the middles of their cells, for the expectation over Λ_a.
+_NODES = ndtri(qmc.Sobol(4, scramble=False).random(_QUADRATURE_POINTS) + 0.5 / _QUADRATURE_POINTS)
 
 
 class Surrogate(NamedTuple):
@@ -44,10 +48,23 @@ class Surrogate(NamedTuple):
         log_map = self.log_precision if site == "precision" else self.log_strength
         return ComposeTransform([Unwhitening(log_map, 1), ExpTransform()])
 
-    def unwhiten(self, white: dict[str, Array]) -> dict[str, Array]:
-        """The model's latent sites for one draw of standard normals with `shapes`."""
-        values = {site: self.transform(site)(white[site]) for site in ("precision", "strength")}
-        return values | {"state": self.transform("state", values["precision"])(white["state"])}
+    def transport(self, white: dict[str, Array]) -> tuple[dict[str, Array], Float[Array, ""]]:
+        """The model's latent sites for one draw of standard normals with `shapes`, and the map's log Jacobian."""
+        values: dict[str, Array] = {}
+        log_jacobian = jnp.zeros(())
+        for site in self.shapes:
+            transform = self.transform(site, values["precision"] if site == "state" else None)
+            values[site] = transform(white[site])
+            log_jacobian += transform.log_abs_det_jacobian(white[site], values[site])
+        return values, log_jacobian
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """Standard normal points for an expectation over Λ_a."""
+        return _NODES
+
+    def track_at(self, node: Array) -> GaussMarkov:
+        return self.track_given(self.transform("precision")(node))
 
     def guide(self, *_: Any, **__: Any) -> None:
         """q(Λ_a) q(κ) q(φ | Λ_a), as a NumPyro guide."""
@@ -59,21 +76,3 @@ class Surrogate(NamedTuple):
         precision = sample("precision")
         sample("strength")
         sample("state", precision)
-
-    def whitened(self, model: Callable[..., None]) -> Callable[..., None]:
-        """`model` with each latent site NAME computed from a new one, NAME_white. Its posterior is unchanged."""
-        return numpyro.handlers.reparam(model, config=dict.fromkeys(self.shapes, WhiteningReparam(self)))
-
-
-class WhiteningReparam(Reparam):
-    """Replace a site by the surrogate's transform of a new one, and keep its density exact by the Jacobian."""
-
-    def __init__(self, surrogate: Surrogate) -> None:
-        self.surrogate = surrogate
-
-    def __call__(self, name: str, fn: Any, obs: Any) -> tuple[None, Array]:
-        white = numpyro.sample(f"{name}_white", dist.ImproperUniform(constraints.real, (), fn.shape()))
-        transform = self.surrogate.transform(name, fn.precision if name == "state" else None)
-        value = transform(white)
-        numpyro.factor(f"{name}_log_prob", fn.log_prob(value) + transform.log_abs_det_jacobian(white, value))
-        return None, value

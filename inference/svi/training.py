@@ -21,15 +21,13 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.infer import Trace_ELBO
 from numpyro.optim import Adam
 
-from mrblat.inference.guides import LATENT_SITES, Guide, as_pytree, draw_from, with_parameters
+from mrblat.inference.density.joint import JointDensity
+from mrblat.inference.guides import Guide, as_new_pytree, draw_from, with_parameters
 from mrblat.inference.importance import log_weights
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
-from mrblat.models.likelihood import Amplitude
 from mrblat.models.model import radar_model
-from mrblat.models.prior import Prior
-from mrblat.models.signals.echoes import Echoes
 from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.progress import progress_bar
 
@@ -38,7 +36,7 @@ _CHECK_DRAWS = 400
 _STEP_DROP = 3.0
 _LEAST_DROPS = 2
 
-Coordinates = dict[str, Array]
+Coordinates = dict[str, Any]
 
 
 class SviSettings(DrawSettings):
@@ -77,7 +75,7 @@ def train(problem: Problem, build: Partial, start: Coordinates, settings: SviSet
 
     def elbo(coordinates: Coordinates) -> float:
         value = float(
-            log_weights(Partial(_run_built, build, coordinates), check_key, _CHECK_DRAWS, *problem.model_args).mean()
+            log_weights(Partial(_run_built, build, coordinates), check_key, _CHECK_DRAWS, problem.density).mean()
         )
         return value if np.isfinite(value) else -np.inf
 
@@ -86,7 +84,7 @@ def train(problem: Problem, build: Partial, start: Coordinates, settings: SviSet
     with progress_bar(name, settings.max_steps, "step", problem.progress) as bar:
         for round_key in jax.random.split(key, settings.max_steps // _ROUND):
             step_size = settings.step_size / _STEP_DROP**drops
-            state, average = _round(build, state, round_key, step_size, settings.particles, *problem.model_args)
+            state, average = _round(build, state, round_key, step_size, settings.particles, problem.density)
             trace.append(elbo(average))
             bar.update(_ROUND)
             if trace[-1] >= max(trace[:-1]):
@@ -106,22 +104,21 @@ def _run_built(build: Partial, coordinates: Coordinates, *arguments: Any) -> Non
     build(coordinates)(*arguments)
 
 
-@functools.partial(jax.jit, static_argnames=("particles", "amplitude"))
+@functools.partial(jax.jit, static_argnames="particles")
 def _round(
     build: Partial,
     state: Any,
     key: Array,
     step_size: float,
     particles: int,
-    echoes: Echoes,
-    prior: Prior,
-    amplitude: Amplitude,
+    density: JointDensity,
 ) -> tuple[Any, Coordinates]:
     optimiser, objective = Adam(step_size), Trace_ELBO(particles)
+    model = radar_model if density.spec.is_papers else density.model
 
     def step(carry: tuple[Any, Coordinates], key: Array) -> tuple[tuple[Any, Coordinates], None]:
         def loss(coordinates: Coordinates) -> tuple[Array, None]:
-            return objective.loss(key, {}, radar_model, build(coordinates), echoes, prior, amplitude), None
+            return objective.loss(key, {}, model, build(coordinates), *density.arguments), None
 
         state = optimiser.eval_and_stable_update(loss, carry[0])[1]
         return (
@@ -138,15 +135,18 @@ def _constrained(guide: Guide, transforms: dict[str, Callable], coordinates: Coo
 
 
 def fit_guide(problem: Problem, guide: Guide, settings: SviSettings) -> Result:
-    """Train a plain NumPyro guide in its own unconstrained parameters."""
-    trace = handlers.trace(handlers.seed(guide, problem.key)).get_trace(*problem.model_args)
-    if missing := [name for name in LATENT_SITES if name not in trace]:
-        raise InputError(f"The guide does not sample {', '.join(missing)}. It needs {', '.join(LATENT_SITES)}.")
+    """Train a plain NumPyro guide in its own unconstrained parameters, which may be nested, as a network's are."""
+    trace, latents = (
+        handlers.trace(handlers.seed(guide, problem.key)).get_trace(*problem.model_args),
+        problem.density.spec.latents,
+    )
+    if missing := [name for name in latents if name not in trace]:
+        raise InputError(f"The guide does not sample {', '.join(missing)}. It needs {', '.join(latents)}.")
     sites = {name: site for name, site in trace.items() if site["type"] == "param"}
     transforms = {name: biject_to(site["kwargs"].get("constraint", constraints.real)) for name, site in sites.items()}
-    start = {name: jnp.asarray(transforms[name].inv(site["value"]), float) for name, site in sites.items()}
-    build = Partial(_constrained, as_pytree(guide), transforms)
-    training = train(problem, build, start, settings, "svi")
+    start = {name: transforms[name].inv(site["value"]) for name, site in sites.items()}
+    build = Partial(_constrained, as_new_pytree(guide), transforms)
+    training = train(problem, build, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), start), settings, "svi")
     fitted = build(training.coordinates)
-    draws = draw_from(fitted, problem.key, settings.draws, *problem.model_args)
+    draws = draw_from(fitted, problem.key, settings.draws, problem.density)
     return training.label(Result.from_draws(draws, guide=fitted))

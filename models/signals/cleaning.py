@@ -126,8 +126,8 @@ def _correction(reference: Recording, radar: int, place: np.ndarray) -> np.ndarr
         warnings.warn(
             Doubt(
                 "weak-channel",
-                f"Radar {radar}'s channels {', '.join(map(str, weak))} have under half the median gain. They are marked "
-                "as missing, since making up for that would raise their noise above the others'.",
+                f"Radar {radar}'s channels {', '.join(map(str, weak))} have under half the median gain. They are "
+                "marked as missing, since making up for that would raise their noise above the others'.",
             ),
             DoubtfulResultWarning,
             stacklevel=3,

@@ -7,12 +7,14 @@ For whitened data and a unit-norm signal ŝ, the likelihood depends on Z through
 where P_m is channel m's range profile. P_m is band-limited, so it is kept as a quintic B-spline.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from mrblat.models.signals.geometry import range_and_sine
@@ -58,7 +60,10 @@ class Sensors(NamedTuple):
 
 
 class Echoes(NamedTuple):
-    """A recording reduced to what the likelihood needs. It does not hold the truth."""
+    """A recording reduced to what the likelihood needs. It does not hold the truth.
+
+    `reduce_recording` gives it in the recording's frame.
+    """
 
     time: Float[Array, " pulse"]
     sensors: Sensors
@@ -163,15 +168,19 @@ def _power(profile: Array, elements: Array, cells: Array, sine: Array) -> Array:
     return _power_and_gradient(profile, elements, cells, sine)[0]
 
 
-@_power.defjvp
-def _power_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    # Two partial derivatives from the same pass cost half of what reverse mode spends. Data are constant.
+@functools.partial(_power.defjvp, symbolic_zeros=True)
+def _power_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    is_zero = [isinstance(tangent, SymbolicZero) for tangent in tangents]
+    tangents = tuple(jnp.zeros_like(p) if zero else t for p, t, zero in zip(primals, tangents, is_zero, strict=True))
+    if not all(is_zero[:2]):  # a model with a latent in the data or the array
+        return jax.jvp(lambda *own: _power_and_gradient(*own)[0], primals, tangents)
+    # Two partial derivatives from the same pass cost half of what reverse mode spends.
     power, by_cells, by_sine = _power_and_gradient(*primals)
     return power, by_cells * tangents[2] + by_sine * tangents[3]
 
 
 def beam_power(profile: Array, sensor: Sensors, distance: Array, sine: Array) -> Array:
-    """|c|² for one pulse of one radar, at a range and sinθ. Differentiable in those two only."""
+    """|c|² for one pulse of one radar, at a range and sinθ."""
     return _power(profile, sensor.elements, distance / sensor.spacing, sine)
 
 

@@ -55,6 +55,4 @@ class EchoSimulator(NamedTuple):
 def _draw(simulator: EchoSimulator, key: jax.Array, amplitude: Amplitude) -> jax.Array:
     blank: Any = simulator.blank
     position, strength = jax.numpy.asarray(simulator.states[:, :2]), jax.numpy.asarray(simulator.strength)
-    return RadarEcho(position, strength, blank.sensors, blank.channel_share, blank.profiles.shape[1], amplitude).sample(
-        key
-    )
+    return RadarEcho(position, strength, blank, amplitude).sample(key)

@@ -4,7 +4,9 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from jax.tree_util import Partial
 from numpyro.infer import MCMC, NUTS, init_to_value
+from numpyro.infer.util import log_density
 from oracles import dense_posterior
 from scipy import stats
 from scipy.special import softmax
@@ -58,7 +60,8 @@ def test_equals_the_closed_form_on_a_linear_gaussian_model_despite_a_wrong_surro
     wrong_sites = Sites.centred_on(measured + 0.3, np.tile(2.5 * np.eye(2), (6, 1, 1)))
     surrogate = Surrogate(time, Prior(), wrong_sites, skewed_map(4), skewed_map(1))
     settings = NutsSettings(draws=2000, target_accept=0.9)
-    result = sample(linear_model, (time, measured), (), surrogate, jax.random.key(0), settings)
+    log_joint = Partial(lambda values: log_density(linear_model, (time, measured), {}, values)[0])
+    result = sample(log_joint, surrogate, jax.random.key(0), settings)
 
     assert result.is_reference
     state = result.draws["state"]

@@ -1,0 +1,170 @@
+"""A model with its data, as one argument of compiled code.
+
+Methods work relative to the first radar, and a user's model must see the recording's frame. So `state` goes in
+and comes out in the former, and is moved for the model's own run. Every other latent is a *global*, and has its
+place in one unconstrained vector.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.distributions.transforms import AffineTransform
+from numpyro.infer.util import compute_log_probs
+from numpyro.primitives import Messenger
+
+from mrblat.models.likelihood import Amplitude
+from mrblat.models.model import radar_model
+from mrblat.models.prior import Prior
+from mrblat.models.signals.echoes import Echoes
+
+Model = Callable[..., Any]
+PAPER_MODEL = "radar_model"
+
+
+class Global(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    free_shape: tuple[int, ...]
+    """Of its unconstrained value."""
+    is_positive: bool
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """What a compilation depends on. Two models with one `digest` compute the same, and share their programs."""
+
+    function: Model = field(compare=False)
+    name: str
+    digest: str
+    amplitude: Amplitude
+    globals: tuple[Global, ...]
+
+    @classmethod
+    def of_paper(cls, radars: int, amplitude: Amplitude) -> "ModelSpec":
+        sites = (Global("precision", (4,), (4,), True), Global("strength", (radars,), (radars,), True))
+        return cls(radar_model, PAPER_MODEL, "", amplitude, sites)
+
+    @property
+    def is_papers(self) -> bool:
+        return self.function is radar_model
+
+    @property
+    def latents(self) -> tuple[str, ...]:
+        return (*(site.name for site in self.globals), "state")
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(site.free_shape) for site in self.globals)
+
+    @property
+    def places(self) -> dict[str, slice]:
+        """Of each global in the vector."""
+        ends = [0, *itertools.accumulate(math.prod(site.free_shape) for site in self.globals)]
+        return {site.name: slice(*pair) for site, pair in zip(self.globals, itertools.pairwise(ends), strict=True)}
+
+    def shared_with_paper(self, radars: int) -> tuple[str, ...]:
+        """Those of `precision` and `strength` that have the paper's shape and support."""
+        return tuple(site.name for site in self.of_paper(radars, self.amplitude).globals if site in self.globals)
+
+
+class _RelativeState(Messenger):
+    """The handlers outside see `state` less `shift`, and the model inside sees it whole."""
+
+    def __init__(self, shift: Array) -> None:
+        self.shift = shift
+        super().__init__()
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "sample" and message["name"] == "state":
+            message["fn"] = dist.TransformedDistribution(message["fn"], AffineTransform(-self.shift, 1.0))
+
+    def postprocess_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "sample" and message["name"] == "state":
+            message["value"] = message["value"] + self.shift
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class JointDensity:
+    echoes: Echoes
+    prior: Prior
+    origin: Float[Array, " 2"]
+    """Where the frame of `echoes` and `prior` has its zero, in the frame that the model sees."""
+    spec: ModelSpec = field(metadata={"static": True})
+
+    @property
+    def arguments(self) -> tuple[Echoes, Prior, Amplitude]:
+        """Those of a guide."""
+        return self.echoes, self.prior, self.spec.amplitude
+
+    @property
+    def shift(self) -> Float[Array, " 4"]:
+        return jnp.pad(self.origin, (0, 2))
+
+    def run(self, **options: Any) -> Any:
+        """The model in its own frame."""
+        return self.spec.function(
+            self.echoes.moved(self.origin), self.prior.moved(self.origin), self.spec.amplitude, **options
+        )
+
+    def model(self, echoes: Echoes, prior: Prior | None = None, amplitude: Any = None, **options: Any) -> None:
+        """The model as a NumPyro function in the methods' frame."""
+        spec = self.spec if amplitude is None else dataclasses.replace(self.spec, amplitude=amplitude)
+        with _RelativeState(self.shift):
+            JointDensity(echoes, self.prior if prior is None else prior, self.origin, spec).run(**options)
+
+    def log_probs(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """Of every sample site and factor, along its batch axes, at these `values` of the latents."""
+        with handlers.block():
+            return compute_log_probs(self.run, (), {}, self._own(values), sum_log_prob=False)[0]
+
+    def log_joint(self, values: Mapping[str, Array]) -> Float[Array, ""]:
+        return jnp.asarray(sum(jnp.sum(term) for term in self.log_probs(values).values()))
+
+    def trace(self, vector: Array | None, given: Mapping[str, Array]) -> dict[str, Any]:
+        """The model's run, in its own frame. Latents that are not `given` come from the unconstrained `vector`."""
+        free = {} if vector is None else {name: part for name, part in self._split(vector).items() if name not in given}
+
+        def constrained(site: dict[str, Any]) -> Array | None:
+            return biject_to(site["fn"].support)(free[site["name"]]) if site["name"] in free else None
+
+        model = handlers.substitute(handlers.substitute(self.run, self._own(given)), substitute_fn=constrained)
+        with handlers.block():
+            return handlers.trace(model).get_trace()
+
+    def constrain(self, vector: Array, given: Mapping[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Every latent's value, and the log Jacobian of each that came from `vector`. `given` must hold `state`."""
+        trace, free = self.trace(vector, given), self._split(vector)
+        values = {name: trace[name]["value"] for name in free if name not in given}
+        jacobians = {
+            name: jnp.sum(biject_to(trace[name]["fn"].support).log_abs_det_jacobian(free[name], value))
+            for name, value in values.items()
+        }
+        return values | dict(given), jacobians
+
+    def unconstrain(self, values: Mapping[str, Array]) -> Float[Array, " global"]:
+        trace = self.trace(None, values)
+        parts = [biject_to(trace[site.name]["fn"].support).inv(values[site.name]).ravel() for site in self.spec.globals]
+        return jnp.concatenate([jnp.zeros(0), *parts])
+
+    def log_density(self, vector: Array, state: Array) -> Float[Array, ""]:
+        """Of the unconstrained globals and the track."""
+        values, jacobians = self.constrain(vector, {"state": state})
+        return self.log_joint(values) + sum(jacobians.values())
+
+    def _own(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        return {**values, "state": values["state"] + self.shift}
+
+    def _split(self, vector: Array) -> dict[str, Array]:
+        places = self.spec.places
+        return {site.name: vector[places[site.name]].reshape(site.free_shape) for site in self.spec.globals}

@@ -1,0 +1,135 @@
+"""Where the fit of a `BorderedSurrogate` begins: at the paper's model's track, and at the prior for what is new."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpyro import handlers
+from numpyro.distributions import biject_to
+
+from mrblat.inference.conditionals.quantile_map import identity_map
+from mrblat.inference.density.joint import JointDensity
+from mrblat.inference.gaussian.gauss_markov import state_information
+from mrblat.inference.problem import Problem
+from mrblat.inference.structured.bordered import BorderedSurrogate
+from mrblat.inference.structured.natural_gradient import SurrogateFit
+from mrblat.models.kinematics import MarkovKinematics
+from mrblat.models.support.errors import InputError
+
+_PRIOR_DRAWS = 1001
+_FIRST_WIDTH = 0.03  # of a prior sd; the fit widens it as it learns how the track follows
+_PARTITIONS = 4
+
+
+class BorderedStart(NamedTuple):
+    surrogate: BorderedSurrogate
+    reach: np.ndarray
+    """How far each global may move in one step: about its prior's sd."""
+    coupling_sites: tuple[str, ...]
+    """Those whose density is no sum over pulses: the kinematics, and whatever else ties pulses together."""
+    is_markov: bool
+    """Whether the model's kinematics are `MarkovKinematics`."""
+
+
+def start_from(problem: Problem, paper: SurrogateFit) -> BorderedStart:
+    density, pulses = problem.density, len(problem.echoes.time)
+    known = jax.device_get(centre_of(paper.surrogate))
+    shared = density.spec.shared_with_paper(len(problem.echoes.sensors.position))
+    vector, reach = map(np.array, _prior_centre(density, {name: known[name] for name in (*shared, "state")}))
+    terms = _coupling(density, vector, known["state"], problem.random)
+
+    kinematics = []
+    jax.eval_shape(
+        lambda own: kinematics.append(type(own.trace(vector, {"state": known["state"]})["state"]["fn"])), density
+    )
+    is_markov = issubclass(kinematics[0], MarkovKinematics)
+    information, shift = jax.device_get(jax.jit(state_information)(paper.surrogate.sites, problem.prior))
+    terms_shape = (pulses, 4, 1 + len(vector))
+    surrogate: Any = (
+        density,
+        vector,
+        np.diag(_FIRST_WIDTH * reach),
+        np.zeros(()),
+        identity_map(len(vector)),
+        vector,
+        np.moveaxis(information, -1, 0),
+        np.pad(shift.T[..., None], ((0, 0), (0, 0), (0, len(vector)))),
+        np.ones((pulses - 1, 4)) * (1 if is_markov or "precision" in shared else known["precision"]),
+        None if is_markov and terms == ("state",) else np.zeros(terms_shape),
+    )
+    return BorderedStart(BorderedSurrogate(*surrogate), reach, terms, is_markov)
+
+
+@jax.jit
+def centre_of(surrogate: Any) -> dict[str, Array]:
+    """The latent sites at the middle of either kind of surrogate."""
+    return surrogate.transport({site: jnp.zeros(shape) for site, shape in surrogate.shapes.items()})[0]
+
+
+@jax.jit
+def _prior_centre(density: JointDensity, known: dict[str, Array]) -> tuple[Array, Array]:
+    """The unconstrained median and robust sd of each global's prior, or its `known` value."""
+    centres, spreads = {}, {}
+
+    def median(site: dict[str, Any]) -> Array | None:
+        name = site["name"]
+        if name not in density.spec.latents:
+            return None
+        if name == "state":
+            return known["state"] + density.shift
+        transform = biject_to(site["fn"].support)
+        free = jnp.zeros(transform.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"])))
+        if name in known:
+            centres[name], spreads[name] = transform.inv(known[name]), free + 1
+            return known[name]
+        try:
+            draws = transform.inv(site["fn"].sample(jax.random.key(0), (_PRIOR_DRAWS, *site["kwargs"]["sample_shape"])))
+            low, middle, high = jnp.quantile(draws, jnp.array([0.16, 0.5, 0.84]), axis=0)
+            # The draws of a vague prior, such as Gamma(0.001, 0.001), underflow.
+            is_vague = ~((high > low) & jnp.isfinite(transform(low).sum() + transform(high).sum() + high - low))
+            centres[name], spreads[name] = jnp.where(is_vague, 0, middle), jnp.where(is_vague, 1, (high - low) / 2)
+        except NotImplementedError:  # an improper prior
+            centres[name], spreads[name] = free, free + 1
+        return transform(centres[name])
+
+    with handlers.block():
+        handlers.substitute(density.run, substitute_fn=median)()
+    return tuple(  # type: ignore[return-value]
+        jnp.concatenate([jnp.zeros(0), *(part[site.name].ravel() for site in density.spec.globals)])
+        for part in (centres, spreads)
+    )
+
+
+@jax.jit
+def _site_terms(density: JointDensity, vector: Array, states: Array) -> dict[str, Array]:
+    def terms(state: Array) -> dict[str, Array]:
+        return jax.tree.map(jnp.sum, density.log_probs(density.constrain(vector, {"state": state})[0]))
+
+    return jax.lax.map(terms, states)
+
+
+def _coupling(
+    density: JointDensity, vector: np.ndarray, state: np.ndarray, random: np.random.Generator
+) -> tuple[str, ...]:
+    """The sites for which moving two sets of pulses together differs from moving each alone."""
+    move = 0.01 * float(density.echoes.sensors.resolution.min()) * random.standard_normal(state.shape)
+    in_first = random.random((_PARTITIONS, len(state), 1)) < 0.5
+    in_first[0, :, 0] = np.arange(len(state)) % 2
+    terms = jax.device_get(
+        _site_terms(density, vector, state + np.r_[[0 * move, move], move * in_first, move * ~in_first])
+    )
+    for name, values in terms.items():
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"The model `{density.spec.name}`: the site `{name}` has the log density "
+                f"{values[~np.isfinite(values)][0]} near the track that the paper's model finds. Check its "
+                "parameters, its support and its units."
+            )
+    return tuple(
+        name
+        for name, (neither, both, *alone) in terms.items()
+        if name == "state"
+        or np.abs(np.add(alone[:_PARTITIONS], alone[_PARTITIONS:]) - neither - both).max() > 1e-9 + 1e-11 * abs(both)
+    )

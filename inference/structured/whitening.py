@@ -1,0 +1,93 @@
+"""`structured`'s fit in the service of other inference: as a start, and as a change of variables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array
+from numpyro import handlers
+from numpyro.infer.util import log_density
+
+from mrblat.inference.density.joint import Model
+from mrblat.inference.guides import Guide, run_as_auxiliary, sample_at
+from mrblat.inference.problem import Problem, as_problem
+from mrblat.inference.structured.bordered_start import centre_of
+from mrblat.inference.structured.method import AnySurrogate, approximate
+from mrblat.models.signals.recording import Recording
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.float64 import in_float64, require_float64
+
+
+@in_float64
+def first_guess(problem: Recording | Problem, **options: Any) -> dict[str, np.ndarray]:
+    """A value for each latent site near the posterior's centre, found from the data, to start a method from.
+
+    For a `Recording` it is in the recording's frame, as `reduce_recording` is, and `options` are `fit`'s `model`,
+    `prior`, `amplitude`, `start` and `seed`. For a `Problem` it is relative to `origin`, as `model_args` are.
+    """
+    problem, origin = as_problem(problem, options)
+    values = jax.device_get(centre_of(approximate(problem, "never").surrogate))
+    return values | {"state": values["state"] + np.r_[origin, 0, 0]}
+
+
+def whitened_log_density(
+    log_joint: Callable[[dict[str, Array]], Array], surrogate: AnySurrogate, white: dict[str, Array]
+) -> Array:
+    """The posterior in the surrogate's standard normal variables. The Jacobian keeps it exact."""
+    values, log_jacobian = surrogate.transport(white)
+    return log_joint(values) + log_jacobian
+
+
+class Whitening:
+    """A reparameteriser that makes the posterior nearly standard normal, for NumPyro's own `MCMC` and `SVI`.
+
+    It is fitted to a `Recording`, with `fit`'s `model`, `prior`, `amplitude`, `start` and `seed` as `options`, and then
+    works in the recording's frame. Fitted to a `Problem`, it works relative to `origin`, as `problem.model` does.
+    """
+
+    @in_float64
+    def __init__(self, recording: Recording | Problem, **options: Any) -> None:
+        problem, origin = as_problem(recording, options)
+        self._surrogate, self._shift = approximate(problem, "if-doubtful").surrogate, np.r_[origin, 0, 0]
+        self._sites = {f"{name}_white": shape for name, shape in self._surrogate.shapes.items()}
+
+    def reparam(self, model: Model) -> Model:
+        """`model` over new latents, NAME_white. Its own become deterministic sites, with the same posterior."""
+
+        def whitened(*arguments: Any, **options: Any) -> None:
+            require_float64()
+            standard = {
+                name: dist.Normal(jnp.zeros(shape)).to_event().mask(False) for name, shape in self._sites.items()
+            }
+            values, log_jacobian = self._transport({name: numpyro.sample(name, own) for name, own in standard.items()})
+            with handlers.block():
+                log_joint, trace = log_density(handlers.seed(model, 0), arguments, options, values)
+            latents = {name for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
+            if unmatched := latents ^ set(values):
+                raise InputError(
+                    f"This model and the one that the whitening was fitted to differ in the site `{min(unmatched)}`. "
+                    "Give this one to Whitening as `model=`."
+                )
+            numpyro.factor("log_joint", log_joint + log_jacobian)
+            for name, value in values.items():
+                numpyro.deterministic(name, value)
+
+        return whitened
+
+    def guide(self, white_guide: Guide) -> Guide:
+        """A guide on the model itself, from one on `reparam(model)`."""
+
+        def guide(*arguments: Any, **options: Any) -> None:
+            sample_at(*self._transport(run_as_auxiliary(white_guide, self._sites, *arguments, **options)))
+
+        return guide
+
+    def _transport(self, white: dict[str, Array]) -> tuple[dict[str, Array], Array]:
+        values, log_jacobian = self._surrogate.transport(
+            {name: white[f"{name}_white"] for name in self._surrogate.shapes}
+        )
+        return values | {"state": values["state"] + self._shift}, log_jacobian
