@@ -14,6 +14,11 @@ __all__ = [
     "LiveTrack",
     "MeanFieldGuide",
     "MessagePassing",
+from mrblat.inference.views.prediction import Prediction
+
+__all__ = [
+    "LiveTrack",
+    "Prediction",
     "Problem",
     "RadarNode",
     "Result",

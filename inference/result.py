@@ -1,18 +1,25 @@
 """The one type that every method returns."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrblat.inference.guides import moved_guide
-from mrblat.models.support.errors import InputError, code_of
+from mrblat.inference.views import prediction
+from mrblat.inference.views.layout import datatree, for_arviz
+from mrblat.inference.views.loo import psis_loo, recorded_pulses, sampler_efficiency
+from mrblat.models.support.display import as_html, as_text, time_span, warning_lines
+from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError, code_of
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """A posterior over the track. Components are x, y, vx, vy, in m and m/s."""
+    """A posterior over the track, in the recording's frame. Components are x, y, vx, vy, in m and m/s."""
 
     mean: np.ndarray
     """(pulse, 4)."""
@@ -54,6 +61,28 @@ class Result:
     def __repr__(self) -> str:
         return f"Result({self.method!r}, {len(self.mean)} pulses, warnings={self.warnings})"
 
+    def __str__(self) -> str:
+        return as_text(f"Result of {self.method}", self._facts(), warning_lines(self.warnings))
+
+    def _repr_html_(self) -> str:
+        return as_html(f"Result of {self.method}", self._facts().items(), warning_lines(self.warnings))
+
+    def _facts(self) -> dict[str, str]:
+        sd = np.median(self.sd, axis=0)
+        facts = {
+            "model": self.model,
+            "pulses": time_span(self.time) if len(self.time) else str(len(self.mean)),
+            "last position": "x {:.2f} m, y {:.2f} m".format(*self.mean[-1]),
+            "median sd": "x {:.3g} m, y {:.3g} m, vx {:.3g} m/s, vy {:.3g} m/s".format(*sd),
+        }
+        if "state" in self.draws:
+            sites = ", ".join(list(self.draws)[:8]) + (", …" if len(self.draws) > 8 else "")
+            facts["chains × draws"] = "{} × {}, of {}".format(*self.draws["state"].shape[:2], sites)
+        if (k := self.diagnostics.get("pareto_k")) is not None:
+            facts["Pareto k"] = f"{k:.2f}"
+        verdict = "DOUBTFUL" if self.doubtful else "reference" if self.is_reference else "passed"
+        return facts | {"checks": verdict}
+
     @classmethod
     def from_draws(cls, draws: dict[str, Any], **fields: Any) -> "Result":
         """For a method that has draws alone."""
@@ -85,6 +114,80 @@ class Result:
         """Whether this is an exact sampler's result that passed all its checks, even if the model misfits the data."""
         misfit = self.diagnostics.get("misfit", ())
         return bool(self.diagnostics.get("exact_sampler")) and all(doubt in misfit for doubt in self.warnings)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each pulse, with the columns of the CSV file, in the recording's frame."""
+        return prediction.track_table(self.time, self.mean, self.covariance).rename_axis("pulse")
+
+    def to_arviz(self) -> Any:
+        """An InferenceData under ArviZ 0.23 and a DataTree under 1.x, in the recording's frame.
+
+        ArviZ's own LOO is not valid for a guide's draws, so reading their log-likelihood warns. Use `loo` for those.
+        """
+        return for_arviz(datatree(self))
+
+    def loo(self) -> Any:
+        """Leave-one-out over pulses, as the ELPDData that `arviz.compare` takes. It does not depend on the frame.
+
+        A guide's is corrected by `log_weights`. If they cannot repair the guide, it is flagged and warns as invalid.
+        """
+        if self.log_likelihood is None or not recorded_pulses(self.log_likelihood).size:
+            raise InputError(
+                f"This result of `{self.method}` has no log-likelihood, so it has no LOO. Fit with evidence=True, by "
+                "an exact sampler or a method with a guide."
+            )
+        exact = self.diagnostics.get("exact_sampler")
+        weights = None if exact else self.log_weights
+        if not exact and weights is None:
+            raise InputError(
+                f"The draws of `{self.method}` are not an exact sampler's and have no log weights, so no LOO of them "
+                "is valid. If the method has a guide, fit again with evidence=True. Otherwise use `nuts`."
+            )
+        if not all(np.isfinite(values).all() for values in (self.log_likelihood, weights) if values is not None):
+            raise InputError(f"`{self.method}` has draws with no finite density, so it has no LOO. Use `nuts`.")
+        efficiency = sampler_efficiency(self.draws) if exact else 1.0
+        found, doubt = psis_loo(self.log_likelihood, weights, efficiency, "sampler-failed" not in self.warning_codes)
+        if doubt is not None:
+            self._warn(doubt)
+        return found
+
+    def predict(self, times: ArrayLike) -> prediction.Prediction:
+        """The state's moments at `times`, in s on the recording's clock and in its frame, from the first pulse on.
+
+        Between pulses, each step's acceleration is held. After the last, the steps go on at the median interval with
+        no data, which needs draws of the paper's `precision`. Another `model` is taken to move as the paper's does.
+        """
+        if len(self.time) != len(self.mean) or not all(np.isfinite(a).all() for a in (self.mean, self.covariance)):
+            raise InputError("This result has no times, or its fit diverged, so it predicts nothing. Fit again.")
+        asked, pulse, since = prediction.located(times, self.time)
+        mean, covariance, doubts = self.mean[pulse].astype(float), self.covariance[pulse].astype(float), []
+        after = (since > 0) & (pulse == len(self.time) - 1)
+        if (between := (since > 0) & ~after).any():
+            ends = np.stack([pulse[between], pulse[between] + 1])
+            correlation, independent = prediction.step_correlations(self.draws["state"], ends[0])
+            mean[between], covariance[between] = prediction.interpolate(
+                self.mean[ends], self.covariance[ends], correlation, np.diff(self.time)[ends[0]], since[between]
+            )
+            if independent:
+                doubts.append(Doubt("independent-draws", prediction.INDEPENDENT_DRAWS))
+        if after.any():
+            if len(self.time) < 2 or np.shape(self.draws.get("precision"))[2:] != (4,):
+                raise InputError(
+                    "Times after the last pulse need two pulses or more, and draws of `precision` with four entries. "
+                    "Fit again with later pulses whose samples are NaN."
+                )
+            interval = float(np.median(np.diff(self.time)))
+            mean[after], covariance[after] = prediction.forecast(
+                self.mean[-1], self.covariance[-1], self.draws["precision"], interval, since[after]
+            )
+        if since.any() and self.model != "radar_model":
+            doubts.append(Doubt("assumed-kinematics", prediction.ASSUMED_KINEMATICS.format(self.model)))
+        for doubt in doubts:
+            self._warn(doubt)
+        return prediction.Prediction(asked, mean, covariance, (*self.warnings, *doubts))
+
+    def _warn(self, doubt: Doubt) -> None:
+        warnings.warn(Doubt(doubt.code, f"{self.method}: {doubt}"), DoubtfulResultWarning, stacklevel=3)
 
     def moved(self, offset: np.ndarray) -> "Result":
         """The same result in a frame where every position is larger by `offset`."""

@@ -9,65 +9,34 @@ import numpy as np
 import xarray as xr
 
 from mrblat.inference.result import Result
-from mrblat.models.kinematics import COMPONENTS
-from mrblat.models.support.errors import InputError
+from mrblat.inference.views.layout import FORMAT_VERSION, JSON_FIELDS, datatree
+from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.files import PathLike, atomic_path, check_format_version, naming, prepare_file
 
-FORMAT_VERSION = 1
-_CSV_HEADER = "time,x,y,vx,vy,sd_x,sd_y,sd_vx,sd_vy,cov_xy"
-_SITE_DIMENSIONS = {"state": ("pulse", "component"), "precision": ("component",), "strength": ("radar",)}
-_JSON_FIELDS = ("settings", "diagnostics", "versions", "warnings")  # netCDF attributes cannot nest
+# Files with no codes hold one of these fixed phrases in each of the package's own warnings.
+_CODES_BY_PHRASE = {
+    "The fit diverged": "diverged",
+    "There is no target on this track": "no-target",
+    "the echo is missing there": "lost",
+    "a much stronger echo lies elsewhere": "stronger-echo",
+    "it reaches the end of every radar's gate": "end-of-gate",
+    "the echo lies at endfire": "endfire",
+    "the prior and the data disagree": "prior-conflict",
+    "The mean field has no stable fixed point": "not-converged",
+    "The search did not end at a mode": "not-converged",
+    "SVI did not converge": "not-converged",
+    "The fit did not converge": "not-converged",
+    "A point target does not fit": "not-a-point",
+    "ended early, and the others carried on": "node-ended",
+    "NUTS failed its checks": "sampler-failed",
+    "There are competing modes": "competing-modes",
+    "dB from its `noise_variance`": "noise-level",
+}
 
 
 def to_datatree(result: Result) -> xr.DataTree:
-    """The result in ArviZ's layout, as it is saved."""
-    coordinates: dict[str, Any] = {
-        "pulse": np.arange(len(result.time)),
-        "time": ("pulse", result.time),
-        "component": list(COMPONENTS),
-    }
-    chains, draws = result.draws["state"].shape[:2]
-    indices = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    attributes = {
-        "format_version": FORMAT_VERSION,
-        "method": result.method,
-        "seed": result.seed,
-        "seconds": result.seconds,
-        "doubtful": int(result.doubtful),
-        "is_reference": int(result.is_reference),
-        "exact_moments": int(result.exact_moments),
-        **{name: json.dumps(getattr(result, name)) for name in _JSON_FIELDS},
-    }
-
-    def variable(name: str, values: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
-        unnamed = tuple(f"{name}_dim_{axis}" for axis in range(values.ndim - 2))
-        return ("chain", "draw", *_SITE_DIMENSIONS.get(name, unnamed)), values
-
-    groups = {
-        "/": xr.Dataset(attrs=attributes),
-        "posterior": xr.Dataset(
-            {name: variable(name, values) for name, values in result.draws.items()}, indices | coordinates, attributes
-        ),
-        "moments": xr.Dataset(
-            {
-                "mean": (("pulse", "component"), result.mean),
-                "covariance": (("pulse", "component", "other_component"), result.covariance),
-            },
-            coordinates | {"other_component": list(COMPONENTS)},
-        ),
-    }
-    if result.sample_stats:
-        stats = {name: variable(name, values) for name, values in result.sample_stats.items()}
-        groups["sample_stats"] = xr.Dataset(stats, indices)
-    if result.log_likelihood is not None:
-        pointwise = {"echo": (("chain", "draw", "pulse"), result.log_likelihood)}
-        groups["log_likelihood"] = xr.Dataset(pointwise, indices | {"pulse": coordinates["pulse"]})
-    if result.observed_echo is not None and result.predicted_echo is not None:
-        axes = {"pulse": coordinates["pulse"], "radar": np.arange(result.observed_echo.shape[1])}
-        groups["observed_data"] = xr.Dataset({"echo": (tuple(axes), result.observed_echo)}, axes)
-        axes = {"chain": [0], "draw": np.arange(len(result.predicted_echo))} | axes
-        groups["posterior_predictive"] = xr.Dataset({"echo": (tuple(axes), result.predicted_echo[None])}, axes)
-    return xr.DataTree.from_dict(groups)
+    """The result in ArviZ's layout, as it is saved, in the recording's frame. For ArviZ, use `Result.to_arviz`."""
+    return datatree(result)
 
 
 def _stem(out: PathLike) -> Path:
@@ -96,10 +65,10 @@ def _holds_iq(path: Path) -> bool:
 def save_result(result: Result, out: PathLike) -> tuple[Path, Path]:
     """Write OUT.nc and OUT.csv atomically, and return their paths. `out` may end in either suffix."""
     netcdf, table = prepare_result_files(out)
-    rows = np.c_[result.time, result.mean, result.sd, result.covariance[:, 0, 1]]
+    rows = result.to_dataframe()
     with atomic_path(netcdf) as netcdf_scratch, atomic_path(table) as table_scratch:
         to_datatree(result).to_netcdf(netcdf_scratch, engine="h5netcdf")
-        lines = [_CSV_HEADER, *(",".join(map(repr, row)) for row in rows.tolist())]
+        lines = [",".join(rows.columns), *(",".join(map(repr, row)) for row in rows.to_numpy().tolist())]
         table_scratch.write_text("\n".join(lines) + "\n", encoding="ascii")
     return netcdf, table
 
@@ -119,25 +88,33 @@ def load_result(out: PathLike) -> Result:
         raise InputError(f"{path} is not a whole mrblat result ({error!r}). Run the fit again.") from error
 
 
+def _code_from_text(warning: str) -> str:
+    return next((code for phrase, code in _CODES_BY_PHRASE.items() if phrase in warning), "other")
+
+
 def _from_datatree(tree: xr.DataTree) -> Result:
     def arrays(group: str) -> dict[str, np.ndarray]:
         variables = tree[group].data_vars if group in tree.children else {}  # type: ignore[union-attr]
         return {str(name): values.values for name, values in variables.items()}
 
-    nested: dict[str, Any] = {name: json.loads(tree.attrs[name]) for name in _JSON_FIELDS}
-    nested["warnings"] = tuple(nested["warnings"])
+    nested: dict[str, Any] = {name: json.loads(tree.attrs[name]) for name in JSON_FIELDS if name in tree.attrs}
+    codes = nested.pop("warning_codes", None) or map(_code_from_text, nested["warnings"])
+    nested["warnings"] = tuple(Doubt(code, text) for code, text in zip(codes, nested["warnings"], strict=True))
+    renamed = json.loads(tree.attrs.get("renamed_sites", "{}"))
     moments = tree.children["moments"].dataset
     return Result(
         mean=moments["mean"].values,
         covariance=moments["covariance"].values,
         time=moments["time"].values,
-        draws=arrays("posterior"),
+        draws={renamed.get(name, name): values for name, values in arrays("posterior").items()},
         sample_stats=arrays("sample_stats"),
         log_likelihood=arrays("log_likelihood").get("echo"),
+        log_weights=arrays("importance").get("log_weights"),
         observed_echo=arrays("observed_data").get("echo"),
         predicted_echo=arrays("posterior_predictive").get("echo", [None])[0],
         exact_moments=bool(tree.attrs["exact_moments"]),
         method=str(tree.attrs["method"]),
+        model=str(tree.attrs.get("model", "radar_model")),
         seed=int(tree.attrs["seed"]),
         seconds=float(tree.attrs["seconds"]),
         **nested,

@@ -1,25 +1,17 @@
-"""Every call into ArviZ, in the forms that work on both 0.23 and 1.x."""
+"""The checks and plots that ArviZ makes, in the forms that work on both 0.23 and 1.x."""
 
 import itertools
 import warnings
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from mrblat.inference.views.arviz_versions import MOST_PARETO_K, arviz, is_legacy, native, pareto_smoothed
+from mrblat.inference.views.loo import psis_loo
+
 MOST_RHAT, LEAST_ESS, LEAST_BFMI, LEAST_CHAINS = 1.01, 400, 0.3, 4
-MOST_PARETO_K = 0.7
-
-
-def arviz() -> ModuleType:
-    """ArviZ, imported late because that takes a second, and without 0.23's daily notice about 1.0."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz
-
-    return arviz
 
 
 def _apply(statistic: str, draws: np.ndarray, **options: Any) -> np.ndarray:
@@ -42,30 +34,13 @@ def pareto_k(log_weights: np.ndarray) -> float:
     """The shape of the importance weights' upper tail. Above 0.7, reweighting cannot repair the guide."""
     if not np.isfinite(log_weights).all():
         return float("nan")
-    if np.ptp(log_weights) < 1e-6:
-        return -float("inf")  # an exact guide has no tail to fit
-    with np.errstate(all="ignore"):
-        if _is_legacy():
-            return float(arviz().psislw(log_weights.copy())[1])
-        from arviz_stats.base import array_stats
-
-        return float(array_stats.psislw(-log_weights)[1])  # 1.x takes log-likelihoods, and negates them
-
-
-def _is_legacy() -> bool:
-    return arviz().__version__.startswith("0.")
-
-
-def _native(tree: xr.DataTree) -> Any:
-    return arviz().InferenceData.from_datatree(tree) if _is_legacy() else tree
+    return pareto_smoothed(log_weights)[1]
 
 
 def leave_one_out(tree: xr.DataTree) -> dict[str, float]:
-    """PSIS-LOO over pulses: the expected log predictive density, and how far to trust it."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # about high k, which the caller gets as a count
-        found = arviz().loo(_native(tree), pointwise=True, reff=1.0)
-    elpd, effective = (found.elpd_loo, found.p_loo) if _is_legacy() else (found.elpd, found.p)
+    """PSIS-LOO of an exact sampler's draws: the expected log predictive density, and how far to trust it."""
+    found, _ = psis_loo(tree["log_likelihood/echo"].values, None)  # the caller gets its doubt as a count
+    elpd, effective = (found.elpd_loo, found.p_loo) if is_legacy() else (found.elpd, found.p)
     unreliable = int(np.sum(np.asarray(found.pareto_k) > MOST_PARETO_K))
     return {"elpd": float(elpd), "se": float(found.se), "parameters": float(effective), "unreliable_pulses": unreliable}
 
@@ -74,11 +49,11 @@ def sampler_view(view: str, tree: xr.DataTree) -> Figure:
     """ArviZ's `trace`, `rank`, `energy` or `ess` plot of a few scalar variables, detached from pyplot."""
     from matplotlib import pyplot
 
-    az, data = arviz(), _native(tree)
+    az, data = arviz(), native(tree)
     size = (6.0, 3.4) if view == "energy" else (11.0, 5.5)
     with warnings.catch_warnings(), pyplot.ioff(), pyplot.rc_context({"figure.constrained_layout.use": True}):
         warnings.simplefilter("ignore")
-        if _is_legacy():
+        if is_legacy():
             options: dict[str, Any] = {"figsize": (11.0, 9.0) if view == "trace" else size}
             options |= {"ess": {"kind": "evolution", "textsize": 9}}.get(view, {})
             figure = np.ravel(getattr(az, f"plot_{view}")(data, **options))[0].figure

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mrblat.models.signals.sample_file import SampleFile, pulse_blocks
+from mrblat.models.support.display import as_html, as_text, time_span
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.limits import check_iq_size
 
@@ -60,6 +61,26 @@ class Recording:
 
     def __repr__(self) -> str:
         return "Recording({} pulses, {} radars, {} channels, {} samples)".format(*self.iq.shape)
+
+    def __str__(self) -> str:
+        return as_text("Recording", self._facts())
+
+    def _repr_html_(self) -> str:
+        return as_html("Recording", self._facts().items())
+
+    def _facts(self) -> dict[str, str]:
+        """Nothing here reads `iq`, which may be on disk."""
+        pulses, radars, channels, samples = self.iq.shape
+        places = ", ".join("({:.10g}, {:.10g})".format(*place) for place in self.radar_position[:4].round(2))
+        known = 0 if self.truth is None else np.isfinite(self.truth[:, :2]).all(1).sum()
+        return {
+            "pulses": time_span(self.time),
+            "radars": f"{radars}, at {places}{', …' if radars > 4 else ''} m",
+            "channels × samples": f"{channels} × {samples}",
+            "frequency": f"{self.frequency.min() / 1e9:.6g} to {self.frequency.max() / 1e9:.6g} GHz",
+            "noise variance": "to be estimated" if self.noise_variance is None else "given",
+            "truth": f"for {known} of {pulses} pulses" if known else "none",
+        }
 
     @property
     def known_truth(self) -> np.ndarray | None:
