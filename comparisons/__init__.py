@@ -3,6 +3,7 @@
 from mrblat.comparisons.benchmarks.parts import Benchmarks, bench
 from mrblat.comparisons.budget import Budget, error_budget
 from mrblat.comparisons.comparison import Comparison, compare, demo
+from mrblat.comparisons.reports.plots import plot_error, plot_sd, plot_track
 from mrblat.comparisons.studies.calibration import Calibration, calibrate
 from mrblat.comparisons.studies.monte_carlo import Study, load_study, study
 from mrblat.comparisons.studies.reproduction import Reproduction, reproduce
@@ -20,6 +21,9 @@ __all__ = [
     "demo",
     "error_budget",
     "load_study",
+    "plot_error",
+    "plot_sd",
+    "plot_track",
     "reproduce",
     "study",
 ]

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from mrblat.comparisons.reports.output import write_json
@@ -31,6 +32,7 @@ from mrblat.models.signals.reduction import warn_of
 from mrblat.models.simulation.scenario_files import load_scenario
 from mrblat.models.simulation.simulator import simulate
 from mrblat.models.support.errors import InputError
+from mrblat.models.support.display import as_html
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.plain_values import plain
 
@@ -48,6 +50,20 @@ class Comparison:
 
     def __str__(self) -> str:
         return "\n\n".join([str(summary_table(self.metrics)), "\n".join(self.metrics["verdict"])])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        table = summary_table(self.metrics)
+        return as_html(f"Comparison on {self.metrics['title']}", table.rows, self.metrics["verdict"], table.header)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each method, with its metrics over the whole track. Axes are those of the recording's frame."""
+        rows = {
+            name: {key: value for key, value in entry.items() if isinstance(value, int | float)}
+            for name, entry in self.metrics["methods"].items()
+        }
+        return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="method"))
 
 
 def compare(

@@ -16,7 +16,7 @@ from mrblat.comparisons.scoring.metrics import LEVEL
 from mrblat.comparisons.scoring.scores import SD_TOLERANCE
 from mrblat.inference.result import Result
 
-_MOST_ELLIPSES = 60
+MOST_ELLIPSES = 60
 _FIXED_COLOURS = {"nuts": "#0072b2", "mrblat": "#d55e00", "structured": "#009e73", "kalman": "#8c8c8c"}
 _OTHER_COLOURS = [
     "#cc79a7",
@@ -56,7 +56,7 @@ def _limits(points: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:
     return (low + high) / 2 - half, (low + high) / 2 + half
 
 
-def _draw_ellipses(axes: Axes, result: Result, pulses: Any, colour: Any) -> None:
+def draw_ellipses(axes: Axes, result: Result, pulses: Any, colour: Any) -> None:
     finite = np.isfinite(result.covariance[pulses]).all((1, 2))
     variances, directions = np.linalg.eigh(result.covariance[pulses][finite, :2, :2])
     widths = 2 * np.sqrt(chi2.ppf(LEVEL, 2) * np.maximum(variances, 0))
@@ -105,9 +105,9 @@ def track_figure(results: Mapping[str, Result], truth: np.ndarray | None, condit
     trusted = [result for result in results.values() if not result.doubtful]
     for axes, (name, result) in zip(close_ups, results.items(), strict=True):
         scene.plot(*result.mean[:, :2].T, color=palette[name], linewidth=1, label=name)
-        _draw_ellipses(scene, result, slice(None, None, 1 + len(track) // _MOST_ELLIPSES), palette[name])
+        draw_ellipses(scene, result, slice(None, None, 1 + len(track) // MOST_ELLIPSES), palette[name])
         axes.plot(*result.mean[nearby, :2].T, ".-", color=palette[name], linewidth=1, markersize=3)
-        _draw_ellipses(axes, result, nearby, palette[name])
+        draw_ellipses(axes, result, nearby, palette[name])
         if truth is not None:
             axes.plot(*truth[nearby, :2].T, "k+", markersize=5)
         limits = reach([result] if result.doubtful else trusted)
