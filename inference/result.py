@@ -171,7 +171,7 @@ class Result:
             if independent:
                 doubts.append(Doubt("independent-draws", prediction.INDEPENDENT_DRAWS))
         if after.any():
-            if len(self.time) < 2 or np.shape(self.draws.get("precision"))[2:] != (4,):
+            if len(self.time) < 2 or self.draws.get("precision", np.empty(0)).shape[2:] != (4,):
                 raise InputError(
                     "Times after the last pulse need two pulses or more, and draws of `precision` with four entries. "
                     "Fit again with later pulses whose samples are NaN."

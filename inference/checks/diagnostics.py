@@ -39,7 +39,7 @@ def pareto_k(log_weights: np.ndarray) -> float:
 
 def leave_one_out(tree: xr.DataTree) -> dict[str, float]:
     """PSIS-LOO of an exact sampler's draws: the expected log predictive density, and how far to trust it."""
-    found, _ = psis_loo(tree["log_likelihood/echo"].values, None)  # the caller gets its doubt as a count
+    found, _ = psis_loo(tree.children["log_likelihood"].dataset["echo"].values, None)  # its doubt becomes a count
     elpd, effective = (found.elpd_loo, found.p_loo) if is_legacy() else (found.elpd, found.p)
     unreliable = int(np.sum(np.asarray(found.pareto_k) > MOST_PARETO_K))
     return {"elpd": float(elpd), "se": float(found.se), "parameters": float(effective), "unreliable_pulses": unreliable}
