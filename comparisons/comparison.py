@@ -31,8 +31,8 @@ from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import warn_of
 from mrblat.models.simulation.scenario_files import load_scenario
 from mrblat.models.simulation.simulator import simulate
-from mrblat.models.support.errors import InputError
 from mrblat.models.support.display import as_html
+from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.plain_values import plain
 

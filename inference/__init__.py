@@ -9,15 +9,12 @@ from mrblat.inference.result import Result
 from mrblat.inference.result_files import load_result, save_result, to_datatree
 from mrblat.inference.structured.whitening import Whitening, first_guess
 from mrblat.inference.svi.optimiser import MeanFieldGuide, MessagePassing
+from mrblat.inference.views.prediction import Prediction
 
 __all__ = [
     "LiveTrack",
     "MeanFieldGuide",
     "MessagePassing",
-from mrblat.inference.views.prediction import Prediction
-
-__all__ = [
-    "LiveTrack",
     "Prediction",
     "Problem",
     "RadarNode",

@@ -12,7 +12,7 @@ import pytest
 
 from mrblat.comparisons import compare
 from mrblat.inference import Result, fit, load_result, save_result
-from mrblat.inference.checks.diagnostics import arviz
+from mrblat.inference.views.arviz_versions import arviz
 from mrblat.models import DoubtfulResultWarning, InputError, load_recording, simulate
 
 pytestmark = pytest.mark.both_pythons
