@@ -1,6 +1,7 @@
 """What all NumPyro guides on the model share: changing the variables of their track, and drawing from them."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -15,7 +16,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, Transform
 from numpyro.primitives import Messenger
 
-from mrblat.inference.density.joint import JointDensity
+from mrblat.inference.density.joint import JointDensity, ModelSpec
 
 Guide = Callable[..., Any]
 
@@ -94,10 +95,13 @@ def with_parameters(guide: Guide, parameters: dict[str, Array]) -> Partial:
     return Partial(_run_with, as_pytree(guide), parameters)
 
 
-def sample_at(values: Mapping[str, Array], log_jacobian: Any) -> None:
-    """Sites that are functions of a guide's auxiliary draws. Together they carry that map's Jacobian."""
-    for index, (name, value) in enumerate(values.items()):
-        numpyro.sample(name, dist.Delta(value, -log_jacobian if index == 0 else 0.0, event_dim=jnp.ndim(value)))
+def sample_at(values: Mapping[str, Array], log_jacobian: Any, spec: ModelSpec) -> None:
+    """Sites that are functions of a guide's auxiliary draws. The first carries that map's Jacobian."""
+    for name, value in values.items():
+        event_dim = spec.event_dims[spec.latents.index(name)]
+        share = -log_jacobian / math.prod(jnp.shape(value)[: jnp.ndim(value) - event_dim])
+        numpyro.sample(name, dist.Delta(value, share, event_dim))
+        log_jacobian = 0.0
 
 
 class _Auxiliary(Messenger):

@@ -51,7 +51,7 @@ class Prior:
         median = sensors.max_range**2 if self.strength_median is None else self.strength_median
         return jnp.broadcast_to(jnp.log(median), sensors.max_range.shape)
 
-    def moved(self, offset: np.ndarray) -> "Prior":
+    def moved(self, offset: Any) -> "Prior":
         """The same prior in a frame where every position is larger by `offset`."""
         if self.initial_mean is None:
             return self

@@ -1,5 +1,6 @@
 """The code blocks of today's manual, and of each released one."""
 
+import contextlib
 import re
 import shlex
 from pathlib import Path
@@ -32,3 +33,11 @@ def command_lines(markdown):
     """The arguments of each `mrblat` command."""
     lines = "".join(blocks(markdown, "sh")).replace("\\\n", "").splitlines()
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("mrblat ")]
+
+
+def run_example(page, folder):
+    """The variables that the page's Python blocks leave behind."""
+    found = {"__name__": "__main__"}
+    with contextlib.chdir(folder):
+        exec(compile(program(text(page)), page, "exec"), found)
+    return found

@@ -154,7 +154,7 @@ def sd_ratio_figure(scores: Mapping[str, Mapping[str, Any]], conditions: Conditi
                 label = name if axis == "x" else None
                 axes.plot(elapsed, np.array(ratio, float), color=colours(scores)[name], linewidth=1.2, label=label)
         ratio_axis(axes)
-        axes.set_ylabel(f"sd of {axis} ÷ NUTS's")
+        axes.set_ylabel(f"sd of {axis} ÷ the reference's")
     below.plot(elapsed, conditions.snr(conditions.track[:, :2]), color="k", linewidth=1)
     if "stop" in groups:
         shade: dict[str, Any] = {"color": "gold", "alpha": 0.3, "linewidth": 0, "label": "stop"}

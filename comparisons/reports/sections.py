@@ -71,8 +71,9 @@ def _table(first: str, scores: Mapping[str, Any], keys: str, errors: bool = Fals
 def _checks(name: str, metrics: Mapping[str, Any]) -> str:
     if name == metrics["reference"]:
         return "reference"
-    codes = set(metrics["methods"][name]["warning_codes"])
-    return "DOUBTFUL" if codes - {ASSUMED_PAPER_MODEL} else "paper's model" if codes else "passed"
+    if list(metrics["methods"][name].get("warning_codes", ())) == [ASSUMED_PAPER_MODEL]:
+        return "paper's model"
+    return "DOUBTFUL" if metrics["methods"][name]["doubtful"] else "passed"
 
 
 def _with_checks(table: Table, metrics: Mapping[str, Any]) -> Table:

@@ -68,7 +68,7 @@ def score(
 
 def _process_noise(result: Result) -> dict[str, dict[str, float]] | None:
     """Quantiles of Λ_a^(−1/2) in m/s², with the Monte Carlo error of the median."""
-    if np.shape(result.draws.get("precision"))[2:] != (4,):
+    if np.shape(result.draws.get("precision", ()))[2:] != (4,):
         return None
     sds, summary = result.draws["precision"] ** -0.5, {}
     for index, name in enumerate(COMPONENTS):

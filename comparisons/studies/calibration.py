@@ -119,8 +119,8 @@ def _ranks(truth: dict[str, np.ndarray], draws: dict[str, np.ndarray], problem: 
 
     def joined(site: str) -> np.ndarray:
         """The truth above the draws, or NaN where either is absent."""
-        if site not in truth or np.shape(draws.get(site))[1:] != truth[site].shape[1:]:
-            return np.full((1 + DRAWS, max(4, np.size(truth.get(site)))), np.nan)
+        if site not in truth or np.shape(draws.get(site, ()))[1:] != truth[site].shape[1:]:
+            return np.full((1 + DRAWS, max(4, np.size(truth.get(site, ())))), np.nan)
         return np.concatenate([truth[site], draws[site]])
 
     state, middle, fixed = (

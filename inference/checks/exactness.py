@@ -12,6 +12,7 @@ are tested. No local test can see a mode that every chain misses.
 import dataclasses
 import functools
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,6 +35,7 @@ _LEAST_DRAWS = 8
 def checked_as_reference(problem: Problem, method: str, result: Result) -> Result:
     """`result` with the sampler's diagnostics, and with a warning if any fails."""
     density = problem.density
+    found: dict[str, Any]
     if (missing := missing_latent(density, result.draws)) is not None:
         found, failed = {}, [f"its draws need `{missing}`, with the axes (chain, draw) before the site's own"]
     elif result.draws["state"].shape[1] < _LEAST_DRAWS or not all(np.isfinite(d).all() for d in result.draws.values()):

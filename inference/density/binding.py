@@ -61,12 +61,12 @@ def bind(model: Model | None, echoes: Echoes, prior: Prior, amplitude: Amplitude
         echoes, prior, jnp.asarray(origin, float), ModelSpec(model, model_name(model), "", amplitude, ())
     )
     with naming(f"The model `{density.spec.name}`"):
-        sites, program = _inspect(density)
+        sites, event_dims, program = _inspect(density)
     # The program shows all that the model read, from a changed global variable to a changed file.
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", f"{program} {code_digest(model)}").encode())
     for constant in program.consts:
         digest.update(np.asarray(constant).tobytes())
-    spec = dataclasses.replace(density.spec, digest=digest.hexdigest(), globals=sites)
+    spec = dataclasses.replace(density.spec, digest=digest.hexdigest(), globals=sites, event_dims=event_dims)
     if spec.size > MOST_GLOBALS:
         largest = max(sites, key=lambda site: math.prod(site.free_shape))
         raise InputError(
@@ -105,9 +105,10 @@ class _AnyValue(Messenger):
             message["infer"] = {**message["infer"], "is_latent": True}
 
 
-def _inspect(density: JointDensity) -> tuple[tuple[Global, ...], Any]:
-    """The globals, and the log density's program."""
+def _inspect(density: JointDensity) -> tuple[tuple[Global, ...], tuple[int, ...], Any]:
+    """The globals, every latent's event axes, and the log density's program."""
     found: list[Global] = []
+    event_dims: list[int] = []
     handler = _AnyValue()
 
     def log_joint(density: JointDensity) -> Array:
@@ -125,6 +126,7 @@ def _inspect(density: JointDensity) -> tuple[tuple[Global, ...], Any]:
                 support, shape = site["fn"].support, jnp.shape(site["value"])
                 is_positive = getattr(support, "base_constraint", support) is constraints.positive
                 found.append(Global(name, shape, tuple(biject_to(support).inverse_shape(shape)), is_positive))
+        event_dims.extend(trace[name]["fn"].event_dim for name in (*(site.name for site in found), "state"))
         return jnp.asarray(sum(log_probs.values()))
 
     try:
@@ -137,7 +139,7 @@ def _inspect(density: JointDensity) -> tuple[tuple[Global, ...], Any]:
         hint = " It is compiled, so use jax.numpy, and no Python `if`, on its arguments and latents." * is_tracing
         cause = str(error).partition("\n")[0]
         raise InputError(f"it fails {place}, with {type(error).__name__}: {cause}{hint}") from error
-    return tuple(found), program
+    return tuple(found), tuple(event_dims), program
 
 
 def _check_state(trace: dict[str, Any], pulses: int) -> None:

@@ -48,6 +48,8 @@ class ModelSpec:
     digest: str
     amplitude: Amplitude
     globals: tuple[Global, ...]
+    event_dims: tuple[int, ...] = (1, 1, 2)
+    """Of each of `latents`, which NumPyro's SVI wants a guide to match."""
 
     @classmethod
     def of_paper(cls, radars: int, amplitude: Amplitude) -> "ModelSpec":

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -33,6 +34,7 @@ _MOST_PULSES_TO_BATCH = 48  # up to here launching operations is the main cost, 
 _START_SPREAD = 2.0  # chains start this many times wider than the surrogate
 _CURED_BY_MORE_DRAWS = {"max_rhat", "min_bulk_ess", "min_tail_ess"}
 _HOPELESS_RHAT = 1.1
+_HIGHEST_ENERGY = 1e9  # above any start's, and small enough that the first trajectory's points still differ
 
 
 class NutsSettings(Settings):
@@ -68,17 +70,17 @@ def sample(
     log_joint: Partial, surrogate: AnySurrogate, key: jax.Array, settings: NutsSettings, progress: bool = False
 ) -> Result:
     """Sample the density `log_joint` of the latent sites, and check the draws. The surrogate affects speed alone."""
-    sampler = _KernelOptions(settings.warmup, settings.target_accept, settings.max_tree_depth)
+    options = _KernelOptions(settings.warmup, settings.target_accept, settings.max_tree_depth)
+    size = sum(map(math.prod, surrogate.shapes.values()))
     together = settings.chains if surrogate.shapes["state"][0] <= _MOST_PULSES_TO_BATCH else 1
     states = [
-        _init_chains(sampler, log_joint, surrogate, keys)
-        for keys in jax.random.split(key, settings.chains).reshape(-1, together)
+        _init_chains(options, size, keys) for keys in jax.random.split(key, settings.chains).reshape(-1, together)
     ]
     blocks: list[list[Any]] = [[] for _ in states]
 
     @in_float64  # JAX's setting belongs to a thread
     def advance(group: int) -> None:
-        states[group], block = jax.device_get(_sample_block(sampler, log_joint, surrogate, states[group]))
+        states[group], block = jax.device_get(_sample_block(options, log_joint, surrogate, states[group]))
         if states[group].i[0] > settings.warmup:
             blocks[group].append(block)
         bar.update(_BLOCK * together)
@@ -110,31 +112,28 @@ def sample(
     )
 
 
-def _kernel(sampler: _KernelOptions, log_joint: Partial, surrogate: AnySurrogate) -> tuple[NUTS, int, Callable]:
-    """The kernel over one flat vector, that vector's length, and the function that splits it into sites."""
-    flat, unravel = ravel_pytree({name: jnp.zeros(shape) for name, shape in surrogate.shapes.items()})
-
-    def potential(vector: jax.Array) -> jax.Array:
-        return -whitened_log_density(log_joint, surrogate, unravel(vector))
-
+def _kernel(options: _KernelOptions, potential: Callable[[jax.Array], jax.Array], size: int) -> NUTS:
     # The variables are already white. A mass matrix estimated in warm-up would only add noise.
-    kernel = NUTS(
+    return NUTS(
         potential_fn=potential,
-        step_size=len(flat) ** -0.25,
+        step_size=size**-0.25,
         adapt_mass_matrix=False,
-        target_accept_prob=sampler.target_accept,
-        max_tree_depth=sampler.max_tree_depth,
+        target_accept_prob=options.target_accept,
+        max_tree_depth=options.max_tree_depth,
     )
-    return kernel, len(flat), unravel
 
 
-@functools.partial(jax.jit, static_argnames="sampler")
-def _init_chains(sampler: _KernelOptions, log_joint: Partial, surrogate: AnySurrogate, keys: jax.Array) -> HMCState:
-    kernel, size, _ = _kernel(sampler, log_joint, surrogate)
+@functools.partial(jax.jit, static_argnames=("options", "size"))
+def _init_chains(options: _KernelOptions, size: int, keys: jax.Array) -> HMCState:
+    """With a standard normal's gradient, and an energy that the first step of warm-up is sure to leave.
+
+    The model's own would cost a second compilation of its gradient, for that one step.
+    """
+    kernel = _kernel(options, lambda vector: vector @ vector / 2 + _HIGHEST_ENERGY, size)
 
     def begin(key: jax.Array) -> HMCState:
         start_key, chain_key = jax.random.split(key)
-        return kernel.init(chain_key, sampler.warmup, _START_SPREAD * jax.random.normal(start_key, (size,)))
+        return kernel.init(chain_key, options.warmup, _START_SPREAD * jax.random.normal(start_key, (size,)))
 
     return _over_chains(begin, keys)
 
@@ -146,12 +145,14 @@ def _over_chains(function: Callable[[Any], Any], batch: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], batch)))
 
 
-@functools.partial(jax.jit, static_argnames="sampler")
+@functools.partial(jax.jit, static_argnames="options")
 def _sample_block(
-    sampler: _KernelOptions, log_joint: Partial, surrogate: AnySurrogate, state: HMCState
+    options: _KernelOptions, log_joint: Partial, surrogate: AnySurrogate, state: HMCState
 ) -> tuple[HMCState, tuple[dict[str, jax.Array], dict[str, jax.Array]]]:
-    kernel, _, unravel = _kernel(sampler, log_joint, surrogate)
-    kernel.init(state.rng_key[0], sampler.warmup, state.z[0])  # sets up the adaptation; its result is dead code
+    flat, unravel = ravel_pytree({name: jnp.zeros(shape) for name, shape in surrogate.shapes.items()})
+    potential = jax.jit(lambda vector: -whitened_log_density(log_joint, surrogate, unravel(vector)))  # traced once
+    kernel = _kernel(options, potential, len(flat))
+    kernel.init(state.rng_key[0], options.warmup, state.z[0])  # sets up the adaptation; its result is dead code
 
     def iterate(state: HMCState, _: None) -> tuple[HMCState, tuple[dict, dict]]:
         state = kernel.sample(state, (), {})
@@ -161,7 +162,7 @@ def _sample_block(
             "lp": -state.potential_energy,
             "n_steps": state.num_steps,
             "tree_depth": jnp.floor(jnp.log2(state.num_steps + 0.5)).astype(int) + 1,
-            "reached_max_treedepth": state.num_steps == 2**sampler.max_tree_depth - 1,
+            "reached_max_treedepth": state.num_steps == 2**options.max_tree_depth - 1,
             "acceptance_rate": state.accept_prob,
             "step_size": state.adapt_state.step_size,
         }

@@ -97,4 +97,4 @@ class BorderedSurrogate(NamedTuple):
             )
             for name, shape in self.shapes.items()
         }
-        sample_at(*self.transport(white))
+        sample_at(*self.transport(white), self.density.spec)

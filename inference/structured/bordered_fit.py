@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mrblat.inference.conditionals.quantile_map import QuantileMap, fit_quantile_map
+from mrblat.inference.conditionals.quantile_map import fit_quantile_map
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.gaussian.gauss_markov import GaussMarkov
 from mrblat.inference.importance import in_chunks
@@ -32,7 +32,7 @@ from mrblat.models.support.progress import progress_bar
 _CHUNK = 16
 _LEAST_PAIRS, _PAIRS_FOR_OTHER_KINEMATICS = 32, 128
 _MOST_STEPS = 150
-_TOLERANCE = 0.01  # the largest change of a mean, in sds, or of a log sd that a whole step would make
+_TOLERANCE = 0.02  # the largest change of a mean, in sds, or of a log sd that a whole step would make
 _STEPS_TO_WIDEN = 8  # until then, a growing change is no sign of oscillation
 _LEAST_STEP_WEIGHT = 0.02  # of the median: a heavy-tailed prior is not concave far out
 _MOST_WIDENING = 25.0  # of a variance in one step
@@ -95,7 +95,8 @@ def _evaluate(surrogate: BorderedSurrogate, coupling: tuple[str, ...], batch: tu
 
     def at(draw: tuple[Array, Array]) -> _Draws:
         vector, white = draw
-        (state, log_determinant), pull_back, track = jax.vjp(transported, vector, white, has_aux=True)
+        vjp: Any = jax.vjp
+        (state, log_determinant), pull_back, track = vjp(transported, vector, white, has_aux=True)
         (summed, own), (coupled, tied) = (
             jax.value_and_grad(terms, (0, 1))(vector, state, part) for part in (False, True)
         )
@@ -138,7 +139,7 @@ def fit_bordered(problem: Problem, start: BorderedStart) -> BorderedFit:
     half, white = matched_normals(random, pairs, size), random.standard_normal((pairs // 2, pulses, 4))
     design, white = np.r_[half, -half], np.r_[white, -white, white, -white]
 
-    rate, change, steps = 0.7, np.inf, 0
+    rate, change, steps = 0.6, np.inf, 0
     sound: tuple[Any, Any] | None = None
     with progress_bar(problem.density.spec.name, _MOST_STEPS, "step", problem.progress) as bar:
         while change >= _TOLERANCE and steps < _MOST_STEPS:
@@ -258,12 +259,12 @@ def _with_skew(
         found = _model_at(surrogate, start, vectors, np.tile(np.r_[white, -white], (len(points), 1, 1)))
         return found.log_density.reshape(len(points), -1).mean(1)
 
-    fitted, (mixing, values, slopes) = (
+    fitted, (_, values, slopes) = (
         fit_quantile_map(log_density, np.zeros(len(skewed)), np.eye(len(skewed))),
         map(np.array, surrogate.skew),
     )
     values[skewed], slopes[skewed] = fitted.values, fitted.slopes
-    return jax.device_put(surrogate._replace(skew=QuantileMap(mixing, values, slopes)))
+    return jax.device_put(surrogate._replace(skew=surrogate.skew._replace(values=values, slopes=slopes)))
 
 
 def guide_quality(

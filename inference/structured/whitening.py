@@ -53,6 +53,7 @@ class Whitening:
     def __init__(self, recording: Recording | Problem, **options: Any) -> None:
         problem, origin = as_problem(recording, options)
         self._surrogate, self._shift = approximate(problem, "if-doubtful").surrogate, np.r_[origin, 0, 0]
+        self._spec = problem.density.spec
         self._sites = {f"{name}_white": shape for name, shape in self._surrogate.shapes.items()}
 
     def reparam(self, model: Model) -> Model:
@@ -82,7 +83,7 @@ class Whitening:
         """A guide on the model itself, from one on `reparam(model)`."""
 
         def guide(*arguments: Any, **options: Any) -> None:
-            sample_at(*self._transport(run_as_auxiliary(white_guide, self._sites, *arguments, **options)))
+            sample_at(*self._transport(run_as_auxiliary(white_guide, self._sites, *arguments, **options)), self._spec)
 
         return guide
 

@@ -87,16 +87,16 @@ class MessagePassing:
         )
 
     @in_float64
-    def update(self, state: MessagePassingState) -> tuple[MessagePassingState, Array]:
+    def update(self, state: MessagePassingState) -> tuple[MessagePassingState, float]:
         """One sweep and the update of q(Λ_a), and the loss after them."""
         one_sweep = self.guide._settings.part(TrackerSettings).model_copy(update={"sweeps": 1})
         state = state._replace(factors=_swept(state.factors, self.guide._family.density.prior, one_sweep))
         return state, self.evaluate(state)
 
     @in_float64
-    def evaluate(self, state: MessagePassingState) -> Array:
+    def evaluate(self, state: MessagePassingState) -> float:
         """The loss, without a step."""
-        return _loss(self.guide._family, state, self.num_particles)
+        return float(_loss(self.guide._family, state, self.num_particles))
 
     @in_float64
     def get_params(self, state: MessagePassingState) -> dict[str, Array]:
@@ -126,7 +126,8 @@ def _before_sweeps(family: MeanFieldFamily, settings: TrackerSettings) -> MeanFi
     time, prior = family.density.echoes.time, family.density.prior
     # Where a pulse has no messages, it keeps the position that Algorithm 1 gave it.
     position = jax.vmap(safeguards.first_state)(family.start.mean[:, :2], family.sites)[:, :2]
-    window = Window.over(time, jnp.hstack([position, jnp.gradient(position, time, axis=0)]), family.sites, prior)
+    velocity: Any = jnp.gradient(position, time, axis=0)
+    window = Window.over(time, jnp.hstack([position, velocity]), family.sites, prior)
     empty: Any = algorithm.init(len(time), settings)
     covariance, shape = algorithm.factor_covariances(window, empty.precision, settings), gamma_shape(time, prior)
     return empty._replace(window=window._replace(covariance=covariance), shape=shape, rate=shape / empty.precision)

@@ -99,7 +99,7 @@ class MeanFieldFamily(NamedTuple):
             values, jacobians = density.constrain(
                 jnp.zeros(density.spec.size).at[_other_entries(density)].set(others), given
             )
-            sample_at({name: values[name] for name in jacobians}, sum(jacobians.values()))
+            sample_at({name: values[name] for name in jacobians}, sum(jacobians.values()), density.spec)
 
 
 def _other_entries(density: JointDensity) -> np.ndarray:

@@ -18,16 +18,14 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
-from numpyro.infer import Trace_ELBO
 from numpyro.optim import Adam
 
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.guides import Guide, as_new_pytree, draw_from, with_parameters
-from mrblat.inference.importance import log_weights
+from mrblat.inference.importance import log_weight, log_weights, missing_latent
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
-from mrblat.models.model import radar_model
 from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.progress import progress_bar
 
@@ -113,12 +111,13 @@ def _round(
     particles: int,
     density: JointDensity,
 ) -> tuple[Any, Coordinates]:
-    optimiser, objective = Adam(step_size), Trace_ELBO(particles)
-    model = radar_model if density.spec.is_papers else density.model
+    optimiser = Adam(step_size)
 
     def step(carry: tuple[Any, Coordinates], key: Array) -> tuple[tuple[Any, Coordinates], None]:
         def loss(coordinates: Coordinates) -> tuple[Array, None]:
-            return objective.loss(key, {}, model, build(coordinates), *density.arguments), None
+            # NumPyro's Trace_ELBO with its random numbers, but for any layout of the model's plates.
+            keys = jax.vmap(jax.random.split)(jax.random.split(key, particles) if particles > 1 else key[None])[:, 1]
+            return -jax.vmap(lambda own: log_weight(build(coordinates), own, density)[0])(keys).mean(), None
 
         state = optimiser.eval_and_stable_update(loss, carry[0])[1]
         return (
@@ -142,6 +141,12 @@ def fit_guide(problem: Problem, guide: Guide, settings: SviSettings) -> Result:
     )
     if missing := [name for name in latents if name not in trace]:
         raise InputError(f"The guide does not sample {', '.join(missing)}. It needs {', '.join(latents)}.")
+    if wrong := missing_latent(
+        problem.density, {name: np.asarray(trace[name]["value"])[None, None] for name in latents}
+    ):
+        raise InputError(
+            f"The guide's `{wrong}` has shape {jnp.shape(trace[wrong]['value'])}, which is not the model's."
+        )
     sites = {name: site for name, site in trace.items() if site["type"] == "param"}
     transforms = {name: biject_to(site["kwargs"].get("constraint", constraints.real)) for name, site in sites.items()}
     start = {name: transforms[name].inv(site["value"]) for name, site in sites.items()}

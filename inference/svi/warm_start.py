@@ -55,7 +55,7 @@ class WarmStart(NamedTuple):
             log_strength, sd = fit_log_strength(jax.jit(GaussMarkov.mean)(track)[:, :2], *problem.model_args)
             head, sd = np.r_[log_precision, log_strength], np.r_[gamma_shape(time, prior) ** -0.5, sd]
             parts = (head, sd, np.r_[np.ones(4), sd[4:]], np.diag(sd), np.zeros((4 * len(time), len(sd))))
-            return cls(given, *jax.device_put(parts), track)
+            return cls._make(jax.device_put((given, *parts, track)))
 
         fitted = fit_bordered(problem, start_from(problem, paper)).surrogate
         given, head, covariance = (
@@ -73,7 +73,7 @@ class WarmStart(NamedTuple):
         root, track = np.linalg.cholesky(covariance), _call(given, head)[0]
         moved = [_whitened_mean(given, track, head + sign * column) for column in root.T for sign in (1, -1)]
         response = np.reshape(np.subtract(moved[::2], moved[1::2]) / 2, (len(head), 4 * len(time))).T
-        return cls(given, *jax.device_put((head, sd, step, root, response)), track)
+        return cls._make(jax.device_put((given, head, sd, step, root, response, track)))
 
     @property
     def size(self) -> int:
@@ -111,7 +111,7 @@ def on_the_model(guide: Guide, density: JointDensity, *arguments: Any, **options
     """A guide over `globals` and `state`, as one over the model's own sites."""
     drawn = run_as_auxiliary(guide, ["globals"], *arguments, **options)
     values, jacobians = density.constrain(drawn["globals"], {"state": drawn["state"]})
-    sample_at({name: values[name] for name in jacobians}, sum(jacobians.values()))
+    sample_at({name: values[name] for name in jacobians}, sum(jacobians.values()), density.spec)
 
 
 def _given_precision(sites: Sites, time: Array, prior: Prior, head: Array) -> tuple[GaussMarkov, Array]:

@@ -183,3 +183,16 @@ def test_polynomial_sine_equals_numpy():
     turns = np.linspace(-3, 3, 1001)
     expected = np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)
     np.testing.assert_allclose(cos_sin_of_turns(turns), expected, atol=2e-14, rtol=0)
+
+
+@pytest.mark.quick
+def test_the_power_has_its_gradient_in_the_data_and_in_the_array_too(recording):
+    echoes = jax.device_put(reduce_recording(recording.select(slice(2))))
+
+    @jax.jit
+    def power(scales):
+        sensors = echoes.sensors._replace(elements=echoes.sensors.elements * scales[0])
+        return track_power(echoes.profiles * scales[1], sensors, recording.truth[:2, :2]).sum()
+
+    differences = [(power(1 + step) - power(1 - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(jax.jit(jax.grad(power))(np.ones(2)), differences, rtol=1e-5)

@@ -100,3 +100,13 @@ def test_the_model_refuses_float32(recording):
 def test_bad_priors_are_refused(arguments):
     with pytest.raises(InputError, match=next(iter(arguments))):
         Prior(**arguments)
+
+
+@pytest.mark.quick
+def test_a_step_scale_multiplies_each_accelerations_sd(float64):
+    state, scale = np.random.default_rng(0).normal(size=(4, 4)), np.array([[0.5], [1.0], [3.0]])
+    steps = [
+        MarkovKinematics(PRECISION / scale[n] ** 2, np.diff(TIME)[n : n + 1]).log_prob(state[n : n + 2])
+        for n in range(3)
+    ]
+    assert MarkovKinematics(PRECISION, np.diff(TIME), step_scale=scale).log_prob(state) == pytest.approx(sum(steps))

@@ -14,6 +14,9 @@ from mrblat.models import InputError, import_captures, load_scenario
 pytestmark = pytest.mark.quick
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
+# Other tests run these pages' examples, and then check what they found.
+TESTED_IN_DEPTH = ("own-model.md", "optimiser.md", "model.md")
+
 # These lists grow, and a program that leaves them out asks for whatever the release shows.
 GROWING_DEFAULTS = {("mrblat.comparisons.bench", "parts"), ("bench", "only")}
 
@@ -121,15 +124,14 @@ def test_the_manuals_files_are_still_read(tmp_path, release):
 
 
 def programs():
-    """Each distinct one once, so that an example which has not changed since a release costs nothing more."""
-    manuals = {"today": {page: text(page) for page in PAGES}} | {path.name: released_pages(path) for path in RELEASES}
-    found = {}
-    for manual, pages in manuals.items():
-        for page, markdown in pages.items():
-            found.setdefault(program(markdown), f"{manual}-{page}")
+    """Today's examples, and the released ones that today's do not begin with."""
+    today = {page: program(text(page)) for page in PAGES}
+    released = {f"{path.name}-{page}": program(own) for path in RELEASES for page, own in released_pages(path).items()}
+    found = {page: code for page, code in today.items() if page not in TESTED_IN_DEPTH}
+    found |= {name: code for name, code in released.items() if not any(own.startswith(code) for own in today.values())}
     return [
-        pytest.param(code, id=name, marks=pytest.mark.slow if "nuts" in code.lower() else [])
-        for code, name in found.items()
+        pytest.param(code, id=name, marks=pytest.mark.slow if "compare(" in code else [])
+        for name, code in found.items()
         if code
     ]
 
