@@ -141,7 +141,7 @@ def demo(out: PathLike | None = "demo", *, progress: bool = False) -> Comparison
     """Compare MRBLaT, a standard SVI guide, `structured`, the Kalman baseline and NUTS on a stretch of track A."""
     recording = simulate(load_scenario("track-a").select(_DEMO_PULSES))
     title = f"track A, pulses {_DEMO_PULSES.start} to {_DEMO_PULSES.stop - 1}"
-    return compare(recording, _DEMO_METHODS, out, title=title, progress=progress)
+    return compare(recording, _DEMO_METHODS, out, settings={"nuts": {"draws": 500}}, title=title, progress=progress)
 
 
 def _is_saved_at(result: Result, path: Path) -> bool:

@@ -16,7 +16,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, Transform
 from numpyro.primitives import Messenger
 
-from mrblat.inference.density.joint import JointDensity, ModelSpec
+from mrblat.inference.density.joint import ModelSpec
 
 Guide = Callable[..., Any]
 
@@ -125,14 +125,3 @@ def run_as_auxiliary(guide: Guide, names: Iterable[str], *arguments: Any, **opti
     with handler:
         guide(*arguments, **options)
     return handler.values
-
-
-@functools.partial(jax.jit, static_argnames="count")
-def draw_from(guide: Partial, key: Array, count: int, density: JointDensity) -> dict[str, Array]:
-    """The model's latent sites, as one chain of `count` independent draws."""
-
-    def draw(key: Array) -> dict[str, Array]:
-        trace = handlers.trace(handlers.seed(guide, key)).get_trace(*density.arguments)
-        return {name: trace[name]["value"] for name in density.spec.latents}
-
-    return jax.tree.map(lambda values: values[None], jax.lax.map(draw, jax.random.split(key, count)))

@@ -34,26 +34,44 @@ def in_chunks(function: Callable[[Any], Any], batch: Any, chunk: int = _CHUNK) -
     return jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
 
 
-def log_weight(guide: Guide, key: Array, density: JointDensity) -> tuple[Float[Array, ""], Float[Array, " 4"]]:
-    """log p(Z, θ) − log q(θ) at one draw θ of the guide, and that draw's last state, which tells draws apart."""
+def _draw(guide: Guide, key: Array, density: JointDensity) -> tuple[dict[str, Array], Float[Array, ""]]:
     log_q, trace = log_density(handlers.seed(guide, key), density.arguments, {}, {})
-    values = {name: trace[name]["value"] for name in density.spec.latents}
-    return density.log_joint(values) - log_q, values["state"][-1]
+    return {name: trace[name]["value"] for name in density.spec.latents}, log_q
+
+
+def log_weight(guide: Guide, key: Array, density: JointDensity) -> Float[Array, ""]:
+    """log p(Z, θ) − log q(θ) at one draw θ of the guide."""
+    values, log_q = _draw(guide, key, density)
+    return density.log_joint(values) - log_q
 
 
 @jax.jit
-def _log_weights(guide: Partial, density: JointDensity, keys: Array) -> tuple[Array, Array]:
-    return jax.lax.map(lambda key: log_weight(guide, key, density), jax.random.wrap_key_data(keys))
+def _draws(guide: Partial, density: JointDensity, keys: Array) -> tuple[dict[str, Array], Array]:
+    return jax.lax.map(lambda key: _draw(guide, key, density), jax.random.wrap_key_data(keys))
 
 
-def weigh_draws(guide: Guide, key: Array, count: int, density: JointDensity) -> tuple[np.ndarray, np.ndarray]:
-    """`log_weight` for the draws that `draw_from` makes with the same key."""
-    keys = np.asarray(jax.random.key_data(jax.random.split(key, count)))
-    return in_chunks(functools.partial(_log_weights, *jax.device_put((as_pytree(guide), density))), keys)
+def _over_draws(use: Callable[..., Any], guide: Guide, key: Array, count: int, density: JointDensity) -> Any:
+    """`use` of the latents and of log q. The guide and the model are compiled apart, so that each is compiled once."""
+    keys, arguments = (
+        np.asarray(jax.random.key_data(jax.random.split(key, count))),
+        jax.device_put((as_pytree(guide), density)),
+    )
+    return in_chunks(lambda own: use(*_draws(*arguments, own)), keys)
+
+
+def draw_from(guide: Guide, key: Array, count: int, density: JointDensity) -> dict[str, np.ndarray]:
+    """The model's latent sites, as one chain of `count` independent draws."""
+    return {name: values[None] for name, values in _over_draws(lambda own, _: own, guide, key, count, density).items()}
+
+
+def last_states_and_log_q(guide: Guide, key: Array, count: int, density: JointDensity) -> tuple[np.ndarray, np.ndarray]:
+    """Of the draws that `draw_from` makes with the same key."""
+    return _over_draws(lambda own, log_q: (np.asarray(own["state"])[:, -1], log_q), guide, key, count, density)
 
 
 def log_weights(guide: Guide, key: Array, count: int, density: JointDensity) -> np.ndarray:
-    return weigh_draws(guide, key, count, density)[0]
+    density = jax.device_put(density)
+    return np.subtract(*_over_draws(lambda own, log_q: (_at_draws(density, own)[0], log_q), guide, key, count, density))
 
 
 def guide_sites(guide: Guide, density: JointDensity) -> tuple[set[str], bool]:

@@ -19,6 +19,11 @@ def write_json(path: Path, value: Any) -> None:
 
 def write_figure(path: Path, figure: Figure) -> None:
     with atomic_path(path) as scratch:
+        # Lay it out once, at the final size. `savefig` would draw the whole figure twice.
+        figure.set_dpi(110)
+        if (engine := figure.get_layout_engine()) is not None:
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(scratch, dpi=110, metadata={"Software": None})
 
 

@@ -18,10 +18,10 @@ from mrblat.inference.importance import (
     WEIGHT_DRAWS,
     at_draws,
     guide_sites,
+    last_states_and_log_q,
     log_weights,
     missing_latent,
     pooled_latents,
-    weigh_draws,
 )
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
@@ -83,13 +83,13 @@ def _weights_of_own_draws(
     problem: Problem, result: Result, guide: Partial, log_joint: np.ndarray, has_density: bool
 ) -> np.ndarray | None:
     """Most draws can be made again from the problem's key. For others, the guide must have a plain density."""
-    weights, last_states = weigh_draws(guide, problem.key, log_joint.size, problem.density)
+    last_states, log_q = last_states_and_log_q(guide, problem.key, log_joint.size, problem.density)
     if np.allclose(last_states, result.draws["state"][:, :, -1].reshape(-1, 4), rtol=0, atol=1e-6):
-        return weights.reshape(log_joint.shape)
+        return log_joint - log_q.reshape(log_joint.shape)
     if not has_density:
         return None
-    log_q = _guide_density(guide, problem.density, pooled_latents(problem.density, result.draws))
-    return log_joint - np.reshape(np.asarray(log_q), log_joint.shape)
+    log_q = np.asarray(_guide_density(guide, problem.density, pooled_latents(problem.density, result.draws)))
+    return log_joint - log_q.reshape(log_joint.shape)
 
 
 @jax.jit

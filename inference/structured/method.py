@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from mrblat.inference.guides import draw_from
+from mrblat.inference.importance import draw_from
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
@@ -68,7 +68,7 @@ def fit_structured(problem: Problem, settings: StructuredSettings) -> Result:
 def surrogate_result(problem: Problem, surrogate: AnySurrogate, count: int) -> Result:
     guide = Partial(type(surrogate).guide, surrogate)
     mean, covariance = jax.device_get(_mixture_moments(surrogate, surrogate.nodes))
-    draws = jax.device_get(draw_from(guide, problem.key, count, problem.density))
+    draws = draw_from(guide, problem.key, count, problem.density)
     return Result(mean=mean, covariance=covariance, draws=draws, guide=guide)
 
 

@@ -18,7 +18,8 @@ from numpyro.infer.autoguide import AutoDiagonalNormal, AutoLowRankMultivariateN
 
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.gaussian.gauss_markov import GaussMarkov
-from mrblat.inference.guides import Guide, Unwhitening, draw_from, transformed_guide, with_parameters
+from mrblat.inference.guides import Guide, Unwhitening, transformed_guide, with_parameters
+from mrblat.inference.importance import draw_from
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.svi.training import Coordinates, SviSettings, train
@@ -42,7 +43,7 @@ def check_dense(problem: Problem, method: str) -> None:
 
 
 def _result(problem: Problem, guide: Partial, mean: Any, covariance: Any, count: int) -> Result:
-    draws = jax.device_get(draw_from(guide, problem.key, count, problem.density))
+    draws = draw_from(guide, problem.key, count, problem.density)
     return Result(mean=np.asarray(mean), covariance=np.asarray(covariance), draws=draws, guide=guide)
 
 

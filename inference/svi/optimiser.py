@@ -145,5 +145,5 @@ def _coordinates(family: MeanFieldFamily, state: MeanFieldState) -> Coordinates:
 def _loss(family: MeanFieldFamily, state: MessagePassingState, particles: int) -> Array:
     guide = Partial(MeanFieldFamily.guide, family, _coordinates(family, state.factors))
     return -jax.lax.map(
-        lambda key: log_weight(guide, key, family.density)[0], jax.random.split(state.rng_key, particles)
+        lambda key: log_weight(guide, key, family.density), jax.random.split(state.rng_key, particles)
     ).mean()

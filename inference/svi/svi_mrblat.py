@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.gaussian import small_matrices as sm
 from mrblat.inference.gaussian.gauss_markov import GaussMarkov, Sites, condition, pulse_precisions
-from mrblat.inference.guides import draw_from, sample_at
+from mrblat.inference.guides import sample_at
+from mrblat.inference.importance import draw_from
 from mrblat.inference.message_passing.batch import Messages, pass_messages
 from mrblat.inference.message_passing.mean_field import MeanField, mean_field_result
 from mrblat.inference.message_passing.settings import MrblatSettings
@@ -121,7 +122,7 @@ def fit_svi_mrblat(problem: Problem, settings: SviSettings) -> Result:
     if problem.density.spec.is_papers:
         return training.label(mean_field_result(problem, factors, settings.draws))
     guide = _member(family, training.coordinates)
-    draws = jax.device_get(draw_from(guide, problem.key, settings.draws, problem.density))
+    draws = draw_from(guide, problem.key, settings.draws, problem.density)
     return training.label(
         Result(mean=np.asarray(factors.mean), covariance=np.asarray(factors.covariance), draws=draws, guide=guide)
     )

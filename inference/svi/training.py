@@ -21,8 +21,8 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.optim import Adam
 
 from mrblat.inference.density.joint import JointDensity
-from mrblat.inference.guides import Guide, as_new_pytree, draw_from, with_parameters
-from mrblat.inference.importance import log_weight, log_weights, missing_latent
+from mrblat.inference.guides import Guide, as_new_pytree, with_parameters
+from mrblat.inference.importance import draw_from, log_weight, log_weights, missing_latent
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
@@ -117,7 +117,7 @@ def _round(
         def loss(coordinates: Coordinates) -> tuple[Array, None]:
             # NumPyro's Trace_ELBO with its random numbers, but for any layout of the model's plates.
             keys = jax.vmap(jax.random.split)(jax.random.split(key, particles) if particles > 1 else key[None])[:, 1]
-            return -jax.vmap(lambda own: log_weight(build(coordinates), own, density)[0])(keys).mean(), None
+            return -jax.vmap(lambda own: log_weight(build(coordinates), own, density))(keys).mean(), None
 
         state = optimiser.eval_and_stable_update(loss, carry[0])[1]
         return (
