@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import typer
 
@@ -32,6 +32,9 @@ Start = Annotated[
 AmplitudeOption = Annotated[Amplitude, typer.Option(help="The model of the echo's amplitude.")]
 PriorOption = Annotated[str | None, typer.Option("--prior", metavar="PRIOR", help=_PRIOR_HELP)]
 Priors = Annotated[list[str] | None, typer.Option("--prior", metavar="PRIOR", help=f"{_PRIOR_HELP} Repeat to sweep.")]
+ModelOption = Annotated[
+    Path | None, typer.Option("--model", metavar="FILE.toml", help="The errors of real radars to infer.")
+]
 OwnSettings = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a setting. May be repeated.")
 ]
@@ -64,6 +67,10 @@ def prior(text: str | None) -> models.Prior | None:
     except ValueError:
         return models.load_prior(text)
     return models.Prior(zeta, chi)
+
+
+def model(path: Path | None) -> Callable[..., Any] | None:
+    return None if path is None else models.load_model(path)
 
 
 def settings(assignments: list[str] | None, method: str | None = None) -> dict[str, dict[str, str | None]]:

@@ -6,10 +6,13 @@ from mrblat.models.kinematics import MarkovKinematics
 from mrblat.models.likelihood import RadarEcho
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
+from mrblat.models.real_radars import build_model, load_model
 from mrblat.models.signals.cleaning import calibrate_channels, gate_range, remove_background
 from mrblat.models.signals.echoes import Echoes
+from mrblat.models.signals.installation import Installation
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import reduce_recording
+from mrblat.models.simulation.faults import Faults
 from mrblat.models.simulation.scenario import Radar, Scenario, Waveform
 from mrblat.models.simulation.scenario_files import load_prior, load_scenario
 from mrblat.models.simulation.simulator import simulate
@@ -20,7 +23,9 @@ __all__ = [
     "Arc",
     "DoubtfulResultWarning",
     "Echoes",
+    "Faults",
     "InputError",
+    "Installation",
     "MarkovKinematics",
     "Prior",
     "Radar",
@@ -31,9 +36,11 @@ __all__ = [
     "Straight",
     "Track",
     "Waveform",
+    "build_model",
     "calibrate_channels",
     "gate_range",
     "import_captures",
+    "load_model",
     "load_prior",
     "load_recording",
     "load_scenario",

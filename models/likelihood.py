@@ -9,8 +9,9 @@ from jax.scipy.special import i0e
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from mrblat.models.signals.echoes import Echoes, Sensors, spline_basis, track_power
+from mrblat.models.signals.echoes import Echoes, Sensors, beam_power, phased_beam_power, spline_basis
 from mrblat.models.signals.geometry import range_and_sine
+from mrblat.models.signals.installation import Installation, Sighting, sighting
 from mrblat.models.support.errors import InputError
 
 Amplitude = Literal["constant", "fluctuating"]
@@ -51,12 +52,13 @@ class RadarEcho(dist.Distribution):
 
     `echoes` gives the radars, what they recorded, and the frame of `position`. Observe `echoes.profiles`.
     The batch axes are (pulse, radar), and an event is one entry of `Echoes.profiles`. The density is
-    relative to that of noise alone, so a missing pulse has log-probability 0.
+    relative to that of noise alone, so a missing pulse has log-probability 0. An `installation` gives the
+    radars errors, of which a clock's needs the target's `velocity`.
     """
 
     arg_constraints: ClassVar = {"position": constraints.real_matrix, "strength": constraints.positive}
     support = constraints.independent(constraints.real, 3)
-    pytree_data_fields = ("position", "strength", "sensors", "channel_share")
+    pytree_data_fields = ("position", "strength", "sensors", "channel_share", "velocity", "installation")
     pytree_aux_fields = ("amplitude",)
 
     def __init__(
@@ -65,18 +67,35 @@ class RadarEcho(dist.Distribution):
         strength: Float[Array, " radar"],
         echoes: Echoes,
         amplitude: Amplitude = "constant",
+        *,
+        velocity: Float[Array, "pulse 2"] | None = None,
+        installation: Installation | None = None,
     ) -> None:
         check_amplitude(amplitude)
         self.position, self.strength, self.amplitude = position, strength, amplitude
+        self.velocity, self.installation = velocity, Installation() if installation is None else installation
         self.sensors, self.channel_share = jax.tree.map(jnp.asarray, (echoes.sensors, echoes.channel_share))
         super().__init__(echoes.channel_share.shape[:2], echoes.profiles.shape[-3:])
 
+    @property
+    def sighting(self) -> Sighting:
+        return sighting(self.position, self.velocity, self.sensors, self.installation)
+
+    @property
+    def snr(self) -> Float[Array, "... pulse radar"]:
+        """a² = κ²/r⁴ over the samples that were recorded."""
+        return self.strength[..., None, :] ** 2 / self.sighting.distance**4 * self.channel_share.sum(-1)
+
+    def power(self, profiles: Array) -> Float[Array, "... pulse radar"]:
+        """|c|² where each radar sees the target."""
+        phase = self.installation.channel_phase
+        at_radars = jax.vmap(beam_power if phase is None else phased_beam_power)
+        phases = () if phase is None else (phase / 360,)
+        at_pulses = jax.vmap(lambda own, distance, sine: at_radars(own, self.sensors, distance, sine, *phases))
+        return jnp.vectorize(at_pulses, signature="(p,r,k,c,m),(p,r),(p,r)->(p,r)")(profiles, *self.sighting[1:])
+
     def log_prob(self, value: Array) -> Array:
-        power = jnp.vectorize(
-            lambda profiles, track: track_power(profiles, self.sensors, track), signature="(p,r,k,c,m),(p,x)->(p,r)"
-        )(value, self.position)
-        snr = echo_snr(self.position, self.strength, self.sensors, self.channel_share)
-        return log_likelihood_ratio(power, snr, self.amplitude)
+        return log_likelihood_ratio(self.power(value), self.snr, self.amplitude)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Exact for missing pulses and channels. Part of a channel is drawn as a weaker whole channel."""
@@ -89,13 +108,14 @@ class RadarEcho(dist.Distribution):
     def _draw(self, key: Array) -> Array:
         amplitude_key, noise_key = jax.random.split(key)
         sensors, (knots, _, channels) = self.sensors, self.event_shape
-        snr = echo_snr(self.position, self.strength, sensors, self.channel_share)
-        gain = draw_gain(amplitude_key, snr, self.amplitude)
+        gain = draw_gain(amplitude_key, self.snr, self.amplitude)
 
         basis = jax.vmap(spline_basis, (0, 0, None))(sensors.wavenumber, sensors.spacing, knots)
-        distance, sine = range_and_sine(self.position[:, None], sensors.position, sensors.facing)
+        _, distance, sine = self.sighting
         delayed = sensors.spectrum * jnp.exp(-1j * sensors.wavenumber * distance[..., None])
         steering = gain[..., None] * jnp.exp(2j * jnp.pi * sensors.elements * sine[..., None])
+        if self.installation.channel_phase is not None:
+            steering *= jnp.exp(1j * jnp.deg2rad(self.installation.channel_phase))
         echo = jnp.einsum("prf,rfk->prk", delayed, basis)[..., None] * steering[:, :, None]
 
         # The triangular factor has the same covariance as the basis, from fewer random numbers.

@@ -21,21 +21,27 @@ def radar_model(
     and `echo` is Z as range profiles. With `observed=False`, `echo` is drawn, for predictive checks.
     Positions are in the frame of `echoes`. It returns `state`, so that another model can add terms in it.
     """
+    state, strength = track_and_strength(echoes, prior)
+    observe(RadarEcho(state[..., :2], strength, echoes, amplitude), echoes, observed)
+    return state
+
+
+def track_and_strength(echoes: Echoes, prior: Prior | None) -> tuple[Array, Array]:
+    """p(Λ_a) p(κ) p(φ_0) ∏_n p(φ_n | φ_{n−1}, Λ_a)."""
     require_float64()
     prior = Prior() if prior is None else prior
-    sensors, (pulses, radars) = echoes.sensors, echoes.profiles.shape[:2]
-
     precision = numpyro.sample("precision", dist.Gamma(prior.zeta / 2, prior.chi / 2).to_event(1))
     strength = numpyro.sample(
-        "strength", dist.LogNormal(prior.log_strength_median(sensors), prior.strength_log_sd).to_event(1)
+        "strength", dist.LogNormal(prior.log_strength_median(echoes.sensors), prior.strength_log_sd).to_event(1)
     )
     state = numpyro.sample(
         "state", MarkovKinematics(precision, jnp.diff(echoes.time), prior.initial_mean, prior.initial_sd)
     )
+    return state, strength
+
+
+def observe(echo: dist.Distribution, echoes: Echoes, observed: bool) -> None:
+    """∏_{n,k} p(Z_n^k | φ_n, κ_k)."""
+    pulses, radars = echoes.profiles.shape[:2]
     with numpyro.plate("pulse", pulses, dim=-2), numpyro.plate("radar", radars, dim=-1):
-        numpyro.sample(
-            "echo",
-            RadarEcho(state[..., :2], strength, echoes, amplitude),
-            obs=echoes.profiles if observed else None,
-        )
-    return state
+        numpyro.sample("echo", echo, obs=echoes.profiles if observed else None)

@@ -138,7 +138,11 @@ def study(
         "variants": [{"method": name, "settings": own.model_dump()} for name, own in variants],
         "cases": cases,
         "range_cell": float(simulator.blank.sensors.resolution.min()),
-        "scenario": {name: value for name, value in dataclasses.asdict(scenario).items() if name != "prior"},
+        "scenario": {
+            name: value
+            for name, value in dataclasses.asdict(scenario).items()
+            if name != "prior" and (name != "faults" or scenario.faults)
+        },
     }
     if model is not None:  # one that cannot work says so before any worker starts
         _ = jobs[0].problem(0).density

@@ -8,7 +8,7 @@ import pydantic
 from mrblat.inference.settings import Settings
 
 
-class Faults(Settings):
+class LinkFaults(Settings):
     """Probabilities are for each message and each receiver."""
 
     loss: float = pydantic.Field(default=0.0, ge=0, le=1)
@@ -28,7 +28,7 @@ class Faults(Settings):
 
 
 class LossyLink:
-    def __init__(self, radars: int, faults: Faults, seed: int) -> None:
+    def __init__(self, radars: int, faults: LinkFaults, seed: int) -> None:
         self.radars, self.faults, self._random = radars, faults, np.random.default_rng([seed, 2])
         self._in_flight: dict[tuple[int, int], list[bytes]] = defaultdict(list)
         self.bytes_sent = 0

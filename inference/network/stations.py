@@ -10,7 +10,7 @@ import numpy as np
 from mrblat.inference.message_passing.algorithm import State
 from mrblat.inference.message_passing.batch import predicted_backwards, state_result
 from mrblat.inference.message_passing.settings import TrackerSettings
-from mrblat.inference.network.lossy_link import Faults, LossyLink
+from mrblat.inference.network.lossy_link import LinkFaults, LossyLink
 from mrblat.inference.network.node import RadarNode
 from mrblat.inference.network.wire_format import MESSAGE_BYTES
 from mrblat.inference.problem import Problem
@@ -22,7 +22,7 @@ from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.progress import progress_bar
 
 
-class NetworkSettings(TrackerSettings, Faults, DrawSettings):
+class NetworkSettings(TrackerSettings, LinkFaults, DrawSettings):
     pass
 
 

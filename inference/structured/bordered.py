@@ -34,6 +34,18 @@ def matched_normals(random: np.random.Generator, count: int, size: int) -> np.nd
     return np.sqrt(count) * left @ right
 
 
+def features(density: JointDensity, vector: Float[Array, " global"]) -> Float[Array, " feature"]:
+    """What the track's mean is linear in: a latent's unconstrained value, unless its site says `moves_track_as`."""
+    trace = density.trace(vector, {"state": jnp.zeros((len(density.echoes.time), 4))})
+    parts = [
+        vector[place]
+        if (through := trace[name]["infer"].get("moves_track_as")) is None
+        else through(trace[name]["value"])
+        for name, place in density.spec.places.items()
+    ]
+    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)])
+
+
 class BorderedSurrogate(NamedTuple):
     density: JointDensity
     centre: Float[Array, " global"]
@@ -41,8 +53,8 @@ class BorderedSurrogate(NamedTuple):
     log_root_determinant: Float[Array, ""]
     skew: QuantileMap
     """Q, one variable at a time."""
-    pivot: Float[Array, " global"]
-    """The last axis of `shift` and of `offset` multiplies (1, θ − pivot)."""
+    pivot: Float[Array, " feature"]
+    """The last axis of `shift` and of `offset` multiplies `terms`, which are zero here but for the first."""
     information: Float[Array, "pulse 4 4"]
     shift: Float[Array, "pulse 4 term"]
     step_weight: Float[Array, "step 4"]
@@ -68,8 +80,11 @@ class BorderedSurrogate(NamedTuple):
         follows = "precision" in self.density.spec.shared_with_paper(len(self.density.echoes.sensors.position))
         return self.step_weight * (trace["precision"]["value"] if follows else 1)
 
+    def terms(self, vector: Float[Array, " global"]) -> Float[Array, " term"]:
+        return jnp.concatenate([jnp.ones(1), features(self.density, vector) - self.pivot])
+
     def track_given(self, vector: Float[Array, " global"]) -> GaussMarkov:
-        time, terms = self.density.echoes.time, jnp.concatenate([jnp.ones(1), vector - self.pivot])
+        time, terms = self.density.echoes.time, self.terms(vector)
         precision = jnp.concatenate([jnp.ones((1, 4)), self.step_precision(vector)])
         steps = (jnp.diff(time, prepend=time[0]), jnp.arange(len(time)) > 0, precision)
         track = factorise(sm.batch_last(self.information), (self.shift @ terms).T, *steps)

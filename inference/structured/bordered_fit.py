@@ -57,6 +57,7 @@ class _Draws(NamedTuple):
     """What the model says at each draw, along the first axis."""
 
     state: Array
+    terms: Array
     log_density: Array
     """Of θ and z_φ."""
     by_globals: Array
@@ -105,6 +106,7 @@ def _evaluate(surrogate: BorderedSurrogate, coupling: tuple[str, ...], batch: tu
         offsets, misses = (track.centred().unwhiten(part)[:, :2] for part in (white, by_white + white))
         found = _Draws(
             state,
+            surrogate.terms(vector),
             summed + coupled + log_determinant,
             own[0] + tied[0] + through_track,
             own[1].at[0].add(by_innovation[0]),
@@ -183,17 +185,13 @@ def _change(old: Any, old_draws: Any, new: Any, new_draws: Any) -> float:
 
 
 def _stepped(surrogate: Any, draws: Any, design: np.ndarray, rate: float, start: BorderedStart) -> BorderedSurrogate:
-    regressors = np.c_[np.ones(len(design)), design]
-    # From coefficients of (1, z_θ) to those of (1, θ − pivot).
-    to_white = np.linalg.inv(surrogate.root)
-    basis = np.block(
-        [[1, np.zeros(len(to_white))], [(to_white @ (surrogate.pivot - surrogate.centre))[:, None], to_white]]
-    )
+    scale = draws.terms.std(0) + (draws.terms.std(0) == 0)
+    solver = np.linalg.pinv(draws.terms / scale) / scale[:, None]
 
     def regressed(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients along a last axis, and the residuals."""
-        slopes = np.tensordot(regressors, values, (0, 0)) / len(design)
-        return np.moveaxis(slopes, 0, -1) @ basis, values - np.tensordot(regressors, slopes, 1)
+        slopes = np.tensordot(solver, values, 1)
+        return np.moveaxis(slopes, 0, -1), values - np.tensordot(draws.terms, slopes, 1)
 
     (mean, offsets), (gradient, residuals) = regressed(draws.state), regressed(draws.by_state)
     information = _positive_curvature(offsets, residuals)

@@ -13,7 +13,7 @@ from mrblat.inference.conditionals.quantile_map import identity_map
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.gaussian.gauss_markov import state_information
 from mrblat.inference.problem import Problem
-from mrblat.inference.structured.bordered import BorderedSurrogate
+from mrblat.inference.structured.bordered import BorderedSurrogate, features
 from mrblat.inference.structured.natural_gradient import SurrogateFit
 from mrblat.models.kinematics import MarkovKinematics
 from mrblat.models.support.errors import InputError
@@ -46,16 +46,17 @@ def start_from(problem: Problem, paper: SurrogateFit) -> BorderedStart:
     )
     is_markov = issubclass(kinematics[0], MarkovKinematics)
     information, shift = jax.device_get(jax.jit(state_information)(paper.surrogate.sites, problem.prior))
-    terms_shape = (pulses, 4, 1 + len(vector))
+    pivot = np.asarray(jax.jit(features)(density, vector))
+    terms_shape = (pulses, 4, 1 + len(pivot))
     surrogate: Any = (
         density,
         vector,
         np.diag(_FIRST_WIDTH * reach),
         np.zeros(()),
         identity_map(len(vector)),
-        vector,
+        pivot,
         np.moveaxis(information, -1, 0),
-        np.pad(shift.T[..., None], ((0, 0), (0, 0), (0, len(vector)))),
+        np.pad(shift.T[..., None], ((0, 0), (0, 0), (0, len(pivot)))),
         np.ones((pulses - 1, 4)) * (1 if is_markov or "precision" in shared else known["precision"]),
         None if is_markov and terms == ("state",) else np.zeros(terms_shape),
     )

@@ -27,6 +27,7 @@ def _not_a_switch(value: Any) -> Any:
 
 Number = Annotated[float, pydantic.BeforeValidator(_not_a_switch), pydantic.Field(ge=-1e15, le=1e15)]
 Positive = Annotated[Number, pydantic.Field(ge=1e-15)]
+Size = Annotated[Number, pydantic.Field(ge=0)]
 Count = Annotated[int, pydantic.BeforeValidator(_not_a_switch), pydantic.Field(ge=1, le=2**31)]
 Point = Annotated[list[Number], pydantic.Field(min_length=2, max_length=2)]
 Numbers = Annotated[list[Number], pydantic.Field(min_length=1, max_length=64)]

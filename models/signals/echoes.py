@@ -184,6 +184,13 @@ def beam_power(profile: Array, sensor: Sensors, distance: Array, sine: Array) ->
     return _power(profile, sensor.elements, distance / sensor.spacing, sine)
 
 
+def phased_beam_power(profile: Array, sensor: Sensors, distance: Array, sine: Array, phase: Array) -> Array:
+    """`beam_power` for channels that each add a `phase`, in turns."""
+    cos, sin = cos_sin_of_turns(sensor.elements * sine + phase)
+    real, imaginary = _interpolate(profile, distance / sensor.spacing)[0]
+    return jnp.sum(real * cos + imaginary * sin) ** 2 + jnp.sum(imaginary * cos - real * sin) ** 2
+
+
 def pulse_power(
     profiles: Float[Array, "radar knot 2 channel"], sensors: Sensors, position: Float[Array, " 2"]
 ) -> Float[Array, " radar"]:

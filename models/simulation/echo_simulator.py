@@ -7,12 +7,41 @@ import jax
 import numpy as np
 
 from mrblat.models.likelihood import Amplitude, RadarEcho
-from mrblat.models.signals.echoes import Echoes
+from mrblat.models.signals.echoes import Echoes, spline_basis
 from mrblat.models.signals.reduction import Reducer
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.simulator import simulate
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_bytes
+
+
+class _Faulty(NamedTuple):
+    scenario: Scenario
+    unit_strength: np.ndarray
+    """κ (radar) of 1 m² of cross-section."""
+
+    def profiles(self, blank: Any, seed: int, amplitude: Amplitude) -> np.ndarray:
+        """Of the scatterers, without noise."""
+        points, sensors, knots = self.scenario.scatterers(seed), blank.sensors, blank.profiles.shape[1]
+        gain = (
+            points.gain
+            * self.unit_strength[:, None]
+            * np.exp(-1j * sensors.carrier_wavenumber[:, None] * points.measured_range)
+        )
+        if amplitude == "fluctuating":
+            fading = np.random.default_rng([seed, 7]).normal(0, 0.5**0.5, (*gain.shape[:2], 2)).view(complex)
+            gain = gain * np.where(points.is_target, fading, 1)
+        share = blank.channel_share / np.sqrt(np.maximum(blank.channel_share.sum(-1, keepdims=True), 1e-300))
+        total = np.zeros((*gain.shape[:2], knots, share.shape[-1]), complex)
+        for radar, wavenumber in enumerate(sensors.wavenumber):
+            basis = sensors.spectrum[radar, :, None] * spline_basis(wavenumber, sensors.spacing[radar], knots)
+            ranges, places = np.unique(points.measured_range[:, radar], return_inverse=True)
+            shapes = (np.exp(-1j * np.outer(ranges, wavenumber)) @ basis)[places.reshape(len(gain), -1)]
+            steering = np.exp(2j * np.pi * sensors.elements[radar] * points.sine[:, radar, :, None])
+            total[:, radar] = shapes.mT @ (
+                gain[:, radar, :, None] * steering * (points.channel_gain[radar] * share[:, radar, None])
+            )
+        return np.stack([total.real, total.imag], axis=-2)
 
 
 class EchoSimulator(NamedTuple):
@@ -23,6 +52,7 @@ class EchoSimulator(NamedTuple):
     states: np.ndarray
     strength: np.ndarray
     """κ (radar) in m², from the radar equation."""
+    faulty: "_Faulty | None" = None
 
     @classmethod
     def of(cls, scenario: Scenario, snr_offset: float = 0.0) -> "EchoSimulator":
@@ -40,7 +70,9 @@ class EchoSimulator(NamedTuple):
         assert nearest.template is not None and nearest.noise_variance is not None
         filter_gain = nearest.iq.shape[2] * np.sum(nearest.template**2 / nearest.noise_variance, axis=1)
         power = scenario.waveform.received_power(np.array(1.0), scenario.cross_section) * 10 ** (snr_offset / 10)
-        return cls(blank, scenario.states, np.sqrt(power * filter_gain) + 1e-300)
+        unit = scenario.waveform.received_power(np.array(1.0), 1.0) * 10 ** (snr_offset / 10)
+        faulty = _Faulty(scenario, np.sqrt(unit * filter_gain)) if scenario.faults else None
+        return cls(blank, scenario.states, np.sqrt(power * filter_gain) + 1e-300, faulty)
 
     def with_profiles(self, profiles: Any) -> Echoes:
         return self.blank._replace(profiles=profiles)
@@ -48,7 +80,11 @@ class EchoSimulator(NamedTuple):
     @in_float64
     def draw(self, seed: int, amplitude: Amplitude = "constant") -> Echoes:
         """The random numbers are not those of a fit with the same `seed`."""
-        return self.with_profiles(np.asarray(_draw(self, jax.random.fold_in(jax.random.key(seed), 2**31), amplitude)))
+        key, plain = jax.random.fold_in(jax.random.key(seed), 2**31), self._replace(faulty=None)
+        if self.faulty is None:
+            return self.with_profiles(np.asarray(_draw(plain, key, amplitude)))
+        noise = np.asarray(_draw(plain._replace(strength=np.full_like(self.strength, 1e-300)), key, amplitude))
+        return self.with_profiles(noise + self.faulty.profiles(self.blank, seed, amplitude))
 
 
 @functools.partial(jax.jit, static_argnames="amplitude")

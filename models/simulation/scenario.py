@@ -7,8 +7,10 @@ from scipy.constants import Boltzmann
 
 from mrblat.models.prior import Prior
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT
+from mrblat.models.simulation.faults import Faults, Scatterers, scatterers
 from mrblat.models.simulation.tracks import Track
 from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import naming
 from mrblat.models.support.limits import check_count
 
 _MOST_TIME_SAMPLES = 2**22
@@ -104,6 +106,8 @@ class Scenario:
     cross_section: float = 0.05
     prior: Prior = field(default_factory=Prior)
     """What a study of this scenario fits with."""
+    faults: Faults = field(default_factory=Faults)
+    """What is simulated, and not stated in the recording."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "time", np.asarray(self.time, float))
@@ -123,6 +127,7 @@ class Scenario:
         check_count("radars", len(self.radars))
         check_count("channels", max(len(radar.virtual_elements) for radar in self.radars))
         self.prior.check_radar_count(len(self.radars))
+        self.faults.check_radar_count(len(self.radars))
 
     @classmethod
     def from_track(cls, track: Track, radars: tuple[Radar, ...] = PAPER_RADARS, pulse_rate: float = 10.0) -> "Scenario":
@@ -139,6 +144,18 @@ class Scenario:
                 f"At pulse {pulse} the target is {distance[pulse, radar]:.4g} m from radar {radar}. Keep it "
                 f"between one wavelength and the waveform's `max_range` ({self.waveform.max_range:g} m), or raise that."
             )
+
+    def scatterers(self, seed: int) -> Scatterers:
+        """The target with its faults, and any reflectors. Each must lie in the receive window."""
+        places, boresights = (
+            np.array(own, float) for own in zip(*((r.position, r.boresight) for r in self.radars), strict=True)
+        )
+        channels = max(len(radar.virtual_elements) for radar in self.radars)
+        found = scatterers(self.faults, self.time, self.states, self.cross_section, places, boresights, channels, seed)
+        for extreme in (found.measured_range.min(-1), found.measured_range.max(-1)):
+            with naming("With its faults and reflectors"):
+                self.check_ranges(extreme)
+        return found
 
     def with_radar_count(self, count: int) -> "Scenario":
         """`count` radars, evenly along the path through the present ones. Each is a copy of the nearest."""

@@ -15,11 +15,13 @@ from mrblat.models.formats.toml_files import (
     Point,
     Positive,
     Section,
+    Size,
     beside,
     checked,
     read_toml,
 )
 from mrblat.models.prior import Prior
+from mrblat.models.simulation.faults import Faults
 from mrblat.models.simulation.scenario import Radar, Scenario, Waveform, pulse_times
 from mrblat.models.simulation.tracks import Arc, Leg, Stop, Straight, Track
 from mrblat.models.support.errors import InputError
@@ -27,11 +29,9 @@ from mrblat.models.support.files import PathLike, existing_file, naming
 
 BUILT_IN = ("track-a", "track-b")
 
-_Several = Annotated[
-    list[Positive],
-    pydantic.BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
-    pydantic.Field(min_length=1),
-]
+_AsList = pydantic.BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+_Several = Annotated[list[Positive], _AsList, pydantic.Field(min_length=1)]
+_PerRadar = Annotated[list[Number], _AsList, pydantic.Field(min_length=1)]
 _LEGS: dict[str, tuple[type, tuple[str, ...]]] = {
     "arc": (Arc, ("radius_m", "turn_deg")),
     "straight": (Straight, ("length_m",)),
@@ -66,7 +66,7 @@ class _Leg(Section):
 
 
 class _Track(Section):
-    cross_section_m2: Annotated[Number, pydantic.Field(ge=0)] = Scenario.cross_section
+    cross_section_m2: Size = Scenario.cross_section
     start_m: Point | None = None
     heading_deg: Number | None = None
     speed_m_s: Positive = Track.speed
@@ -89,6 +89,30 @@ class _Prior(Section):
     strength_log_sd: _Several = [Prior.strength_log_sd]
 
 
+class _Reflector(Section):
+    position_m: Point
+    cross_section_m2: Size
+
+
+class _Faults(Section):
+    boresight_deg: _PerRadar = [0.0]
+    boresight_sd_deg: Size = 0.0
+    range_bias_m: _PerRadar = [0.0]
+    range_bias_sd_m: Size = 0.0
+    clock_s: _PerRadar = [0.0]
+    clock_sd_s: Size = 0.0
+    channel_phase_sd_deg: Size = 0.0
+    height_m: Number = 0.0
+    height_sd_m: Size = 0.0
+    wander_sd_m: Size = 0.0
+    wander_time_s: Size = Faults.wander_time_s
+    wander_shared: bool = False
+    reflectors: list[_Reflector] = []
+    extent_m: Size = 0.0
+    multipath_share: Size = 0.0
+    multipath_m: Size = Faults.multipath_m
+
+
 class _PriorFile(Section):
     prior: _Prior
 
@@ -98,6 +122,7 @@ class _Scenario(Section):
     track: _Track
     waveform: _Waveform = _Waveform()
     prior: _Prior = _Prior()
+    faults: _Faults = _Faults()
 
 
 _LEG_KEYS = {"start_m", "heading_deg", "speed_m_s", "acceleration_m_s2", "legs"}
@@ -126,6 +151,7 @@ def load_scenario_and_track(name: PathLike) -> tuple[Scenario, Track | FlightLog
             _waveform(stated.waveform),
             stated.track.cross_section_m2,
             _prior(stated.prior),
+            _faults(stated.faults),
         )
     return scenario, track
 
@@ -134,7 +160,11 @@ def load_prior(path: PathLike) -> Prior:
     """The `[prior]` table of a TOML file, which may be a whole scenario."""
     path = existing_file(path, "a TOML file with a [prior] table")
     with naming(path):
-        tables = {name: table for name, table in read_toml(path).items() if name not in ("radars", "track", "waveform")}
+        tables = {
+            name: table
+            for name, table in read_toml(path).items()
+            if name not in ("radars", "track", "waveform", "faults")
+        }
         return _prior(checked(tables, _PriorFile).prior)
 
 
@@ -179,6 +209,11 @@ def _leg(stated: _Leg, number: int) -> Leg:
     if set(values) != set(keys):
         raise InputError(f"`track.legs[{number}]` is of kind {stated.kind}, so give it `{'` and `'.join(keys)}` only.")
     return kind(*(values[key] for key in keys))
+
+
+def _faults(stated: _Faults) -> Faults:
+    values = {name: own[0] if isinstance(own, list) and len(own) == 1 else own for name, own in stated}
+    return Faults(**values | {"reflectors": [(*own.position_m, own.cross_section_m2) for own in stated.reflectors]})
 
 
 def _prior(stated: _Prior) -> Prior:

@@ -1,9 +1,11 @@
 """Radar data for a scenario, by the paper's (1) and (2)."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.fft
 
-from mrblat.models.signals.geometry import SPEED_OF_LIGHT, facing_vector, range_and_sine
+from mrblat.models.signals.geometry import SPEED_OF_LIGHT
 from mrblat.models.signals.recording import Recording
 from mrblat.models.simulation.scenario import Scenario, Waveform
 from mrblat.models.simulation.scenario_files import load_scenario
@@ -25,7 +27,7 @@ def simulate(
     time_domain: bool = False,
     progress: bool = False,
 ) -> Recording:
-    """Simulate Z, the matched-filter output of every virtual channel, on the chirp's band.
+    """Simulate Z, the matched-filter output of every virtual channel, on the chirp's band, in the scenario's frame.
 
     `snr_offset` in dB scales the echo and leaves the noise draw as it is. By default the received
     spectrum is drawn directly, as in (2). With `time_domain`, every delayed chirp and noise sample of (1)
@@ -44,18 +46,16 @@ def simulate(
     chirp_spectrum = scipy.fft.fft(waveform.chirp(waveform.sample_times))[band]
 
     check_iq_size((len(scenario.time), *elements.shape, len(band)), 8, MOST_ARRAY_BYTES)
-    delay, gain = _propagation(scenario, elements)
-    gain = gain * 10 ** (snr_offset / 20)
-    iq = np.empty((*gain.shape, len(band)), np.complex64)
+    delays, gains = _propagation(scenario, elements, seed)
+    iq = np.empty((len(delays), *elements.shape, len(band)), np.complex64)
     with progress_bar("simulate", len(iq), "pulse", progress) as bar:
-        for pulse in range(len(iq)):
+        for pulse, delay in enumerate(delays):
+            gain = gains(pulse) * 10 ** (snr_offset / 20)
             if time_domain:
-                samples = received_samples(waveform, delay[pulse], gain[pulse], random)
-                spectrum = scipy.fft.fft(samples)[..., band]
+                spectrum = scipy.fft.fft(received_samples(waveform, delay, gain, random))[..., band]
             else:
-                delayed = chirp_spectrum * np.exp(-2j * np.pi * baseband[band] * delay[pulse, :, None, None])
-                noise = _complex_noise(random, iq.shape[1:], count * waveform.noise_variance)
-                spectrum = gain[pulse, ..., None] * delayed + noise
+                delayed = chirp_spectrum * np.exp(-2j * np.pi * baseband[band] * delay[..., None])
+                spectrum = gain @ delayed + _complex_noise(random, iq.shape[1:], count * waveform.noise_variance)
             iq[pulse] = spectrum * chirp_spectrum.conj()
             bar.update()
 
@@ -79,12 +79,14 @@ def simulate(
 def received_samples(
     waveform: Waveform, delay: np.ndarray, gain: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
-    """Equation (1) for one pulse: (radar, channel, time sample), from `delay` (radar) and `gain`.
+    """Equation (1) for one pulse: (radar, channel, time sample), for each scatterer's `delay` and `gain`.
 
+    Those are (radar, scatterer) and (radar, channel, scatterer), and one scatterer needs no axis.
     With time division each transmitter has a receive window to itself, so a channel holds one chirp
     and noise of its own.
     """
-    echo = gain[..., None] * waveform.chirp(waveform.sample_times - delay[:, None, None])
+    delay, gain = delay.reshape(len(delay), -1), gain.reshape(*gain.shape[:2], -1)
+    echo = gain @ waveform.chirp(waveform.sample_times - delay[..., None])
     return echo + _complex_noise(random, echo.shape, waveform.noise_variance)
 
 
@@ -99,16 +101,18 @@ def _virtual_elements(scenario: Scenario) -> np.ndarray:
     return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows])
 
 
-def _propagation(scenario: Scenario, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The delay τ (pulse, radar), and α·A (pulse, radar, channel) with the carrier's phase."""
-    waveform = scenario.waveform
-    distance, sine = range_and_sine(
-        scenario.states[:, None, :2],
-        np.array([radar.position for radar in scenario.radars], float),
-        facing_vector(np.array([radar.boresight for radar in scenario.radars], float)),
-    )
-    scenario.check_ranges(distance)
-    delay = 2 * distance / SPEED_OF_LIGHT
-    turns = np.nan_to_num(elements) * sine[..., None] - waveform.carrier_frequency * delay[..., None]
-    magnitude = np.sqrt(waveform.received_power(distance, scenario.cross_section))
-    return delay, magnitude[..., None] * np.exp(2j * np.pi * turns)
+def _propagation(scenario: Scenario, elements: np.ndarray, seed: int) -> tuple[np.ndarray, Callable[[int], np.ndarray]]:
+    """The delay τ (pulse, radar, scatterer), and by pulse α·A (radar, channel, scatterer) with the carrier's phase."""
+    waveform, places = scenario.waveform, np.array([radar.position for radar in scenario.radars], float)
+    scenario.check_ranges(np.linalg.norm(scenario.states[:, None, :2] - places, axis=-1))
+    points = scenario.scatterers(seed)
+    delay, unit = 2 * points.measured_range / SPEED_OF_LIGHT, np.sqrt(waveform.received_power(np.array(1.0), 1.0))
+
+    def gain(pulse: int) -> np.ndarray:
+        turns = (
+            np.nan_to_num(elements)[..., None] * points.sine[pulse, :, None]
+            - waveform.carrier_frequency * delay[pulse, :, None]
+        )
+        return unit * points.gain[pulse, :, None] * points.channel_gain[..., None] * np.exp(2j * np.pi * turns)
+
+    return delay, gain

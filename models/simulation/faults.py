@@ -1,0 +1,179 @@
+"""What a simulation can hold that its recording does not state, and the point scatterers that it then consists of."""
+
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline
+
+from mrblat.models.signals.installation import Installation
+from mrblat.models.support.errors import InputError
+
+_BODY_SCATTERERS, _MULTIPATH_SCATTERERS = 12, 12
+_MOST_REFLECTORS = 1000
+
+
+@dataclass(frozen=True)
+class Faults:
+    """An error of each radar is the sum of a stated part, one value or one a radar, and of a normal draw for each seed.
+
+    Their signs are those of `Installation`. docs/real-radars.md describes each.
+    """
+
+    boresight_deg: Any = 0.0
+    boresight_sd_deg: float = 0.0
+    range_bias_m: Any = 0.0
+    range_bias_sd_m: float = 0.0
+    clock_s: Any = 0.0
+    clock_sd_s: float = 0.0
+    channel_phase_sd_deg: float = 0.0
+    height_m: float = 0.0
+    height_sd_m: float = 0.0
+    wander_sd_m: float = 0.0
+    """Of the echo's centre about the target's, in x and in y."""
+    wander_time_s: float = 0.5
+    """Its correlation time, and that of an extended target's scatterers. 0 is new at each pulse."""
+    wander_shared: bool = False
+    """Whether all radars see the same centre."""
+    reflectors: tuple[tuple[float, float, float], ...] = ()
+    """Static ones: x and y in m, and the cross-section in m²."""
+    extent_m: float = 0.0
+    """The diameter of the disc that holds the target's scatterers."""
+    multipath_share: float = 0.0
+    """The power that comes by longer ways, over the direct echo's."""
+    multipath_m: float = 1.0
+    """The mean range by which it lags."""
+
+    def __post_init__(self) -> None:
+        for name in (own.name for own in fields(self)):
+            try:
+                value = np.asarray(getattr(self, name), float)
+            except (TypeError, ValueError):
+                value = np.array(np.nan)
+            if name == "reflectors":
+                is_valid = value.size == 0 or (
+                    value.shape[1:] == (3,) and len(value) <= _MOST_REFLECTORS and (value[:, 2] >= 0).all()
+                )
+                wanted = f"up to {_MOST_REFLECTORS} rows of x, y and a cross-section"
+            elif name in _PER_RADAR:
+                is_valid, wanted = value.ndim <= 1, "one finite value, or one for each radar"
+            else:
+                is_valid, wanted = (
+                    value.ndim == 0 and (name == "height_m" or value >= 0),
+                    "one finite value, and no negative size",
+                )
+            if not (is_valid and np.isfinite(value).all()):
+                raise InputError(f"The fault `{name}` is {getattr(self, name)!r:.60}. Give {wanted}.")
+            if value.ndim:
+                object.__setattr__(
+                    self, name, tuple(map(tuple, value.tolist())) if value.ndim == 2 else tuple(value.tolist())
+                )
+
+    def __bool__(self) -> bool:
+        return self != Faults()
+
+    def check_radar_count(self, radars: int) -> None:
+        for name in _PER_RADAR:
+            if np.shape(getattr(self, name)) not in ((), (radars,)):
+                raise InputError(f"The fault `{name}` needs one value, or one for each of {radars} radars.")
+
+    def draw(self, seed: int, radars: int, channels: int) -> Installation:
+        """The errors of the simulation with this seed, as NumPy arrays."""
+        normal = np.random.default_rng([seed, 5]).standard_normal
+        errors: tuple[Any, ...] = (
+            np.add(self.boresight_deg, self.boresight_sd_deg * normal(radars)),
+            np.add(self.range_bias_m, self.range_bias_sd_m * normal(radars)),
+            np.add(self.clock_s, self.clock_sd_s * normal(radars)),
+            self.channel_phase_sd_deg * normal((radars, channels)),
+            np.abs(self.height_m + self.height_sd_m * normal()),
+        )
+        return Installation(*errors)
+
+
+_PER_RADAR = ("boresight_deg", "range_bias_m", "clock_s")
+
+
+class Scatterers(NamedTuple):
+    """Each (pulse, radar, scatterer)."""
+
+    measured_range: np.ndarray
+    sine: np.ndarray
+    gain: np.ndarray
+    """Complex: √cross-section / distance², without the carrier's phase over `measured_range`."""
+    channel_gain: np.ndarray
+    """(radar, channel)."""
+    is_target: np.ndarray
+    """(scatterer)."""
+
+
+def scatterers(
+    faults: Faults,
+    time: np.ndarray,
+    states: np.ndarray,
+    cross_section: float,
+    places: np.ndarray,
+    boresights: np.ndarray,
+    channels: int,
+    seed: int,
+) -> Scatterers:
+    """In the frame of `states` and of the radars' `places`. It shares no geometry with the model's `sighting`."""
+    random, radars = np.random.default_rng([seed, 6]), len(places)
+    errors: Any = faults.draw(seed, radars, channels)
+    centre = _positions(time, states, time[:, None] + errors.clock_offset)
+    centre = centre + faults.wander_sd_m * _drifting(
+        random, time, faults.wander_time_s, (1 if faults.wander_shared else radars, 2)
+    )
+
+    def speckle(count: int) -> np.ndarray:
+        return _drifting(random, time, faults.wander_time_s, (radars, count, 2)).view(complex)[..., 0] / np.sqrt(
+            2 * count
+        )
+
+    offsets, weights, lags = np.zeros((1, 2)), np.ones((len(time), radars, 1), complex), np.zeros((radars, 1))
+    if faults.extent_m:
+        disc = (
+            faults.extent_m
+            / 2
+            * np.sqrt(random.random(_BODY_SCATTERERS))
+            * np.exp(2j * np.pi * random.random(_BODY_SCATTERERS))
+        )
+        offsets, weights, lags = (
+            (disc - disc.mean()).view(float).reshape(-1, 2),
+            speckle(len(disc)),
+            np.zeros((radars, len(disc))),
+        )
+    if faults.multipath_share:
+        offsets = np.r_[offsets, np.zeros((_MULTIPATH_SCATTERERS, 2))]
+        weights = np.concatenate([weights, np.sqrt(faults.multipath_share) * speckle(_MULTIPATH_SCATTERERS)], -1)
+        lags = np.c_[lags, random.exponential(faults.multipath_m, (radars, _MULTIPATH_SCATTERERS))]
+
+    reflectors = np.reshape(faults.reflectors, (-1, 3))
+    is_target = np.arange(len(offsets) + len(reflectors)) < len(offsets)
+    still = np.broadcast_to(reflectors, (len(time), radars, len(reflectors), 3))
+    points = np.concatenate([centre[:, :, None] + offsets, still[..., :2]], 2) - places[:, None]
+    distance = np.sqrt(np.sum(points**2, -1) + is_target * errors.height**2)
+    angle = np.deg2rad(boresights + errors.boresight_error)[:, None]
+    return Scatterers(
+        distance + errors.range_bias[:, None] + np.pad(lags, ((0, 0), (0, len(reflectors)))),
+        (points[..., 0] * np.cos(angle) - points[..., 1] * np.sin(angle)) / np.maximum(distance, 1e-300),
+        np.concatenate([np.sqrt(cross_section) * weights, np.sqrt(still[..., 2])], -1)
+        / np.maximum(distance, 1e-100) ** 2,
+        np.exp(1j * np.deg2rad(errors.channel_phase)),
+        is_target,
+    )
+
+
+def _positions(time: np.ndarray, states: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """On the cubic through the states, and straight on past either end."""
+    inside = np.clip(at, time[0], time[-1])
+    end_velocity = np.where((at < time[0])[..., None], states[0, 2:], states[-1, 2:])
+    curve = CubicHermiteSpline(time, states[:, :2], states[:, 2:])(inside) if len(time) > 1 else states[0, :2]
+    return curve + (at - inside)[..., None] * end_velocity
+
+
+def _drifting(random: np.random.Generator, time: np.ndarray, memory: float, shape: tuple[int, ...]) -> np.ndarray:
+    """(pulse, *shape): Ornstein-Uhlenbeck processes of unit variance."""
+    values = random.standard_normal((len(time), *shape))
+    for pulse, kept in enumerate(np.exp(-np.diff(time) / memory) if memory else (), 1):
+        values[pulse] = kept * values[pulse - 1] + np.sqrt(1 - kept**2) * values[pulse]
+    return values
