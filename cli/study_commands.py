@@ -22,7 +22,7 @@ from mrblat.cli.options import (
     Workers,
 )
 from mrblat.comparisons.benchmarks.parts import PARTS
-from mrblat.comparisons.studies import calibration
+from mrblat.comparisons.studies import calibration, fault_study
 from mrblat.comparisons.studies.reproduction import PAPER_RUNS
 from mrblat.comparisons.studies.runs import DEFAULT_BATCH
 
@@ -97,6 +97,26 @@ def calibrate(
         progress=not quiet,
     )
     print(f"{done}\n\nWrote {out / 'calibration.csv'} and {out / 'calibration.png'}")
+
+
+def faults(
+    out: Folder,
+    runs: Annotated[
+        int, typer.Option(metavar="N", help="Runs of each fault, size and layout.")
+    ] = fault_study.DEFAULT_RUNS,
+    modelled_runs: Annotated[
+        int, typer.Option(metavar="N", help="Runs with each fault in the model. 0 leaves them out.")
+    ] = fault_study.DEFAULT_MODELLED_RUNS,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Measure what the faults of real radars cost, and whether they are warned about."""
+    done = comparisons.fault_study(
+        out, runs, modelled_runs=modelled_runs, seed=seed, workers=workers, scheduler=scheduler, progress=not quiet
+    )
+    print(f"{done}\n\nThe figure and the tables are in {out}")
 
 
 def reproduce(

@@ -5,6 +5,7 @@ from mrblat.comparisons.budget import Budget, error_budget
 from mrblat.comparisons.comparison import Comparison, compare, demo
 from mrblat.comparisons.reports.plots import plot_error, plot_sd, plot_track
 from mrblat.comparisons.studies.calibration import Calibration, calibrate
+from mrblat.comparisons.studies.fault_study import FaultStudy, fault_study
 from mrblat.comparisons.studies.monte_carlo import Study, load_study, study
 from mrblat.comparisons.studies.reproduction import Reproduction, reproduce
 
@@ -13,6 +14,7 @@ __all__ = [
     "Budget",
     "Calibration",
     "Comparison",
+    "FaultStudy",
     "Reproduction",
     "Study",
     "bench",
@@ -20,6 +22,7 @@ __all__ = [
     "compare",
     "demo",
     "error_budget",
+    "fault_study",
     "load_study",
     "plot_error",
     "plot_sd",

@@ -38,8 +38,8 @@ _METHODS = {
     "kalman": Method(fit_kalman, KalmanSettings(), reads_model=False),
     "detect-track": Method(fit_detect_track, DetectSettings(), reads_model=False),
     "network": Method(fit_network, NetworkSettings(), reads_model=False),
-    "nuts": Method(fit_nuts, NutsSettings()),
-    "structured": Method(fit_structured, StructuredSettings()),
+    "nuts": Method(fit_nuts, NutsSettings(), is_near_exact=True),
+    "structured": Method(fit_structured, StructuredSettings(), is_near_exact=True),
     "linear-response": Method(fit_linear_response, MrblatSettings(), reads_model=False),
     "svi-mrblat": Method(fit_svi_mrblat, SviSettings()),
     "svi-meanfield": Method(fit_svi_meanfield, SviSettings()),
@@ -47,6 +47,7 @@ _METHODS = {
     "svi-fullrank": Method(fit_svi_fullrank, SviSettings()),
     "laplace": Method(fit_laplace, DrawSettings()),
 }
+_FEWEST_DRAWS = 50  # for the check of jitter
 _BUILT_IN = frozenset(_METHODS)
 
 
@@ -147,7 +148,7 @@ def resolve_methods(
 def portable(method: str, settings: Settings, moments_only: bool = False) -> Method:
     """The method as a value that can go to another process. `moments_only` spares draws that nothing needs."""
     if moments_only and method in _BUILT_IN and isinstance(settings, DrawSettings):
-        settings = settings.model_copy(update={"draws": 2})
+        settings = settings.model_copy(update={"draws": _FEWEST_DRAWS if _METHODS[method].is_near_exact else 2})
     return _METHODS[method]._replace(settings=settings)
 
 

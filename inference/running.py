@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mrblat.inference.checks.fingerprint import prior_settings
+from mrblat.inference.checks.model_fit import check_result
 from mrblat.inference.checks.predictive import with_model_checks
-from mrblat.inference.checks.track_check import track_doubts
 from mrblat.inference.density.joint import PAPER_MODEL
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
@@ -36,6 +36,8 @@ class Method(NamedTuple):
     settings: Settings
     reads_model: bool = True
     """False for one that is derived for the paper's model, whatever the problem's is."""
+    is_near_exact: bool = False
+    """Whether its draws keep enough of the posterior to test the kinematics by."""
 
 
 @in_float64
@@ -47,7 +49,10 @@ def run_estimator(problem: Problem, name: str, method: Method, evidence: bool = 
     check_shape(problem, name, result)
     if evidence:
         result = with_model_checks(problem, result)
-    doubts = (*problem.doubts, *result.warnings, *track_doubts(problem, result.mean, result.covariance))
+    checked = check_result(
+        problem, result, problem.density if method.reads_model else problem.paper_density, method.is_near_exact
+    )
+    doubts = (*problem.doubts, *result.warnings, *checked.of_track)
     if not (method.reads_model or spec.is_papers):
         text = f"It assumed the paper's model, and not `{spec.name}`. Against that model it is one more approximation."
         doubts = (*doubts, Doubt(ASSUMED_PAPER_MODEL, text))
@@ -63,8 +68,8 @@ def run_estimator(problem: Problem, name: str, method: Method, evidence: bool = 
             "start": None if problem.given_start is None else (problem.given_start + problem.origin).tolist(),
             "prior": prior_settings(problem),
         },
-        warnings=(*doubts, *problem.misfit),
-        diagnostics=result.diagnostics | ({"misfit": list(problem.misfit)} if problem.misfit else {}),
+        warnings=(*doubts, *checked.of_model),
+        diagnostics=result.diagnostics | checked.diagnostics,
         fingerprint={},
         versions=dict(_versions()),
         seconds=seconds,

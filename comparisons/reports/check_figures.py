@@ -74,6 +74,23 @@ def predictive_figure(result: Result) -> Figure:
     return figure
 
 
+def left_out_figure(found: Mapping[str, Any], first_time: float) -> Figure:
+    """Of the radars that disagree the most, where there are many."""
+    figure, panels = panel_grid(2, 2, 5.0, 2.8)
+    elapsed, shown = np.array(found["time"]) - first_time, np.sort(np.argsort(found["p_value"])[:_MOST_RADARS])
+    for axes, (name, unit) in zip(panels, (("range", "m"), ("bearing", "deg")), strict=True):
+        offset, sd = (np.array(found[key], float) for key in (f"{name}_{unit}", f"{name}_sd_{unit}"))
+        for radar, nudge in zip(shown, np.linspace(-0.2, 0.2, len(shown)) * elapsed[0], strict=True):
+            label = f"radar {radar}" if name == "range" else None
+            axes.errorbar(
+                elapsed + nudge, offset[:, radar], 1.96 * sd[:, radar], fmt="o", markersize=3, linewidth=1, label=label
+            )
+        axes.axhline(0, color="k", linewidth=0.6)
+        axes.set(xlabel="time since the first pulse (s)", ylabel=f"{name} minus the others' ({unit})")
+    figure.legend(loc="outside lower center", ncols=_MOST_RADARS, frameon=False)
+    return figure
+
+
 def sampler_figure(view: str, result: Result, pulse: int) -> Figure | None:
     """One of ArviZ's views, of Λ_a, other latents and the position at `pulse`. None for chains that never moved."""
     precision = result.draws.get("precision", np.empty(0))

@@ -47,7 +47,7 @@ _SAMPLER_VIEWS = {
     "ess": "Bulk and tail ESS, which should grow in proportion to the draws.",
 }
 FIGURE_NAMES = (
-    *("track", "errors", "sd-ratio", "lag-correlation", "coverage", "process-noise", "predictive"),
+    *("track", "errors", "sd-ratio", "lag-correlation", "coverage", "process-noise", "predictive", "left-out"),
     *(f"nuts-{view}" for view in _SAMPLER_VIEWS),
 )
 
@@ -98,6 +98,7 @@ def sections(
     yield from _accuracy(metrics, results, truth, conditions)
     yield from _posterior(metrics, results, conditions)
     yield from _other_latents(metrics)
+    yield from _left_out(metrics)
     for result in results.values():
         if "max_rhat" in result.diagnostics:
             yield from _sampler(result, conditions, with_chains and result.method == "nuts")
@@ -232,6 +233,28 @@ def _other_latents(metrics: Mapping[str, Any]) -> Iterator[Section]:
             f"The posterior mean ± sd, and in brackets that sd over the reference's.{more}",
             Table(["latent", *latents], rows),
         )
+
+
+def _left_out(metrics: Mapping[str, Any]) -> Iterator[Section]:
+    scores = metrics["methods"]
+    checked = [
+        name
+        for name in (metrics["reference"], "structured", *scores)
+        if "leave_one_radar_out" in scores.get(name, {}).get("diagnostics", ())
+    ]
+    if not checked:
+        return
+    found = scores[checked[0]]["diagnostics"]["leave_one_radar_out"]
+    if np.isnan(np.array([found["range_m"], found["bearing_deg"]], float)).all():
+        return
+    yield Section(
+        "Leave one radar out",
+        "Each radar's range and bearing, minus what the other radars predict for it, over stretches of the track of "
+        f"{checked[0]}. It needs no truth. The 95% bars should cross zero. One faulty radar also moves the others' "
+        "predictions, and an error that all radars share can stay hidden.",
+        Table(["radar", "p-value"], [[str(radar), number(own, ".2g")] for radar, own in enumerate(found["p_value"])]),
+        ("left-out", check_figures.left_out_figure(found, metrics["time"][0])),
+    )
 
 
 def _sampler(result: Result, conditions: Conditions, with_chains: bool) -> Iterator[Section]:

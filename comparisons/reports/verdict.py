@@ -47,8 +47,8 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         opening = f"There is no reference, because {samplers[0]} failed a check. No method is scored against it."
     else:
         opening = "There is no reference. Add nuts to the methods to see how far they are from the exact posterior."
-    if misfit := next(iter(scores.values()))["diagnostics"].get("misfit"):
-        opening = f"{misfit[0]} That holds for every method, the exact posterior too. {opening}"
+    if misfit := scores[reference or next(iter(scores))]["diagnostics"].get("misfit"):
+        opening = f"{' '.join(misfit)} That holds for every method, the exact posterior too. {opening}"
     return [opening, *(_method(name, entry) for name, entry in scores.items() if name != reference)]
 
 

@@ -53,7 +53,9 @@ class Study:
 
 
 @dataclass(frozen=True)
-class _Case:
+class Case:
+    """One scenario with its methods: from a run's number to what it found."""
+
     simulator: EchoSimulator
     prior: Prior
     amplitude: Amplitude
@@ -122,7 +124,7 @@ def study(
         simulator = EchoSimulator.of(scenario if count is None else scenario.with_radar_count(count), offset)
         for prior in priors or [scenario.prior]:
             prior.check_radar_count(len(simulator.strength))
-            jobs.append(_Case(simulator, prior, amplitude, portables, seed, model))
+            jobs.append(Case(simulator, prior, amplitude, portables, seed, model))
             cases.append(
                 {"snr_offset": float(offset), "radars": len(simulator.strength), "prior": dataclasses.asdict(prior)}
             )

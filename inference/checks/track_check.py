@@ -24,11 +24,15 @@ _MOST_EXPECTED_SNR = 10.0  # a stronger echo counts as this one, so that one dee
 power_along = jax.jit(track_power)
 
 
-def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> tuple[str, ...]:
+def track_doubts(
+    problem: Problem, mean: np.ndarray, covariance: np.ndarray, power: np.ndarray | None = None
+) -> tuple[str, ...]:
+    """`power` is |c|² (pulse, radar), where the model does not look for the echo right on the track."""
     if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
         return (Doubt("diverged", "The fit diverged: its means or covariances are not finite."),)
     echoes, sensors = problem.echoes, problem.echoes.sensors
     evidence = target_bayes_factor(problem, mean[:, :2])
+    power = evidence.power if power is None else power
     has_target = evidence.log_bayes_factor > -np.log(FALSE_TARGET_RATE)
 
     recorded = np.flatnonzero(echoes.present.any(1))
@@ -36,9 +40,7 @@ def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> 
     strength = np.exp(estimate_log_strength(problem.device_echoes, problem.prior, mean[:, :2]))
     expected = strength**2 / distance**4 * echoes.channel_share.sum(-1)
     window = np.ones(min(_OUTSHONE_WINDOW, len(recorded)))
-    outshone = (
-        np.convolve(problem.peaks.is_far_above(evidence.power)[recorded].any(1), window, "valid") > len(window) / 2
-    )
+    outshone = np.convolve(problem.peaks.is_far_above(power)[recorded].any(1), window, "valid") > len(window) / 2
 
     is_clear = (problem.peaks.power > problem.peaks.threshold).any(1)
     on_track, at_peaks = (((abs(own) > _ENDFIRE_SINE) | ~echoes.present).all(1) for own in (sine, problem.peaks.sine))
@@ -56,7 +58,7 @@ def track_doubts(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> 
     for code, failed, finding in (
         (
             "lost",
-            has_target & silent_stretches(evidence.power[recorded], expected[recorded]),
+            has_target & silent_stretches(power[recorded], expected[recorded]),
             f"the echo is missing there, so the target is lost (false-alarm rate {FALSE_LOSS_RATE:g})",
         ),
         (

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax.tree_util import Partial
@@ -13,9 +12,10 @@ from jaxtyping import Array
 from numpyro.infer.svi import SVIRunResult
 
 from mrblat.inference.gaussian import small_matrices as sm
+from mrblat.inference.gaussian.gauss_markov import condition
 from mrblat.inference.guides import moved_guide
 from mrblat.inference.importance import log_weight
-from mrblat.inference.message_passing import algorithm, safeguards
+from mrblat.inference.message_passing import algorithm
 from mrblat.inference.message_passing.algorithm import MeanFieldState
 from mrblat.inference.message_passing.batch import pass_messages
 from mrblat.inference.message_passing.mean_field import gamma_shape
@@ -25,8 +25,9 @@ from mrblat.inference.problem import Problem, as_problem
 from mrblat.inference.svi.svi_mrblat import MeanFieldFamily
 from mrblat.inference.svi.training import Coordinates
 from mrblat.models.signals.recording import Recording
+from mrblat.models.signals.reduction import warn_of
 from mrblat.models.support import progress
-from mrblat.models.support.errors import InputError
+from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.float64 import in_float64, require_float64
 
 
@@ -78,10 +79,15 @@ class MessagePassing:
         if not isinstance(guide, MeanFieldGuide) or num_particles < 1:
             raise InputError("MessagePassing takes a MeanFieldGuide, and at least one particle.")
         self.guide, self.num_particles = guide, num_particles
+        if not (spec := guide._family.density.spec).is_papers:
+            text = (
+                f"The sweeps assume the paper's model, and ignore all that `{spec.name}` changes. Only the loss is its."
+            )
+            warn_of((Doubt("assumed-paper-model", text),))
 
     @in_float64
     def init(self, rng_key: Array) -> MessagePassingState:
-        """Before any sweep: each position where its own messages peak, and Λ_a at `initial_precision`."""
+        """Before any sweep: Λ_a at `initial_precision`, and the best q(φ_n) for that."""
         return MessagePassingState(
             _before_sweeps(self.guide._family, self.guide._settings.part(TrackerSettings)), rng_key
         )
@@ -124,11 +130,8 @@ class MessagePassing:
 @functools.partial(jax.jit, static_argnames="settings")
 def _before_sweeps(family: MeanFieldFamily, settings: TrackerSettings) -> MeanFieldState:
     time, prior = family.density.echoes.time, family.density.prior
-    # Where a pulse has no messages, it keeps the position that Algorithm 1 gave it.
-    position = jax.vmap(safeguards.first_state)(family.start.mean[:, :2], family.sites)[:, :2]
-    velocity: Any = jnp.gradient(position, time, axis=0)
-    window = Window.over(time, jnp.hstack([position, velocity]), family.sites, prior)
     empty: Any = algorithm.init(len(time), settings)
+    window = Window.over(time, condition(family.sites, time, empty.precision, prior).mean(), family.sites, prior)
     covariance, shape = algorithm.factor_covariances(window, empty.precision, settings), gamma_shape(time, prior)
     return empty._replace(window=window._replace(covariance=covariance), shape=shape, rate=shape / empty.precision)
 

@@ -107,9 +107,19 @@ def spline_basis(wavenumber: Any, spacing: Any, knots: int) -> Any:
     return basis / xp.sinc(step / (2 * np.pi)) ** SPLINE_TAPS * (xp.arange(knots) < knots - SPLINE_TAPS)
 
 
+def knot_ranges(spacing: float, knots: int) -> np.ndarray:
+    """In m."""
+    return spacing * (np.arange(knots) - _KNOTS_BEFORE_ZERO)
+
+
 def spline_weights(fraction: np.ndarray) -> np.ndarray:
     """(point, tap): the weights that interpolate at a `fraction` of the way from one knot to the next."""
     return np.vander(fraction, SPLINE_TAPS, increasing=True) @ _SPLINE
+
+
+def spline_slopes(fraction: np.ndarray) -> np.ndarray:
+    """The derivative of `spline_weights` in the fraction."""
+    return np.vander(fraction, SPLINE_TAPS - 1, increasing=True) * np.arange(1, SPLINE_TAPS) @ _SPLINE[1:]
 
 
 def cos_sin_of_turns(turns: Array) -> tuple[Array, Array]:

@@ -2,6 +2,8 @@
 
 import csv
 import dataclasses
+import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from conftest import PULSES
 from oracles import dense_posterior, diagonal_blocks
 from scipy import stats
 
-from mrblat.comparisons import bench, calibrate, load_study, study
+from mrblat.comparisons import bench, calibrate, fault_study, load_study, study
 from mrblat.comparisons.benchmarks.transcription import kinematic_matrices, unit_signal
 from mrblat.comparisons.scoring.cramer_rao import cramer_rao_rmse
 from mrblat.comparisons.scoring.rank_test import DRAWS, POINTS, ecdf_band, rank_test
@@ -18,8 +20,10 @@ from mrblat.comparisons.studies.runs import run_seed
 from mrblat.comparisons.studies.study_summary import interval_of_maximum
 from mrblat.inference import Problem, Result, methods, register_method
 from mrblat.inference.checks.track_check import power_along
-from mrblat.models import InputError, Prior, reduce_recording, simulate
+from mrblat.models import Arc, Faults, InputError, Prior, Track, reduce_recording, simulate
+from mrblat.models.real_radars import ModelKeys
 from mrblat.models.simulation.echo_simulator import EchoSimulator
+from mrblat.models.simulation.scenario import PAPER_RADARS
 
 pytestmark = pytest.mark.usefixtures("own_registry")
 
@@ -172,3 +176,34 @@ def test_the_interval_of_the_worst_pulse_covers_however_many_peaks_there_are(pea
         low, high = interval_of_maximum(np.sqrt(squares.mean(0)), np.sqrt(weights @ squares))
         held.append(low < 1 < high < 1.4)
     assert np.mean(held) > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 300)
+
+
+def test_the_bound_with_an_unknown_clock_grows_by_the_distance_flown(scenario):
+    # One radar cannot see its own clock, so the error adds to the position's in full.
+    simulator = EchoSimulator.of(
+        replace(scenario, radars=scenario.radars[:1], states=Track((0, 150), 0, (Arc(1e4, 1),)).states(scenario.time)),
+        20,
+    )
+    plain, unknown = cramer_rao_rmse(simulator), cramer_rao_rmse(simulator, ModelKeys(clock_sd_s=0.05))
+    np.testing.assert_allclose(unknown**2 - plain**2, 0.5**2, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_the_fault_study_counts_its_runs_and_finds_a_large_fault_costly_and_warned_of(tmp_path, monkeypatch):
+    module = sys.modules["mrblat.comparisons.studies.fault_study"]
+    kinds = {"boresight": ("°", (0.001, 3), lambda size: Faults(boresight_deg=size))}
+    for name, value in {
+        "_PULSES": PULSES,
+        "_CLEAN_REPEATS": 2,
+        "_KINDS": kinds,
+        "_LAYOUTS": {"line": PAPER_RADARS},
+    }.items():
+        monkeypatch.setattr(module, name, value)
+    done = fault_study(tmp_path, 2, modelled_runs=0, workers=0)
+    clean, mean_field, _, large = done.rows
+    assert [(row["method"], row["runs"], row["warned"]) for row in (clean, mean_field)] == [
+        ("structured", 4, 0),
+        ("mrblat", 4, 0),
+    ]
+    assert (large["poor"], large["poor_warned"], "2 of 2" in str(done)) == (2, 2, True)
+    assert large["rmse"] > 3 * clean["rmse"] and (tmp_path / "faults.png").exists()

@@ -1,0 +1,38 @@
+"""Whether the track follows a wandering echo centre. All radars may agree on that, so only the kinematics show it.
+
+Under the model, the accelerations of a posterior draw are as independent as the prior's. A real flight's persist.
+Those of a point that jitters about the target undo each other, so their sums over a few pulses are too small.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.stats import norm
+
+from mrblat.models.support.errors import Doubt
+
+FALSE_JITTER_RATE = 5e-4
+_LAGS = (1, 3, 8)
+_MOST_DRAWS = 50
+
+
+def jitter_doubts(draws: Mapping[str, np.ndarray], time: np.ndarray) -> tuple[str, ...]:
+    """For draws that keep the posterior's correlation over time."""
+    state, precision = (draws[name].reshape(-1, *draws[name].shape[2:]) for name in ("state", "precision"))
+    chosen, interval = slice(None, None, 1 + len(state) // _MOST_DRAWS), np.diff(time)[:, None]
+    steps = np.diff(state[chosen], axis=1)
+    steps[..., :2] = 2 * (steps[..., :2] - interval * state[chosen, :-1, 2:]) / interval
+    standard = steps / interval * np.sqrt(precision[chosen, None])
+    lags = range(1, min(max(_LAGS), len(interval) - 1) + 1)
+    if not lags:
+        return ()
+    products = np.cumsum([np.sum(standard[:, lag:] * standard[:, :-lag], 1).mean(0) for lag in lags], axis=0)
+    scores = products / np.sqrt(np.cumsum([len(interval) - lag for lag in lags]))[:, None]
+    # The mean over draws varies less than one draw's, so the rate is an upper bound.
+    if scores[[lag - 1 for lag in _LAGS if lag in lags]].min() > norm.ppf(FALSE_JITTER_RATE / (4 * len(_LAGS))):
+        return ()
+    text = (
+        "The track jitters to and fro, so it follows a wandering echo centre and not the target, and the sds are too "
+        "small. The target may be extended (give the model `extent_m`), or `time` may be irregular."
+    )
+    return (Doubt("jitter", text),)

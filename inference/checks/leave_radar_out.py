@@ -1,0 +1,55 @@
+"""Each radar against what the others predict for it, over stretches of the recording."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.stats import chi2
+
+from mrblat.inference.checks.linearised import Linearised, pseudo_inverse_root
+from mrblat.models.support.plain_values import plain
+
+_MOST_STRETCHES, _LEAST_PULSES = 12, 8
+
+
+class LeftOut(NamedTuple):
+    time: Float[np.ndarray, " stretch"]
+    offset: Float[np.ndarray, "stretch radar 2"]
+    """Measured minus predicted: the range in m, and sin θ. NaN where the others cannot predict it."""
+    sd: Float[np.ndarray, "stretch radar 2"]
+    p_value: Float[np.ndarray, " radar"]
+
+    def described(self) -> dict[str, Any]:
+        """For a result's diagnostics. The bearings are in degrees at boresight."""
+        offset, sd = (own * [1, 180 / np.pi] for own in (self.offset, self.sd))
+        names = {
+            "range_m": offset[..., 0],
+            "range_sd_m": sd[..., 0],
+            "bearing_deg": offset[..., 1],
+            "bearing_sd_deg": sd[..., 1],
+        }
+        return plain({"time": self.time, "p_value": self.p_value} | names)
+
+
+def leave_each_radar_out(measured: Linearised, echoes: Any) -> LeftOut:
+    """The others fix each pulse's position, and the weighted mean of the radar's misses is its offset."""
+    pulses = len(echoes.time)
+    edges = np.linspace(0, pulses, 1 + int(np.clip(pulses // _LEAST_PULSES, 1, _MOST_STRETCHES))).astype(int)
+    lobe = lobe_widths(echoes.sensors)
+    left = measured.information - measured.explained @ measured.explained.mT
+    score, information = (np.add.reduceat(own, edges[:-1]) for own in (measured.disagreement, left))
+    # An offset that is not known to within a lobe is beyond the linearisation.
+    root = lobe[..., None] * pseudo_inverse_root(information * lobe[..., None] * lobe[:, None], 1.0)
+    standard, freedom = np.einsum("bkai,bka->bki", root, score), np.any(root != 0, axis=2).sum((0, 2))
+    p_value = np.where(freedom > 0, chi2.sf(np.sum(standard**2, (0, 2)), np.maximum(freedom, 1)), 1.0)
+    is_known = np.einsum("bkai,bkci,bkca->bka", root, root, information) > 0.9
+    offset, sd = (
+        np.where(is_known, own, np.nan)
+        for own in (np.einsum("bkai,bki->bka", root, standard), np.linalg.norm(root, axis=-1))
+    )
+    return LeftOut(np.add.reduceat(echoes.time, edges[:-1]) / np.diff(edges), offset, sd, p_value)
+
+
+def lobe_widths(sensors: Any) -> Float[np.ndarray, "radar 2"]:
+    """In range and in sin θ."""
+    return np.stack([sensors.resolution, 1 / (np.ptp(sensors.elements, axis=1) + 0.5)], -1)
