@@ -4,7 +4,7 @@ from collections.abc import Container
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.stats import chi2, f
 
 from mrblat.inference.checks.leave_radar_out import LeftOut, leave_each_radar_out, lobe_widths
 from mrblat.inference.checks.linearised import Linearised, Seen, pseudo_inverse_root
@@ -103,10 +103,10 @@ def installation_doubts(
     remaining = measured.less(ranked[0].offsets) if ranked else measured
     still_off = leave_each_radar_out(remaining, echoes) if ranked else left_out
     unexplained = _unexplained(remaining, still_off, lobe)
-    if unexplained and still_off.p_value.min() < FALSE_FAULT_RATE and np.isfinite(still_off.offset).any():
+    if unexplained and still_off.freedom_of_drift:
         # Errors that drift pass for constant ones, unless those stand out from the drift too.
-        drift = np.nanmean((still_off.offset / still_off.sd) ** 2)
-        ranked = [test for test in ranked if test._replace(statistic=test.statistic / drift).p_value < FALSE_FAULT_RATE]
+        least = (f.isf(FALSE_FAULT_RATE, test.freedom, still_off.freedom_of_drift) * test.freedom for test in ranked)
+        ranked = [test for test, own in zip(ranked, least, strict=True) if test.statistic > own * still_off.drift]
     if ranked and not (doubts and ranked[0].kind.code == "boresight"):
         doubts.append(_named(ranked))
     doubts += unexplained

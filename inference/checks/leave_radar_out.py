@@ -19,6 +19,18 @@ class LeftOut(NamedTuple):
     sd: Float[np.ndarray, "stretch radar 2"]
     p_value: Float[np.ndarray, " radar"]
 
+    @property
+    def freedom_of_drift(self) -> int:
+        """Halved, since the radars' offsets are not independent of each other."""
+        return int(np.maximum(np.isfinite(self.offset).sum(0) - 1, 0).sum()) // 2
+
+    @property
+    def drift(self) -> float:
+        """The variance of the offsets about each radar's own mean, over what the noise explains."""
+        weight, offset = np.nan_to_num(self.sd**-2.0), np.nan_to_num(self.offset)
+        mean = np.sum(weight * offset, 0) / np.maximum(weight.sum(0), 1e-300)
+        return float(np.sum(weight * (offset - mean) ** 2) / (2 * self.freedom_of_drift))
+
     def described(self) -> dict[str, Any]:
         """For a result's diagnostics. The bearings are in degrees at boresight."""
         offset, sd = (own * [1, 180 / np.pi] for own in (self.offset, self.sd))

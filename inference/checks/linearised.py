@@ -19,10 +19,10 @@ _SMOOTHED_PULSES = 15
 
 
 class Seen(NamedTuple):
-    """Where the model looks for the echo, as NumPy arrays."""
+    """Where the model looks for the echo, each (pulse, radar)."""
 
-    measured_range: Float[np.ndarray, "pulse radar"]
-    sine: Float[np.ndarray, "pulse radar"]
+    measured_range: Any
+    sine: Any
     channel_phase: Any = 0.0
     """In degrees."""
 

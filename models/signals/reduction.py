@@ -102,7 +102,9 @@ class Reducer(NamedTuple):
             Doubt(
                 "noise-level",
                 f"The noise in radar {radar}'s `iq` is {band.noise_excess:+.1f} dB from its `noise_variance`, so the "
-                "uncertainties will be wrong. Correct the field, or leave it out to have it estimated.",
+                "uncertainties will be wrong. Correct the field, or leave it out to have it estimated."
+                + " Clutter and a second target count as noise too."
+                * (band.noise_excess > 0),
             )
             for radar, band in enumerate(bands)
             if abs(band.noise_excess) > _MOST_NOISE_MISMATCH_DB

@@ -37,7 +37,11 @@ class _Faulty(NamedTuple):
             basis = sensors.spectrum[radar, :, None] * spline_basis(wavenumber, sensors.spacing[radar], knots)
             ranges, places = np.unique(points.measured_range[:, radar], return_inverse=True)
             shapes = (np.exp(-1j * np.outer(ranges, wavenumber)) @ basis)[places.reshape(len(gain), -1)]
-            steering = np.exp(2j * np.pi * sensors.elements[radar] * points.sine[:, radar, :, None])
+            # From the radar's position, and not from the array's centre, so that scatterers interfere as in `simulate`.
+            elements = (
+                sensors.elements[radar] - sensors.elements[radar, 0] + self.scenario.radars[radar].virtual_elements[0]
+            )
+            steering = np.exp(2j * np.pi * elements * points.sine[:, radar, :, None])
             total[:, radar] = shapes.mT @ (
                 gain[:, radar, :, None] * steering * (points.channel_gain[radar] * share[:, radar, None])
             )

@@ -50,6 +50,7 @@ class Faults:
                 value = np.asarray(getattr(self, name), float)
             except (TypeError, ValueError):
                 value = np.array(np.nan)
+            is_valid: Any
             if name == "reflectors":
                 is_valid = value.size == 0 or (
                     value.shape[1:] == (3,) and len(value) <= _MOST_REFLECTORS and (value[:, 2] >= 0).all()

@@ -212,8 +212,9 @@ def _leg(stated: _Leg, number: int) -> Leg:
 
 
 def _faults(stated: _Faults) -> Faults:
-    values = {name: own[0] if isinstance(own, list) and len(own) == 1 else own for name, own in stated}
-    return Faults(**values | {"reflectors": [(*own.position_m, own.cross_section_m2) for own in stated.reflectors]})
+    values: dict[str, Any] = {name: own[0] if isinstance(own, list) and len(own) == 1 else own for name, own in stated}
+    values["reflectors"] = [(*own.position_m, own.cross_section_m2) for own in stated.reflectors]
+    return Faults(**values)
 
 
 def _prior(stated: _Prior) -> Prior:

@@ -181,7 +181,7 @@ def test_the_interval_of_the_worst_pulse_covers_however_many_peaks_there_are(pea
 def test_the_bound_with_an_unknown_clock_grows_by_the_distance_flown(scenario):
     # One radar cannot see its own clock, so the error adds to the position's in full.
     simulator = EchoSimulator.of(
-        replace(scenario, radars=scenario.radars[:1], states=Track((0, 150), 0, (Arc(1e4, 1),)).states(scenario.time)),
+        replace(scenario, radars=scenario.radars[:1], states=Track((0, 150), 0, (Arc(1e4, 2),)).states(scenario.time)),
         20,
     )
     plain, unknown = cramer_rao_rmse(simulator), cramer_rao_rmse(simulator, ModelKeys(clock_sd_s=0.05))

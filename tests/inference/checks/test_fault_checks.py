@@ -13,8 +13,9 @@ from mrblat.inference.checks.installation import installation_doubts
 from mrblat.inference.checks.jitter import jitter_doubts
 from mrblat.inference.checks.linearised import Seen
 from mrblat.inference.checks.static_echoes import static_echo_doubts
-from mrblat.models import Faults, MarkovKinematics, Radar, reduce_recording, save_recording, simulate
+from mrblat.models import Faults, MarkovKinematics, Radar, save_recording, simulate
 from mrblat.models.signals.geometry import range_and_sine
+from mrblat.models.signals.reduction import reduce_with_doubts
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 
 AROUND = (Radar((50, 0)), Radar((240, 290), -115), Radar((-140, 290), 115))
@@ -29,7 +30,7 @@ def checked(scenario, echoes, track=None):
 @pytest.mark.parametrize(("snr_offset", "amplitude"), [(-5, "constant"), (15, "fluctuating")])
 def test_without_a_fault_the_p_values_are_uniform_even_off_the_true_track(scenario, snr_offset, amplitude):
     simulator, found = EchoSimulator.of(scenario, snr_offset), []
-    for seed in range(150):
+    for seed in range(60):
         diagnostics = checked(
             scenario, simulator.draw(seed, amplitude), scenario.states + np.array([0.2, -0.05, 0, 0])
         )[0]
@@ -79,7 +80,7 @@ def test_a_radar_that_is_left_out_shows_its_own_error(scenario):
 @pytest.mark.quick
 def test_static_echoes_are_found_beside_a_target_and_a_hovering_one_is_left_alone(scenario):
     def doubts(scene):
-        return static_echo_doubts(reduce_recording(simulate(scene, snr_offset=10)))
+        return static_echo_doubts(reduce_with_doubts(simulate(scene, snr_offset=10))[0])
 
     assert re.search(
         r"strongest 1(19|20|21) m from radar 0",

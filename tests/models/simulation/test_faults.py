@@ -22,6 +22,7 @@ from mrblat.models import (
     reduce_recording,
     simulate,
 )
+from mrblat.models.signals.reduction import reduce_with_doubts
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 
 pytestmark = pytest.mark.quick
@@ -77,7 +78,10 @@ def test_a_studys_draws_hold_the_faults_as_the_samples_do(float64, short):
         1, 1, 0.3, 0.3, 0.02, 0.02, 10, 20, 5, 0.3, reflectors=[(0, 150, 0.02)], extent_m=2, multipath_share=1
     )
     faulty = replace(short, faults=faults)
-    drawn, reduced = EchoSimulator.of(faulty, 70).draw(3), reduce_recording(simulate(faulty, seed=3, snr_offset=70))
+    drawn, reduced = (
+        EchoSimulator.of(faulty, 70).draw(3),
+        reduce_with_doubts(simulate(faulty, seed=3, snr_offset=70))[0],
+    )
     for place in (short.states[:, :2], short.states[:, :2] + [15, 4], np.tile([0, 150], (3, 1))):
         assert_same(*(power_along(own.profiles, own.sensors, place) for own in (drawn, reduced)), 2e-3)
 
