@@ -151,6 +151,18 @@ def channel_values(profile: Array, sensor: Sensors, distance: Array) -> Array:
     return real + 1j * imaginary
 
 
+@jax.custom_jvp
+def _sums(terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    """One reduction with six outputs is one pass over the taps. Six reductions would be six."""
+    return jax.lax.reduce(terms, (0.0,) * len(terms), lambda a, b: tuple(map(jnp.add, a, b)), (0,))
+
+
+@_sums.defjvp
+def _sums_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    # JAX's own rule for such a reduction unrolls it, which doubles the time to compile a Newton step.
+    return _sums(*primals), tuple(term.sum(0) for term in tangents[0])
+
+
 def _power_and_gradient(profile: Array, elements: Array, cells: Array, sine: Array) -> tuple[Array, Array, Array]:
     cos, sin = cos_sin_of_turns(elements * sine)
     value, slope = _interpolate(profile, cells)
@@ -163,9 +175,7 @@ def _power_and_gradient(profile: Array, elements: Array, cells: Array, sine: Arr
         imaginary * elements,
         -real * elements,
     )
-    # One reduction with six outputs is one pass over the taps. Six reductions would be six.
-    sums = jax.lax.reduce(terms, (0.0,) * len(terms), lambda a, b: tuple(map(jnp.add, a, b)), (0,))
-    c_real, c_imaginary, range_real, range_imaginary, sine_real, sine_imaginary = sums
+    c_real, c_imaginary, range_real, range_imaginary, sine_real, sine_imaginary = _sums(terms)
     return (
         c_real**2 + c_imaginary**2,
         2 * (c_real * range_real + c_imaginary * range_imaginary),
