@@ -74,17 +74,37 @@ def log_weights(guide: Guide, key: Array, count: int, density: JointDensity) -> 
     return np.subtract(*_over_draws(lambda own, log_q: (_at_draws(density, own)[0], log_q), guide, key, count, density))
 
 
-def guide_sites(guide: Guide, density: JointDensity) -> tuple[set[str], bool]:
-    """The sites of `guide` that are not auxiliary, and whether its density can be evaluated at any of their values."""
-    found: dict[str, tuple[bool, bool]] = {}
+def guide_mismatch(guide: Guide, density: JointDensity) -> tuple[str | None, bool]:
+    """Why `guide` is none for this model, and whether its density can be evaluated at any values of the latents."""
+    shapes, computed, auxiliary = {}, set(), set()
 
     def record(guide: Partial, density: JointDensity) -> None:
         for name, site in handlers.trace(handlers.seed(guide, 0)).get_trace(*density.arguments).items():
-            if site["type"] == "sample":
-                found[name] = (bool(site["infer"].get("is_auxiliary")), isinstance(site["fn"], dist.Delta))
+            if site["type"] == "sample" and not site["is_observed"]:
+                shapes[name] = jnp.shape(site["value"])
+                if isinstance(getattr(site["fn"], "base_dist", site["fn"]), dist.Delta):
+                    computed.add(name)
+                if site["infer"].get("is_auxiliary"):
+                    auxiliary.add(name)
 
     jax.eval_shape(record, as_pytree(guide), density)
-    return {name for name, (is_auxiliary, _) in found.items() if not is_auxiliary}, not any(map(any, found.values()))
+    wanted, others = density.shapes, shapes.keys() - density.shapes.keys()
+    if missing := [name for name in wanted if name not in shapes]:
+        return f"does not sample {', '.join(missing)}. It needs {', '.join(wanted)}", False
+    if wrong := [name for name in wanted if shapes[name] != wanted[name]]:
+        return f"gives `{wrong[0]}` the shape {shapes[wrong[0]]}, and the model's is {wanted[wrong[0]]}", False
+    # A site that the latents are computed from is the guide's own, marked as auxiliary or not.
+    if stray := sorted((others & computed if computed else others) - auxiliary):
+        return (
+            f"samples `{stray[0]}`, which the model `{density.spec.name}` lacks. Give the guide's own `model=`",
+            False,
+        )
+    return None, not (computed or others)
+
+
+def check_guide(guide: Guide, density: JointDensity) -> None:
+    if (mismatch := guide_mismatch(guide, density)[0]) is not None:
+        raise InputError(f"The guide {mismatch}.")
 
 
 @in_float64
@@ -100,11 +120,7 @@ def log_importance_weights(
 ) -> np.ndarray:
     """log p − log q at independent draws of `guide`, for `model` with these arguments, in the frame of `echoes`."""
     density = bind(model, echoes, prior or Prior(), amplitude, np.zeros(2))
-    if unmatched := guide_sites(guide, density)[0] ^ set(density.spec.latents):
-        raise InputError(
-            f"The guide and the model `{density.spec.name}` differ in the site `{min(unmatched)}`. Give the guide's "
-            "own model as `model=`, and mark a site that only the guide has with infer={'is_auxiliary': True}."
-        )
+    check_guide(as_new_pytree(guide), density)
     return log_weights(as_new_pytree(guide), jax.random.key(seed), draws, density)
 
 
@@ -133,5 +149,5 @@ def pooled_latents(density: JointDensity, draws: Mapping[str, np.ndarray]) -> di
 def missing_latent(density: JointDensity, draws: Mapping[str, np.ndarray]) -> str | None:
     """The first latent of the model that `draws` lacks, or holds with another shape."""
     lead = draws["state"].shape[:2] if "state" in draws else ()
-    shapes = {site.name: site.shape for site in density.spec.globals} | {"state": (len(density.echoes.time), 4)}
+    shapes = density.shapes
     return next((name for name, shape in shapes.items() if np.shape(draws.get(name, ())) != (*lead, *shape)), None)

@@ -119,7 +119,7 @@ def _ranks(truth: dict[str, np.ndarray], draws: dict[str, np.ndarray], problem: 
 
     def joined(site: str) -> np.ndarray:
         """The truth above the draws, or NaN where either is absent."""
-        if site not in truth or np.shape(draws.get(site, ()))[1:] != truth[site].shape[1:]:
+        if site not in truth or site not in draws or draws[site].shape[1:] != truth[site].shape[1:]:
             return np.full((1 + DRAWS, max(4, np.size(truth.get(site, ())))), np.nan)
         return np.concatenate([truth[site], draws[site]])
 

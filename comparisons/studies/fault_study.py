@@ -222,9 +222,11 @@ def _pooled(
 
 def _crossing(sizes: Sequence[float], costs: Sequence[float], limit: float) -> str:
     """The size at which the cost first passes `limit`, between its neighbours on a log scale."""
-    first = next((index for index, cost in enumerate(costs) if cost > limit), None)
+    first = next((index for index, cost in enumerate(costs) if not cost <= limit), None)  # a diverged run's is NaN
     if not first:
         return f"over {sizes[-1]:g}" if first is None else f"under {sizes[0]:g}"
+    if not np.isfinite(costs[first]):
+        return f"under {sizes[first]:g}"
     pair = slice(first - 1, first + 1)
     return f"{float(f'{np.exp(np.interp(limit, costs[pair], np.log(sizes[pair]))):.2g}'):g}"
 

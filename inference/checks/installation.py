@@ -53,7 +53,7 @@ _KINDS = (
         "height_squared",
         "height",
         "the target seems about {size:.2g} m above or below the radars",
-        "Give the model `height_m` or `height_sd_m`",
+        "Give the model that `height_m`, or a `height_sd_m`",
     ),
 )
 
@@ -65,6 +65,7 @@ class _Test(NamedTuple):
     offsets: np.ndarray
     """Of the measurements, under the fitted errors."""
     finding: str
+    radar: int
 
     @property
     def p_value(self) -> float:
@@ -84,9 +85,9 @@ def installation_doubts(
     to_peak = np.einsum("nkai,ni->nka", measured.whitened_jacobian, measured.position_score) / lobe
     runs = np.array_split(to_peak, max(1, len(track) // 20))
     if np.median([np.abs(np.median(run, axis=0)).max() for run in runs]) > _MOST_LOBES_OFF:
-        return {}, ()
+        return {"fault_p_values": None}, ()
 
-    tests = [_tested(kind, measured, lobe) for kind in _KINDS if kind.site not in modelled]
+    tests = [_tested(kind, measured, lobe, seen.height) for kind in _KINDS if kind.site not in modelled]
     ranked = sorted((test for test in tests if test.p_value < FALSE_FAULT_RATE), key=lambda test: -test.merit)
     left_out, (phases, phase_p) = leave_each_radar_out(measured, echoes), _channel_phases(measured, echoes)
     doubts = []
@@ -107,7 +108,7 @@ def installation_doubts(
         # Errors that drift pass for constant ones, unless those stand out from the drift too.
         least = (f.isf(FALSE_FAULT_RATE, test.freedom, still_off.freedom_of_drift) * test.freedom for test in ranked)
         ranked = [test for test, own in zip(ranked, least, strict=True) if test.statistic > own * still_off.drift]
-    if ranked and not (doubts and ranked[0].kind.code == "boresight"):
+    if ranked and not (doubts and ranked[0].kind.code == "boresight" and ranked[0].radar in wrong):
         doubts.append(_named(ranked))
     doubts += unexplained
     p_values = {test.kind.code: test.p_value for test in tests} | {
@@ -116,7 +117,7 @@ def installation_doubts(
     return {"fault_p_values": p_values, "leave_one_radar_out": left_out.described()}, tuple(doubts)
 
 
-def _tested(kind: _Kind, measured: Linearised, lobe: np.ndarray) -> _Test:
+def _tested(kind: _Kind, measured: Linearised, lobe: np.ndarray, height: float) -> _Test:
     effect = getattr(measured.geometry, kind.effect)
     score, information = measured.of_errors(effect)
     is_shared = kind.code == "height"
@@ -126,15 +127,17 @@ def _tested(kind: _Kind, measured: Linearised, lobe: np.ndarray) -> _Test:
     root = pseudo_inverse_root(information, np.max(np.abs(effect) / lobe) ** 2 + 1e-300)
     standard = root.T @ score
     errors = root @ standard
-    if is_shared and errors[0] < 0:  # a square cannot be
-        standard, errors = 0 * standard, 0 * errors
+    if is_shared and errors[0] < -(height**2):  # a square cannot be negative
+        standard, errors = (own * -(height**2) / errors[0] for own in (standard, errors))
     # The radar to name is the one whose error alone explains the most.
     alone = score / np.maximum(np.diag(information), 1e-300) * root.any(1)
     radar = int(np.argmax(alone * score))
-    finding = kind.finding.format(radar=radar, size=np.sqrt(errors[0]) if is_shared else alone[radar])
+    finding = kind.finding.format(
+        radar=radar, size=np.sqrt(max(height**2 + errors[0], 0)) if is_shared else alone[radar]
+    )
     if not is_shared and alone[radar] * score[radar] < standard @ standard - chi2.isf(0.01, len(score)):
         finding += ", and others' are off too"
-    return _Test(kind, float(standard @ standard), int(root.any(0).sum()), effect * errors[:, None], finding)
+    return _Test(kind, float(standard @ standard), int(root.any(0).sum()), effect * errors[:, None], finding, radar)
 
 
 def _named(ranked: list[_Test]) -> Doubt:

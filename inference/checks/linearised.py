@@ -6,6 +6,7 @@ measurement. Taking out what a move of the position explains leaves the radars' 
 kinematics, so no manoeuvre can raise a false alarm, and to first order an error of the track changes nothing.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,10 @@ from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 
 from mrblat.models.signals.echoes import SPLINE_TAPS, spline_slopes, spline_weights
-from mrblat.models.signals.geometry import to_global, to_local
+from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
 
 _SMOOTHED_PULSES = 15
+_MATCHING_STEPS = 4
 
 
 class Seen(NamedTuple):
@@ -25,6 +27,7 @@ class Seen(NamedTuple):
     sine: Any
     channel_phase: Any = 0.0
     """In degrees."""
+    height: Any = 0.0
 
 
 class Geometry(NamedTuple):
@@ -117,6 +120,22 @@ class Linearised(NamedTuple):
     def less(self, offsets: Float[np.ndarray, "pulse radar 2"]) -> "Linearised":
         """For measurements from which these offsets are taken off."""
         return self._replace(score=self.score - np.einsum("nkab,nkb->nka", self.information, offsets))
+
+
+def moved_to_match(track: np.ndarray, echoes: Any, miss: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The track near `track` at which `miss`, a (pulse, radar, 2) of ranges and sines, is least for the radars."""
+    track = np.array(track)
+    weight = np.broadcast_to(echoes.slope_covariance.mean(0), echoes.slope_covariance.shape)
+    for _ in range(_MATCHING_STEPS):
+        jacobian = Geometry.along(track, echoes.sensors).by_position
+        root = pseudo_inverse_root((jacobian.mT @ weight @ jacobian).sum(1))
+        track[:, :2] -= (root @ root.mT @ (jacobian.mT @ weight @ miss(track)[..., None]).sum(1))[..., 0]
+    return track
+
+
+def flat_view(track: np.ndarray, sensors: Any) -> Float[np.ndarray, "pulse radar 2"]:
+    """The paper's ranges and sines."""
+    return np.stack(range_and_sine(track[:, None, :2], sensors.position, sensors.facing), -1)
 
 
 def pseudo_inverse_root(matrices: np.ndarray, least: Any = None) -> np.ndarray:

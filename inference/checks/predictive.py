@@ -17,7 +17,7 @@ from mrblat.inference.guides import as_pytree
 from mrblat.inference.importance import (
     WEIGHT_DRAWS,
     at_draws,
-    guide_sites,
+    guide_mismatch,
     last_states_and_log_q,
     log_weights,
     missing_latent,
@@ -36,12 +36,8 @@ _BOOTSTRAPS = 50
 def with_model_checks(problem: Problem, result: Result) -> Result:
     """`result` with all that its draws and guide allow. One that lacks a latent of the model gets nothing."""
     density, (weight_key, predictive_key) = problem.density, jax.random.split(jax.random.fold_in(problem.key, 1))
-    sites, has_density = (set(), False) if result.guide is None else guide_sites(result.guide, density)
-    guide = (
-        result.guide
-        if set(density.spec.latents) <= sites and result.draws.keys() & sites <= set(density.spec.latents)
-        else None
-    )
+    mismatch, has_density = (None, False) if result.guide is None else guide_mismatch(result.guide, density)
+    guide = None if mismatch else result.guide
     if guide is not None:
         found = _elbo_and_pareto_k(log_weights(guide, weight_key, WEIGHT_DRAWS, density), problem.random)
         result = dataclasses.replace(result, diagnostics=result.diagnostics | found)

@@ -25,19 +25,19 @@ power_along = jax.jit(track_power)
 
 
 def track_doubts(
-    problem: Problem, mean: np.ndarray, covariance: np.ndarray, power: np.ndarray | None = None
+    problem: Problem, mean: np.ndarray, covariance: np.ndarray, apparent: np.ndarray, power: np.ndarray | None
 ) -> tuple[str, ...]:
-    """`power` is |c|² (pulse, radar), where the model does not look for the echo right on the track."""
+    """Under another model, the echo lies on the `apparent` track, and its `power` |c|² (pulse, radar) may be given."""
     if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
         return (Doubt("diverged", "The fit diverged: its means or covariances are not finite."),)
     echoes, sensors = problem.echoes, problem.echoes.sensors
-    evidence = target_bayes_factor(problem, mean[:, :2])
+    evidence = target_bayes_factor(problem, apparent[:, :2])
     power = evidence.power if power is None else power
     has_target = evidence.log_bayes_factor > -np.log(FALSE_TARGET_RATE)
 
     recorded = np.flatnonzero(echoes.present.any(1))
-    distance, sine = range_and_sine(mean[:, None, :2], sensors.position, sensors.facing)
-    strength = np.exp(estimate_log_strength(problem.device_echoes, problem.prior, mean[:, :2]))
+    distance, sine = range_and_sine(apparent[:, None, :2], sensors.position, sensors.facing)
+    strength = np.exp(estimate_log_strength(problem.device_echoes, problem.prior, apparent[:, :2]))
     expected = strength**2 / distance**4 * echoes.channel_share.sum(-1)
     window = np.ones(min(_OUTSHONE_WINDOW, len(recorded)))
     outshone = np.convolve(problem.peaks.is_far_above(power)[recorded].any(1), window, "valid") > len(window) / 2

@@ -110,6 +110,11 @@ class JointDensity:
         return self.echoes, self.prior, self.spec.amplitude
 
     @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the latent sites."""
+        return {site.name: site.shape for site in self.spec.globals} | {"state": (len(self.echoes.time), 4)}
+
+    @property
     def shift(self) -> Float[Array, " 4"]:
         return jnp.pad(self.origin, (0, 2))
 

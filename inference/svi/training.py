@@ -22,11 +22,11 @@ from numpyro.optim import Adam
 
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.guides import Guide, as_new_pytree, with_parameters
-from mrblat.inference.importance import draw_from, log_weight, log_weights, missing_latent
+from mrblat.inference.importance import check_guide, draw_from, log_weight, log_weights
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
-from mrblat.models.support.errors import Doubt, InputError
+from mrblat.models.support.errors import Doubt
 from mrblat.models.support.progress import progress_bar
 
 _ROUND = 250
@@ -135,18 +135,8 @@ def _constrained(guide: Guide, transforms: dict[str, Callable], coordinates: Coo
 
 def fit_guide(problem: Problem, guide: Guide, settings: SviSettings) -> Result:
     """Train a plain NumPyro guide in its own unconstrained parameters, which may be nested, as a network's are."""
-    trace, latents = (
-        handlers.trace(handlers.seed(guide, problem.key)).get_trace(*problem.model_args),
-        problem.density.spec.latents,
-    )
-    if missing := [name for name in latents if name not in trace]:
-        raise InputError(f"The guide does not sample {', '.join(missing)}. It needs {', '.join(latents)}.")
-    if wrong := missing_latent(
-        problem.density, {name: np.asarray(trace[name]["value"])[None, None] for name in latents}
-    ):
-        raise InputError(
-            f"The guide's `{wrong}` has shape {jnp.shape(trace[wrong]['value'])}, which is not the model's."
-        )
+    trace = handlers.trace(handlers.seed(guide, problem.key)).get_trace(*problem.model_args)
+    check_guide(as_new_pytree(guide), problem.density)
     sites = {name: site for name, site in trace.items() if site["type"] == "param"}
     transforms = {name: biject_to(site["kwargs"].get("constraint", constraints.real)) for name, site in sites.items()}
     start = {name: transforms[name].inv(site["value"]) for name, site in sites.items()}

@@ -14,10 +14,18 @@ from scipy import stats
 from scipy.special import softmax
 
 from mrblat.comparisons import calibrate, compare
-from mrblat.inference import Problem, Result, fit, load_result, register_method
+from mrblat.inference import Problem, Result, fit, load_result, log_importance_weights, register_method
 from mrblat.inference.checks.diagnostics import ess
 from mrblat.inference.importance import at_draws
-from mrblat.models import DoubtfulResultWarning, InputError, MarkovKinematics, Prior, radar_model
+from mrblat.models import (
+    DoubtfulResultWarning,
+    InputError,
+    MarkovKinematics,
+    Prior,
+    build_model,
+    radar_model,
+    reduce_recording,
+)
 
 MAP_OFFSET = np.array([563_000.0, 6_320_000.0])
 
@@ -209,3 +217,27 @@ def test_a_model_is_compiled_anew_when_what_it_reads_changes(float64, recording,
 def test_calibration_refuses_a_model_whose_draws_are_not_its_prior(tmp_path):
     with pytest.raises(InputError, match="cannot be calibrated: the site `fence`"):
         calibrate(tmp_path, runs=1, workers=0, model=adding(lambda state: numpyro.factor("fence", -state.sum())))
+
+
+@pytest.mark.quick
+def test_a_guide_of_another_model_gets_no_elbo(float64, recording):
+    guide, echoes = fit(recording).guide, reduce_recording(recording)
+
+    def one_precision(echoes, prior=None, amplitude="constant", observed=True):
+        with handlers.block(hide=["precision"]), handlers.substitute(data={"precision": jnp.ones(4)}):
+            radar_model(echoes, prior, amplitude, observed)
+        numpyro.sample("precision", dist.Exponential())
+
+    fixed = handlers.condition(radar_model, {"precision": np.ones(4)})
+    for model, message in ((one_precision, r"`precision` the shape \(4,\)"), (fixed, "samples `precision`")):
+        with pytest.raises(InputError, match=message):
+            log_importance_weights(guide, echoes, model=model)
+    with pytest.warns(DoubtfulResultWarning, match="assumed the paper's model"):
+        assert "elbo" not in fit(recording, model=one_precision, evidence=True).diagnostics
+
+
+@pytest.mark.slow
+def test_calibration_ranks_a_scalar_latent_and_leaves_it_out_for_a_method_without_it(tmp_path):
+    done = calibrate(tmp_path, ["mrblat"], 2, workers=0, model=build_model(height_m=5, height_sd_m=1))
+    assert (done.rows[0]["p height[0]"], done.rows[0]["flagged"] < 2) == (None, True)
+    assert "mrblat assumed the paper's model" in str(done)
