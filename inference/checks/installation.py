@@ -8,9 +8,10 @@ from scipy.stats import chi2, f
 
 from mrblat.inference.checks.leave_radar_out import LeftOut, leave_each_radar_out, lobe_widths
 from mrblat.inference.checks.linearised import Linearised, Seen, pseudo_inverse_root
+from mrblat.inference.checks.wander import wander_p_value
 from mrblat.models.support.errors import Doubt
 
-FALSE_FAULT_RATE = 5e-4  # of each of the seven tests
+FALSE_FAULT_RATE = 1e-3  # of each of the eight tests
 _MOST_SCATTER = 1.35  # over the noise's variance, whose stated level may be 1 dB off with no warning
 _LEAST_PHASE_DEG = 1.0
 _MOST_LOBES_OFF = 0.3
@@ -172,7 +173,7 @@ def _unexplained(measured: Linearised, left_out: LeftOut, lobe: np.ndarray) -> l
     freedom = root.any(2).sum() - measured.whitened_jacobian.any((1, 2)).sum()
     is_scattered = freedom > 0 and by_radar.sum() > max(_MOST_SCATTER * freedom, chi2.isf(FALSE_FAULT_RATE, freedom))
     is_drifting = left_out.p_value.min() < FALSE_FAULT_RATE / len(lobe)
-    if not (is_scattered or is_drifting):
+    if not (is_scattered or is_drifting or wander_p_value(measured) < FALSE_FAULT_RATE):
         return []
     worst = np.nansum((left_out.offset / left_out.sd) ** 2, (0, 2)).argmax() if is_drifting else by_radar.argmax()
     text = (
