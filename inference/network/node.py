@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +16,8 @@ from mrblat.inference.message_passing.safeguards import solves_means
 from mrblat.inference.message_passing.settings import TrackerSettings
 from mrblat.inference.network import node_files, node_steps
 from mrblat.inference.network.inbox import Inbox
+from mrblat.inference.network.live_track import LiveTrack
+from mrblat.inference.network.opening import Opening, Start, heard_in
 from mrblat.inference.network.wire_format import Message
 from mrblat.inference.search.detections import steering_grid
 from mrblat.models.prior import Prior
@@ -31,18 +33,6 @@ _FIRST_SLOTS = 64
 _LONG_GAP, _PULSES_TO_LISTEN = 10, 5
 _TIME_SLACK = 0.1  # of the step
 _FIRST_STEP = 0.01  # s, for the first pulse's slack
-
-
-class LiveTrack(NamedTuple):
-    """The pulses that a node still revises, oldest first."""
-
-    pulse: np.ndarray
-    time: np.ndarray
-    mean: np.ndarray
-    """(pulse, 4): x, y, vx, vy."""
-    covariance: np.ndarray
-    has_target: bool
-    """Whether the last 10 pulses hold an echo where it was predicted. Noise passes at a rate below 1e-6."""
 
 
 @dataclass
@@ -104,7 +94,8 @@ class RadarNode:
         parts: tuple[Any, ...] = (centred, *steering_grid(sensor.elements), identity.start - self._origin)
         self._antenna = jax.device_put(node_steps.Antenna(*parts))
         self._prior = jax.device_put(identity.prior.moved(-self._origin))
-        self._inbox, self._clock = Inbox(identity.radars, lag), _Clock()
+        self._inbox, self._clock, self._opening = Inbox(identity.radars, lag), _Clock(), Opening()
+        self._is_blind = bool(np.isnan(identity.start).any())
         # The state before the present pulse, and the one with that pulse's messages so far.
         self._settled = algorithm.init(_FIRST_SLOTS if lag is None else lag + 1, self._settings)
         self._present: State | None = None
@@ -160,17 +151,21 @@ class RadarNode:
         window, slots = self._state().window, self._inbox.slots
         count = min(int(np.sum(np.asarray(window.filled))), len(slots))
         kept, pulses = slice(len(window.filled) - count, None), list(slots)[len(slots) - count :]
-        return LiveTrack(
+        track = LiveTrack(
             np.array(pulses, int),
             np.array([slots[pulse].time for pulse in pulses]),
             np.asarray(window.mean).T[kept] + np.append(self._origin, (0, 0)),
             np.moveaxis(np.asarray(window.covariance), -1, 0)[kept],
             holds_target(power for row in (*self._clock.powers, self._powers()) for power in row),
         )
+        if pulses:
+            track._evidence = self._start(pulses[0]), heard_in(slots)[len(slots) - count :]
+        return track
 
     def save(self, path: PathLike) -> None:
         """Write the whole state atomically, as an .npz file."""
-        node_files.save(path, node_files.Snapshot(self._identity, self._settled, self._inbox, vars(self._clock)))
+        parts = (self._identity, self._settled, self._inbox, vars(self._clock), self._opening)
+        node_files.save(path, node_files.Snapshot(*parts))
 
     @classmethod
     @in_float64
@@ -179,7 +174,11 @@ class RadarNode:
         saved, node = node_files.load(path), cls.__new__(cls)
         node._set_up(saved.identity)
         node._settled, node._inbox, node._clock = jax.device_put(saved.state), saved.inbox, _Clock(**saved.clock)
+        node._opening = saved.opening
         return node
+
+    def _start(self, oldest: int) -> Start:
+        return self._opening.now(self._identity.prior, self._is_blind, oldest)
 
     def _reduced(self, data: ArrayLike | Echoes | None) -> Echoes | None:
         if data is None:
@@ -236,7 +235,7 @@ class RadarNode:
         """A message came from before the track began. No pulse has left the window yet, so run them all again."""
         slots, self._inbox.slots = self._inbox.slots, {}
         self._settled, self._present = algorithm.init(len(self._settled.window.filled), self._settings), None
-        self._clock = _Clock(silent_until=self._clock.silent_until)
+        self._clock, self._opening = _Clock(silent_until=self._clock.silent_until), Opening()
         for pulse, slot in slots.items():
             self._move_to(pulse, slot.time)
             self._inbox.slots[pulse].messages.update(slot.messages)
@@ -254,3 +253,4 @@ class RadarNode:
         is_full = self._settings.lag is None and clock.held == len(state.window.filled)
         self._settled, self._present = node_steps.grown(state, self._settings) if is_full else state, None
         inbox.reach(pulse, time, _TIME_SLACK * step)
+        self._opening.reach(pulse, inbox.slots[pulse], self._is_blind)

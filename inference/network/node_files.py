@@ -13,6 +13,7 @@ from mrblat.inference.message_passing import algorithm
 from mrblat.inference.message_passing.algorithm import State
 from mrblat.inference.message_passing.settings import TrackerSettings
 from mrblat.inference.network.inbox import Inbox, Slot
+from mrblat.inference.network.opening import Opening
 from mrblat.inference.network.wire_format import Message
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Sensors
@@ -42,6 +43,7 @@ class Snapshot(NamedTuple):
     state: State
     inbox: Inbox
     clock: dict[str, Any]
+    opening: Opening
 
 
 def _named(state: State) -> dict[str, Any]:
@@ -56,6 +58,22 @@ def _messages(texts: Iterable[str]) -> dict[int, Message]:
     return {message.radar: message for message in map(Message.from_bytes, map(bytes.fromhex, texts))}
 
 
+def _slot_rows(slots: dict[int, Slot]) -> list[tuple[Any, ...]]:
+    return [(pulse, *slot[:3], _texts(slot.messages)) for pulse, slot in slots.items()]
+
+
+def _slots(rows: Iterable[Any]) -> dict[int, Slot]:
+    return {pulse: Slot(serial, time, slack, _messages(texts)) for pulse, serial, time, slack, texts in rows}
+
+
+def _opening(facts: dict[str, Any], slots: dict[int, Slot]) -> Opening:
+    """The entry is optional in format version 1."""
+    if "opening" not in facts:
+        return Opening.within(slots)
+    saved = _slots(facts["opening"]["slots"])
+    return Opening({pulse: slots.get(pulse, slot) for pulse, slot in saved.items()}, facts["opening"]["is_open"])
+
+
 def save(path: PathLike, snapshot: Snapshot) -> None:
     own, inbox = snapshot.identity, snapshot.inbox
     facts = {
@@ -65,7 +83,8 @@ def save(path: PathLike, snapshot: Snapshot) -> None:
         "settings": own.settings.model_dump(),
         "clock": snapshot.clock,
         "counts": inbox.counts,
-        "slots": [(pulse, *slot[:3], _texts(slot.messages)) for pulse, slot in inbox.slots.items()],
+        "slots": _slot_rows(inbox.slots),
+        "opening": {"slots": _slot_rows(snapshot.opening.slots), "is_open": snapshot.opening.is_open},
         "waiting": [(pulse, _texts(messages)) for pulse, messages in inbox.waiting.items()],
     }
     arrays = _named(snapshot.state) | {f"sensors.{name}": part for name, part in own.sensors._asdict().items()}
@@ -99,7 +118,7 @@ def _snapshot(archive: Any, facts: dict[str, Any]) -> Snapshot:
     reducer = None
     if "reducer.basis" in archive:
         reducer = Reducer(sensors, archive["reducer.samples"], archive["reducer.basis"], int(archive["reducer.width"]))
-    form = algorithm.init(2, settings)
+    form, slots = algorithm.init(2, settings), _slots(facts["slots"])
     return Snapshot(
         Identity(
             facts["radar"], facts["radars"], sensors, reducer, archive["start"], Prior(**facts["prior"]), settings
@@ -108,12 +127,10 @@ def _snapshot(archive: Any, facts: dict[str, Any]) -> Snapshot:
         Inbox(
             facts["radars"],
             settings.lag,
-            {
-                pulse: Slot(serial, time, slack, _messages(texts))
-                for pulse, serial, time, slack, texts in facts["slots"]
-            },
+            slots,
             {pulse: _messages(texts) for pulse, texts in facts["waiting"]},
             facts["counts"],
         ),
         facts["clock"],
+        _opening(facts, slots),
     )

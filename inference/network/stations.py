@@ -34,6 +34,8 @@ class Log(NamedTuple):
     state: State
     counts: dict[str, int]
     solved_means: bool
+    unsettled: np.ndarray
+    """The pulses whose last word still has the errors of a start."""
 
 
 class Station:
@@ -52,8 +54,10 @@ class Station:
 
     def finish(self, heard: list[bytes]) -> Log:
         self._listen(heard)
-        node = self._node
-        return Log(self._mean, self._covariance, jax.device_get(node._state()), node.counts, node._solves_means())
+        node, held = self._node, np.flatnonzero(np.isfinite(self._mean[:, 0]))
+        unsettled = held[node._start(0).is_unsettled(held, self._mean[held], self._covariance[held])]
+        state = jax.device_get(node._state())
+        return Log(self._mean, self._covariance, state, node.counts, node._solves_means(), unsettled)
 
     def _listen(self, heard: list[bytes]) -> None:
         for message in heard:
@@ -116,6 +120,7 @@ def exchange(problem: Problem, settings: NetworkSettings, ask: Ask, origin: np.n
         "message_bytes": MESSAGE_BYTES,
         "bytes_sent": link.bytes_sent,
         "largest_disagreement": _disagreement(list(logs.values()), log),
+        "unsettled_pulses": log.unsettled.tolist(),
         "received": {str(radar): own.counts for radar, own in logs.items()},
     }
     gone = [
@@ -123,7 +128,19 @@ def exchange(problem: Problem, settings: NetworkSettings, ask: Ask, origin: np.n
         for radar in radars
         if radar not in logs
     ]
-    return dataclasses.replace(result, diagnostics=result.diagnostics | found, warnings=tuple(gone))
+    return dataclasses.replace(result, diagnostics=result.diagnostics | found, warnings=(*gone, *_start_doubts(log)))
+
+
+def _start_doubts(log: Log) -> tuple[str, ...]:
+    if not len(pulses := log.unsettled):
+        return ()
+    return (
+        Doubt(
+            "unsettled-start",
+            f"The start had not settled in {len(pulses)} pulses, between pulses {pulses[0]} and {pulses[-1]}: they may "
+            "lie far outside their ellipses. Leave them out, set `calibrated`, raise `lag`, or give `start`.",
+        ),
+    )
 
 
 def _disagreement(logs: Sequence[Log], shown: Log) -> float:

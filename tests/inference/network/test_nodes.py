@@ -49,6 +49,8 @@ def test_every_nodes_track_equals_the_batch_fit(scenario, radars):
         assert track.has_target
 
 
+# At the gap and at the two nearly simultaneous pulses, the mean field is 13 and 17,000 of its sds from the truth.
+@pytest.mark.filterwarnings("ignore:network. The start had not settled")
 @pytest.mark.parametrize("settings", [LAGGED, CALIBRATED])
 def test_fixed_lag_nodes_equal_the_batch_fit_of_an_awkward_recording(awkward_recording, settings):
     start = awkward_recording.truth[2, :2]

@@ -1,0 +1,147 @@
+"""Whether a node's first estimates can be believed.
+
+A start goes wrong in two ways. A radar's blind search can begin on noise, or on the mirror image. And the sweeps
+begin at rest with Λ_a^(init), so for some pulses their means lag behind and their sds are far too small. The
+messages show the first, and an exact smoother of the same messages shows the second.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.linalg import block_diag
+
+from mrblat.inference.network.wire_format import Message
+from mrblat.models.prior import Prior
+
+JUDGED_PULSES = 30
+KEPT_PULSES = 50  # so that the smoother knows what followed the last judged pulse
+_MOST_UNDERSTATEMENT = 3.0  # the smoother's rms error, in the reported sds
+_MOST_MISFIT = 30.0  # a message's χ², with two degrees of freedom
+_TRIED_SNR = 3.0
+_BLIND_POWER = 14.0  # the strongest of a map's 10⁴ cells of noise reaches this once in a hundred
+_LEAST_DIP, _LEAST_RISE = 2.0, 14.0  # log odds
+# Acceleration sds of the position and the velocity, over the prior's √(χ/ζ). They span the calibrated node's grid.
+_SDS = np.array(list(itertools.product(4.0 ** np.arange(4), 4.0 ** np.arange(-1, 5))))
+_VAGUE = 1e3  # a flat prior's sd, over that of a typical message
+
+
+class Heard(NamedTuple):
+    """One pulse's messages."""
+
+    pulse: int
+    time: float
+    messages: tuple[Message, ...]
+
+
+def first_locked(heard: tuple[Heard, ...], is_blind: bool) -> int | None:
+    """How many of the first pulses may have followed noise, before the echo was found. None until it is found."""
+    odds = _cumulative_odds(heard, is_blind)
+    has_risen = odds - np.minimum.accumulate(odds) > _LEAST_RISE
+    if not has_risen.any():
+        return None
+    before = odds[: np.argmax(has_risen)]
+    # After a start on noise, the pulses in which the odds were still climbing are not sure to be on the target.
+    return len(before) - 1 if before.min() < -_LEAST_DIP else 0
+
+
+def _cumulative_odds(heard: tuple[Heard, ...], is_blind: bool) -> np.ndarray:
+    def log_odds(message: Message) -> float:
+        at_peak, power = message.snr - _BLIND_POWER, message.predicted_power
+        if math.isnan(power) and is_blind:
+            return at_peak
+        power = message.snr if math.isnan(power) else power
+        return max(at_peak, power * _TRIED_SNR / (1 + _TRIED_SNR) - math.log1p(_TRIED_SNR))
+
+    return np.cumsum([0, *(sum(log_odds(own) for own in pulse.messages if own.snr > 0) for pulse in heard)])
+
+
+def radars_agree(heard: tuple[Heard, ...], origin: np.ndarray) -> Bool[np.ndarray, " pulse"]:
+    """Whether each pulse's messages fit one position."""
+    precision, shift = _sites(heard, origin)
+    position = np.linalg.pinv(precision.sum(1), hermitian=True) @ shift.sum(1)[..., None]
+    return _fits(precision, shift, position[..., 0])
+
+
+def is_borne_out(
+    heard: tuple[Heard, ...],
+    prior: Prior,
+    mean: Float[np.ndarray, "pulse 2"],
+    covariance: Float[np.ndarray, "pulse 2 2"],
+) -> Bool[np.ndarray, " pulse"]:
+    """Whether these positions, one for each of `heard` or NaN, are borne out by the messages."""
+    is_known = np.isfinite(mean).all(1) & np.isfinite(covariance).all((1, 2))
+    if not is_known.any():
+        return is_known
+    origin = mean[is_known][0]
+    precision, shift = _sites(heard, origin)
+    time = np.array([pulse.time for pulse in heard])
+    exact, spread = _smoothed(time, precision.sum(1), shift.sum(1), prior.moved(-origin))
+    offset = (mean - origin - exact)[is_known]
+    squares = spread[is_known] + offset[:, :, None] * offset[:, None]
+    ratio = np.einsum("nij,nji->n", np.linalg.pinv(covariance[is_known], hermitian=True), squares) / 2
+    is_known[is_known] = ratio < _MOST_UNDERSTATEMENT**2
+    return is_known & _fits(precision, shift, exact)
+
+
+def _sites(heard: tuple[Heard, ...], origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Precisions (pulse, message, 2, 2) and shifts, discounted for the noise in |α̂|² as a calibrated node's are."""
+    rows = np.zeros((len(heard), max([1, *(len(pulse.messages) for pulse in heard)]), 8))
+    for index, pulse in enumerate(heard):
+        for number, message in enumerate(pulse.messages):
+            rows[index, number] = message[3:11]
+    trust = (1 - 1 / np.maximum(rows[..., 7:], 1)) ** 2
+    precision = (trust * rows)[..., [[0, 1], [1, 2]]]
+    return precision, trust * rows[..., 3:5] + np.einsum("nkij,nkj->nki", precision, rows[..., 5:7] - origin)
+
+
+def _fits(precision: np.ndarray, shift: np.ndarray, position: np.ndarray) -> Bool[np.ndarray, " pulse"]:
+    pull = shift - np.einsum("nkij,nj->nki", precision, position)
+    misfit = np.einsum("nki,nkij,nkj->nk", pull, np.linalg.pinv(precision, 1e-10, hermitian=True), pull)
+    return np.asarray(misfit.max(1) < _MOST_MISFIT)
+
+
+def _smoothed(time: np.ndarray, precision: np.ndarray, shift: np.ndarray, prior: Prior) -> tuple[np.ndarray, ...]:
+    """The positions' means and covariances at the most probable Λ_a of a grid.
+
+    It is dense and in NumPy, since a live node cannot wait for a compilation and the pulses are few.
+    """
+    count, time, step = len(time), time - time[0], np.diff(time)
+    of_position = (time[:, None] >= time[1:]) * step**2 / 2  # what each step's kick adds to each position
+    of_velocity = np.maximum(time[:, None] - time[1:], 0) * step
+    if prior.initial_mean is None:
+        sharpness = np.einsum("nii->n", precision)
+        sd = _VAGUE / np.sqrt(np.median(sharpness[sharpness > 0]))
+        first_mean, first_sd = np.zeros(4), np.repeat([sd, sd / max([*step, 1e-9])], 2)
+    else:
+        first_mean, first_sd = prior.initial_mean, prior.initial_sd
+
+    def in_both_axes(effect: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        return np.kron(effect @ effect.T, np.diag(variances))
+
+    unit = prior.chi / prior.zeta
+    fixed = in_both_axes(np.ones((count, 1)), first_sd[:2] ** 2) + in_both_axes(time[:, None], first_sd[2:] ** 2)
+    kicks = np.stack([in_both_axes(of_position, unit[:2]), in_both_axes(of_velocity, unit[2:])])
+    centre = first_mean[:2] + time[:, None] * first_mean[2:]
+
+    # With P = RRᵀ, a site is the observation R⁺(s − P·centre) of Rᵀ(p − centre), in unit noise.
+    values, axes = np.linalg.eigh(precision)
+    roots = np.sqrt(np.where(values > 1e-10 * values[:, -1:], values, 0))
+    pull = np.einsum("nji,nj->ni", axes, shift - np.einsum("nij,nj->ni", precision, centre))
+    seen = np.divide(pull, roots, np.zeros_like(pull), where=roots > 0).ravel()
+    view = block_diag(*(axes * roots[:, None]).transpose(0, 2, 1))
+    seen_fixed, seen_kicks = np.eye(2 * count) + view @ fixed @ view.T, view @ kicks @ view.T
+
+    def log_posterior(sds: np.ndarray) -> float:
+        total = seen_fixed + np.tensordot(sds**2, seen_kicks, 1)
+        from_prior = -prior.zeta @ np.repeat(2 * np.log(sds) + sds**-2, 2) / 4
+        return from_prior - (seen @ np.linalg.solve(total, seen) + np.linalg.slogdet(total)[1]) / 2
+
+    variances = max(_SDS, key=log_posterior) ** 2
+    spread = fixed + np.tensordot(variances, kicks, 1)
+    gain = np.linalg.solve(seen_fixed + np.tensordot(variances, seen_kicks, 1), view @ spread).T
+    kept = np.eye(2 * count) - gain @ view
+    covariance = kept @ spread @ kept.T + gain @ gain.T  # Joseph's form keeps its digits under a vague prior
+    return centre + (gain @ seen).reshape(-1, 2), np.einsum("ninj->nij", covariance.reshape(count, 2, count, 2))
