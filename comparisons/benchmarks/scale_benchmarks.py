@@ -16,7 +16,7 @@ from mrblat.inference.methods import resolve_settings, run_method
 from mrblat.inference.network.node import RadarNode
 from mrblat.inference.network.wire_format import Message
 from mrblat.inference.problem import Problem
-from mrblat.inference.structured.natural_gradient import fit_surrogate
+from mrblat.inference.structured.modes import first_mode
 from mrblat.inference.structured.whitening import whitened_log_density
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.simulation.echo_simulator import EchoSimulator
@@ -39,7 +39,7 @@ def _circling(pulses: int, radars: int) -> Echoes:
 
 
 def _gradient(problem: Problem) -> Callable[[], Any]:
-    surrogate, log_joint = fit_surrogate(problem).surrogate, Partial(JointDensity.log_joint, problem.density)
+    surrogate, log_joint = first_mode(problem).fit.surrogate, Partial(JointDensity.log_joint, problem.density)
     white = {site: jax.numpy.full(shape, 0.1) for site, shape in surrogate.shapes.items()}
     gradient = jax.jit(jax.grad(whitened_log_density, 2))
     return lambda: gradient(log_joint, surrogate, white)

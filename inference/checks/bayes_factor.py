@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from mrblat.inference.conditionals.fisher import sites_along
 from mrblat.inference.gaussian.gauss_markov import condition
 from mrblat.inference.problem import Problem
+from mrblat.inference.search.fast_targets import is_fast
 from mrblat.models.kinematics import MarkovKinematics
 from mrblat.models.likelihood import echo_snr, log_likelihood_ratio
 from mrblat.models.prior import unchecked_prior
@@ -25,6 +26,9 @@ _SPEED_SD = 0.3
 _AGILITIES = np.array([2e-3, 8e-3, 0.03, 0.12])
 _EDGE_SNRS = 4.0 ** np.arange(-14, 10)
 _SMOOTHED_PULSES = 15
+# The prior is a mixture over factors on that speed and agility. Nearly all its weight stays with the slow targets,
+# which alone can be found when they are faint.
+_PACES, _PACE_WEIGHTS = (1.0, 16.0, 256.0), (0.98, 0.01, 0.01)
 
 
 class BayesFactor(NamedTuple):
@@ -41,14 +45,21 @@ def target_bayes_factor(problem: Problem, path: Float[np.ndarray, "pulse 2"]) ->
     # Noise that is stronger than stated would pass for a faint target anywhere, so the test measures it.
     present = problem.echoes.present
     floor = np.maximum(np.sum(problem.peaks.floor * present, axis=0) / np.maximum(present.sum(0), 1), 1)
-    found, *along = jax.device_get(_weigh(np.nan_to_num(path), white, interval, floor, problem.device_echoes))
-    return BayesFactor(float(found), *along)
+    # Leaving out terms can only lower the estimate, so a slow path is spared those of the fast priors.
+    paces = _PACES if is_fast(problem.echoes, path) else _PACES[:1]
+    terms = jax.device_get(
+        [_weigh(np.nan_to_num(path), white, interval, pace, floor, problem.device_echoes) for pace in paces]
+    )
+    weighted = [term[0] + np.log(weight) for term, weight in zip(terms, _PACE_WEIGHTS, strict=False)]
+    return BayesFactor(float(np.logaddexp.reduce(weighted)), *terms[0][1:])
 
 
 @jax.jit
-def _weigh(path: Array, white: Array, interval: Array, floor: Array, echoes: Echoes) -> tuple[Array, Array, Array]:
+def _weigh(
+    path: Array, white: Array, interval: Array, pace: float, floor: Array, echoes: Echoes
+) -> tuple[Array, Array, Array]:
     sensors, present = echoes.sensors, echoes.present
-    cell, reach = sensors.resolution.min(), sensors.max_range.max() + jnp.ptp(sensors.position, axis=0).max()
+    cell, reach = pace * sensors.resolution.min(), sensors.max_range.max() + jnp.ptp(sensors.position, axis=0).max()
     first_mean = jnp.pad(sensors.position.mean(0), (0, 2))
     first_sd = jnp.repeat(jnp.stack([reach, _SPEED_SD * cell / interval]), 2)
     prior = unchecked_prior(initial_mean=first_mean, initial_sd=first_sd)

@@ -8,7 +8,7 @@ from mrblat.inference.gaussian.gauss_markov import Sites
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.signals.geometry import range_and_sine
 
-_MOST_SNR = 12.0
+ROUGH_SNR = 12.0  # whose echo is as sharp as a search's path
 
 
 def fisher_information(path: Array, snr: Float[Array, "pulse radar"], echoes: Echoes) -> Float[Array, "pulse 2 2"]:
@@ -21,6 +21,8 @@ def fisher_information(path: Array, snr: Float[Array, "pulse radar"], echoes: Ec
     return jnp.einsum("nk,nkai,nkab,nkbj->nij", 2 * snr, jacobian, echoes.slope_covariance, jacobian)
 
 
-def sites_along(path: Float[Array, "pulse 2"], snr: Float[Array, "pulse radar"], echoes: Echoes) -> Sites:
+def sites_along(
+    path: Float[Array, "pulse 2"], snr: Float[Array, "pulse radar"], echoes: Echoes, most_snr: Array | float = ROUGH_SNR
+) -> Sites:
     """Sites centred on a rough path, for an echo that is no sharper than the path."""
-    return Sites.centred_on(path, fisher_information(path, jnp.minimum(snr, _MOST_SNR), echoes))
+    return Sites.centred_on(path, fisher_information(path, jnp.minimum(snr, most_snr), echoes))

@@ -47,9 +47,9 @@ def _evaluate(points: np.ndarray, sites: Sites, time: Array, prior: Prior, famil
     return [np.array(part) for part in zip(*pairs, strict=True)]
 
 
-def first_log_precision(echoes: Echoes, prior: Prior) -> np.ndarray:
-    """Where a search for log Λ_a begins: at a modest manoeuvre for this range resolution and pulse rate."""
-    acceleration_sd = _FIRST_AGILITY * echoes.sensors.resolution.min() / np.median(np.diff(echoes.time)) ** 2
+def first_log_precision(echoes: Echoes, prior: Prior, pace: float = 1.0) -> np.ndarray:
+    """Where a search for log Λ_a begins: at `pace` times a modest manoeuvre for this resolution and pulse rate."""
+    acceleration_sd = pace * _FIRST_AGILITY * echoes.sensors.resolution.min() / np.median(np.diff(echoes.time)) ** 2
     return np.r_[np.log(prior.zeta / prior.chi)[:2], np.full(2, -2 * np.log(acceleration_sd))]
 
 

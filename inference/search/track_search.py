@@ -24,7 +24,7 @@ _NO_WEIGHT = -1e3
 _PULSES_TO_LOCK_ON = 30
 _JUMP_COST = 16.0  # of a birth to a path: its rate, and one cell out of about a thousand
 # Log-uniform priors in range cells and pulses, so that they suit a drone at 300 m and a hand at 1 m alike.
-_SPEEDS, _AGILITIES = (0.03, 0.5), (2e-3, 0.1)
+SPEEDS, _AGILITIES = (0.03, 0.5), (2e-3, 0.1)
 _AGILITY_CHANGE_RATE = 0.05
 # A weight is exp(β|c|²), as for a fluctuating echo. β is lowered for strong echoes, to keep the cloud wide.
 _LARGEST_BETA, _LARGEST_EXPONENT = 0.55, 12.0
@@ -51,6 +51,7 @@ class _Scene(NamedTuple):
     steering: Array
     """(radar, channel, beam)."""
     cell: Array
+    """The unit of the priors on motion: a range cell times the pace."""
     interval: Array
     """The typical time step."""
     side: Float[Array, " radar"]
@@ -58,11 +59,16 @@ class _Scene(NamedTuple):
 
 
 def search_track(
-    echoes: Echoes, start: np.ndarray | None, seed: int | list[int], hidden: np.ndarray | None = None
+    echoes: Echoes,
+    start: np.ndarray | None,
+    seed: int | list[int],
+    hidden: np.ndarray | None = None,
+    pace: float = 1.0,
 ) -> Float[np.ndarray, "pulse 2"]:
     """Positions at the recorded pulses, and NaN at the others. `start` is a hint for the first of them.
 
-    The echo along the path `hidden` is blanked, so that the next best track shows.
+    The echo along the path `hidden` is blanked, so that the next best track shows. `pace` multiplies the
+    speeds and agilities that are tried.
     """
     hidden = np.full((len(echoes.time), 2), np.nan) if hidden is None else hidden
     recorded = np.flatnonzero(echoes.present.any(1))
@@ -71,7 +77,7 @@ def search_track(
     steering = jnp.asarray(np.exp(2j * np.pi * sensors.elements[..., None] * sines))
     ahead = np.ones(len(steering)) if start is None else to_local(start, sensors.position, sensors.facing)[1]
     side = jnp.asarray(np.where(ahead < 0, -1.0, 1.0))
-    scene = jax.device_put(_Scene(sensors, steering, sensors.resolution.min(), np.median(np.diff(time)), side))
+    scene = jax.device_put(_Scene(sensors, steering, pace * sensors.resolution.min(), np.median(np.diff(time)), side))
     random = np.random.default_rng(seed)
 
     def follow(order: np.ndarray, position: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, int]:
@@ -103,7 +109,7 @@ def _new_motion(key: Array, count: int, scene: _Scene) -> tuple[Array, Array]:
     """Velocities and agilities from their priors."""
     speed, heading, agility = jax.random.uniform(key, (3, count), jnp.float32)
     direction = jnp.stack([jnp.cos(2 * jnp.pi * heading), jnp.sin(2 * jnp.pi * heading)], axis=-1)
-    velocity = _log_uniform(speed, _SPEEDS)[:, None] * direction * scene.cell / scene.interval
+    velocity = _log_uniform(speed, SPEEDS)[:, None] * direction * scene.cell / scene.interval
     return velocity, _log_uniform(agility, _AGILITIES) * scene.cell / scene.interval**2
 
 
@@ -111,7 +117,7 @@ def _new_motion(key: Array, count: int, scene: _Scene) -> tuple[Array, Array]:
 def _first_cloud(seed: Array, position: Array, log_weight: Array, scene: _Scene) -> _Cloud:
     motion_key, position_key = jax.random.split(jax.random.key(seed))
     velocity, agility = _new_motion(motion_key, _PARTICLES, scene)
-    position = position + scene.cell / 2 * jax.random.normal(position_key, velocity.shape)
+    position = position + scene.sensors.resolution.min() / 2 * jax.random.normal(position_key, velocity.shape)
     return _Cloud(jnp.hstack([position, velocity]), agility, jnp.full(_PARTICLES, log_weight, float))
 
 

@@ -10,6 +10,8 @@ from mrblat.inference.checks.bayes_factor import BayesFactor, target_bayes_facto
 from mrblat.inference.checks.track_check import FALSE_TARGET_RATE
 from mrblat.inference.importance import log_weights
 from mrblat.inference.problem import Problem
+from mrblat.inference.search.clear_peaks import missed_peaks, onto_peaks
+from mrblat.inference.search.fast_targets import PACES, fast_path, is_fast, is_outrun
 from mrblat.inference.search.track_search import search_track
 from mrblat.inference.structured.natural_gradient import SurrogateFit, fit_surrogate
 from mrblat.inference.structured.surrogate import Surrogate
@@ -24,6 +26,8 @@ _DISTINCT_SDS = 4.0
 _COMPETING_NATS = 4.6  # a second mode with 1% of the mass
 _SECOND_TARGET_SHARE = 0.5  # of the best track's log Bayes factor; sidelobes and ghosts of one radar stay below it
 _ELBO_DRAWS = 32
+_FAST_STEPS = 5  # more than the way to a flash of interference and back
+_LEAST_LOG_BAYES_FACTOR = -np.log(FALSE_TARGET_RATE)
 
 
 class Mode(NamedTuple):
@@ -32,10 +36,55 @@ class Mode(NamedTuple):
     warnings: tuple[str, ...]
 
 
+class Found(NamedTuple):
+    fit: SurrogateFit
+    evidence: BayesFactor
+    pace: float
+    """At which the search finds this track."""
+
+
+def first_mode(problem: Problem, keeps_start: bool = False) -> Found:
+    """The track of the search for slow targets, or that of a faster search if it leaves an echo unexplained.
+
+    With `keeps_start`, a faster track must begin at the problem's hint, if there is one.
+    """
+    fit = fit_surrogate(problem, search_track(problem.echoes, problem.hint, problem.seed))
+    echoes, best = problem.echoes, Found(fit, target_bayes_factor(problem, fit.mean), 1.0)
+    for attempt, pace in enumerate(PACES):
+        # A track that is faster than its search's prior was followed by luck, and may have slipped somewhere.
+        if _explains_echoes(problem, best) and not (best.pace == 1 and is_fast(echoes, best.fit.mean, _FAST_STEPS)):
+            break
+        path = fast_path(echoes, problem.peaks, problem.hint, [problem.seed, 4, attempt], pace, best.fit.mean)
+        if path is None:
+            continue
+        if _has_mirror_image(problem):  # a fast particle can cross the arrays' line in one step
+            path = _on_side_of(_expected_side(problem), path, problem)
+        if not (keeps_start and _leaves_hint(problem, path)):
+            best = _better_of(problem, best, path, min(pace, PACES[0]))
+    if best.pace > 1 and missed_peaks(problem.peaks, best.evidence.power).any():
+        path = onto_peaks(echoes, problem.peaks, best.fit.mean, best.pace)
+        best = _better_of(problem, best, path, best.pace)
+    return best
+
+
+def _explains_echoes(problem: Problem, found: Found) -> bool:
+    has_target = found.evidence.log_bayes_factor > _LEAST_LOG_BAYES_FACTOR
+    return has_target and not is_outrun(problem.peaks, found.evidence.power, problem.echoes.present.any(1))
+
+
+def _better_of(problem: Problem, found: Found, path: np.ndarray, pace: float) -> Found:
+    """`found`, or the fit from `path` if that holds a target and has the higher ELBO."""
+    if target_bayes_factor(problem, path).log_bayes_factor <= _LEAST_LOG_BAYES_FACTOR:
+        return found
+    fit = fit_surrogate(problem, path, pace, on_peaks=True)
+    if _elbo(problem, fit) > _elbo(problem, found.fit):
+        return Found(fit, target_bayes_factor(problem, fit.mean), pace)
+    return found
+
+
 def best_mode(problem: Problem, mode_search: ModeSearch) -> Mode:
     """Search, fit, and then search twice more: with other random numbers, and with the track's echo hidden."""
-    best = fit_surrogate(problem)
-    own = target_bayes_factor(problem, best.mean)
+    best, own, pace = first_mode(problem, keeps_start=mode_search == "never")
     searches = mode_search == "always" or (mode_search == "if-doubtful" and _is_doubtful(problem, best, own))
     found = {"rivals_searched": searches, "mirror_image": _has_mirror_image(problem)}
     if not searches:
@@ -44,18 +93,20 @@ def best_mode(problem: Problem, mode_search: ModeSearch) -> Mode:
     others = []
     for attempt in (1, 2):
         hidden = best.mean if attempt == 2 else None
-        path = search_track(problem.echoes, problem.hint, [problem.seed, 0, attempt], hidden)
+        path = search_track(problem.echoes, problem.hint, [problem.seed, 0, attempt], hidden, pace)
+        if on_peaks := pace > 1 and hidden is None:
+            path = onto_peaks(problem.echoes, problem.peaks, path, pace)
         if found["mirror_image"]:
             path = _on_side_of(best.mean, path, problem)
-        least = max(_SECOND_TARGET_SHARE * own.log_bayes_factor, -np.log(FALSE_TARGET_RATE))
+        least = max(_SECOND_TARGET_SHARE * own.log_bayes_factor, _LEAST_LOG_BAYES_FACTOR)
         if _strays(problem, best, path) and target_bayes_factor(problem, path).log_bayes_factor > least:
-            others.append((fit_surrogate(problem, path), hidden is not None))
+            others.append((fit_surrogate(problem, path, pace, on_peaks), hidden is not None))
     others = [(fit, is_elsewhere) for fit, is_elsewhere in others if _apart(best, fit).any()]
     if not others:
         return Mode(best, found, ())
 
     fits = [best, *(fit for fit, _ in others)]
-    elbos = np.nan_to_num([_elbo(problem, fit) for fit in fits], nan=-np.inf)
+    elbos = np.array([_elbo(problem, fit) for fit in fits])
     best, doubts = fits[int(np.argmax(elbos))], []
     for fit, elbo in zip(fits, elbos, strict=True):
         pulses, gap = np.flatnonzero(_apart(best, fit)), elbos.max() - elbo
@@ -82,7 +133,23 @@ def best_mode(problem: Problem, mode_search: ModeSearch) -> Mode:
 
 def _elbo(problem: Problem, fit: SurrogateFit) -> float:
     guide = Partial(Surrogate.guide, fit.surrogate)
-    return float(log_weights(guide, problem.key, _ELBO_DRAWS, problem.paper_density).mean())
+    elbo = float(log_weights(guide, problem.key, _ELBO_DRAWS, problem.paper_density).mean())
+    return -np.inf if np.isnan(elbo) else elbo
+
+
+def _expected_side(problem: Problem) -> np.ndarray:
+    """A point on the side of the arrays' line where the target is taken to be."""
+    radar, sensors = np.argmax(problem.echoes.present.any(0)), problem.echoes.sensors
+    return np.asarray(sensors.position[radar] + sensors.facing[radar]) if problem.hint is None else problem.hint
+
+
+def _leaves_hint(problem: Problem, path: np.ndarray) -> bool:
+    """Whether the path begins outside the hint's main lobe at every radar."""
+    if problem.hint is None:
+        return False
+    sensors, ends = problem.echoes.sensors, np.stack([problem.hint, path[problem.first_recorded]])
+    distance, sine = np.ptp(range_and_sine(ends[:, None], sensors.position, sensors.facing), axis=1)
+    return bool(((distance > 2 * sensors.resolution) | (sine * np.ptp(sensors.elements, 1) > 1)).all())
 
 
 def _is_doubtful(problem: Problem, fit: SurrogateFit, evidence: BayesFactor) -> bool:

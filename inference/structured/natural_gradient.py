@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mrblat.inference.conditionals.fisher import sites_along
+from mrblat.inference.conditionals.fisher import ROUGH_SNR, sites_along
 from mrblat.inference.conditionals.process_precision import first_log_precision, precision_map, precision_mode
 from mrblat.inference.conditionals.strength import (
     estimate_log_strength,
@@ -27,7 +27,6 @@ from mrblat.inference.conditionals.strength import (
 from mrblat.inference.gaussian import small_matrices as sm
 from mrblat.inference.gaussian.gauss_markov import Sites, condition
 from mrblat.inference.problem import Problem
-from mrblat.inference.search.track_search import search_track
 from mrblat.inference.structured.surrogate import Surrogate
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
@@ -57,12 +56,15 @@ class SurrogateFit(NamedTuple):
         return self.remaining_change < _TOLERANCE
 
 
-def fit_surrogate(problem: Problem, path: np.ndarray | None = None) -> SurrogateFit:
-    """The mode that is nearest to a rough `path`, which by default comes from the search."""
+def fit_surrogate(problem: Problem, path: np.ndarray, pace: float = 1.0, on_peaks: bool = False) -> SurrogateFit:
+    """The mode that is nearest to a rough `path`, which a search found at this `pace`.
+
+    A path that is `on_peaks` starts with the echoes' whole sharpness. Neighbouring pulses hardly hold a fast
+    target's position, so from a wide start the first steps could throw it off a strong echo's lobe.
+    """
     echoes, prior, amplitude = problem.model_args
-    path = search_track(problem.echoes, problem.hint, problem.seed) if path is None else path
-    sites = _first_sites(np.nan_to_num(path), echoes)
-    log_precision = precision_mode(sites, echoes.time, prior, first_log_precision(problem.echoes, prior))
+    sites = _first_sites(np.nan_to_num(path), echoes, on_peaks)
+    log_precision = precision_mode(sites, echoes.time, prior, first_log_precision(problem.echoes, prior, pace))
     moments = _position_moments(sites, echoes.time, np.exp(log_precision), prior)
     log_strength = estimate_log_strength(echoes, prior, moments[0])
 
@@ -99,8 +101,9 @@ def fit_surrogate(problem: Problem, path: np.ndarray | None = None) -> Surrogate
 
 
 @jax.jit
-def _first_sites(path: Array, echoes: Echoes) -> Sites:
-    return sites_along(path, track_power(echoes.profiles, echoes.sensors, path), echoes)
+def _first_sites(path: Array, echoes: Echoes, on_peaks: bool) -> Sites:
+    power = track_power(echoes.profiles, echoes.sensors, path)
+    return sites_along(path, power, echoes, jnp.where(on_peaks, jnp.inf, ROUGH_SNR))
 
 
 def _change(old_mean: np.ndarray, old_covariance: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> float:

@@ -23,7 +23,7 @@ from mrblat.inference.problem import Problem
 from mrblat.inference.structured.bordered import BorderedSurrogate
 from mrblat.inference.structured.bordered_fit import fit_bordered
 from mrblat.inference.structured.bordered_start import start_from
-from mrblat.inference.structured.natural_gradient import fit_surrogate
+from mrblat.inference.structured.modes import first_mode
 from mrblat.models.kinematics import noise_gain
 from mrblat.models.prior import Prior
 
@@ -47,7 +47,7 @@ class WarmStart(NamedTuple):
     def find(cls, problem: Problem, family: Family) -> "WarmStart":
         """Near the optimum of `family` for the structured fit's sites."""
         spec, time, prior = problem.density.spec, problem.device_echoes.time, problem.prior
-        paper = fit_surrogate(problem)
+        paper = first_mode(problem).fit
         log_precision = precision_mode(paper.surrogate.sites, time, prior, paper.log_precision, family)
         if spec.is_papers:
             given = Partial(_given_precision, paper.surrogate.sites, time, prior)
