@@ -49,6 +49,7 @@ def shortened(method):
     "method",
     [pytest.param(n, marks=pytest.mark.both_pythons if n in QUICK else pytest.mark.slow) for n in method_names()],
 )
+@pytest.mark.filterwarnings("ignore:network. The start had not settled")  # true of the mean field: see test_nodes.py
 def test_awkward_recordings_in_any_frame_scale_and_float_mode(awkward_recording, fitted, method):
     plain = fitted(method)
     assert errors(plain, awkward_recording.truth).max() < HALF_A_RANGE_CELL
