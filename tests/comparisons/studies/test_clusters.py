@@ -95,6 +95,7 @@ def test_network_runs_a_process_for_each_radar_on_loopback(run, monkeypatch, rec
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:network. The start had not settled")  # one radar's mean field is too narrow
 def test_the_network_outlives_a_radars_process(monkeypatch, cluster, recording):
     (address, workers), broadcast = cluster, LossyLink.broadcast
 
