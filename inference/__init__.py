@@ -3,7 +3,8 @@
 from mrblat.inference.importance import log_importance_weights
 from mrblat.inference.methods import fit, method_names, register_guide, register_method
 from mrblat.inference.network.dask_network import run_network
-from mrblat.inference.network.node import LiveTrack, RadarNode
+from mrblat.inference.network.live_track import LiveTrack
+from mrblat.inference.network.node import RadarNode
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.result_files import load_result, save_result, to_datatree

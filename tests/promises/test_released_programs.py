@@ -32,7 +32,9 @@ def broken_calls(name, old, new):
             yield f"{name}: `{parameter}` has moved"
         elif default not in (None, new_default) and (name, parameter) not in GROWING_DEFAULTS:
             yield f"{name}: `{parameter}` has another default"
-    yield from (f"{name}: `{added}` is required" for added, own in present.items() if own[2] is None)
+    yield from (
+        f"{name}: `{added}` is required" for added, own in present.items() if own[2] is None and "VAR" not in own[1]
+    )
 
 
 def broken_names(old, new):
