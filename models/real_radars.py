@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import pydantic
 from jaxtyping import Array
 
+from mrblat.models.extended_target import Layout, extended, lay_out
 from mrblat.models.formats.toml_files import Number, Section, Size, checked, read_toml
 from mrblat.models.likelihood import Amplitude, RadarEcho
 from mrblat.models.model import observe, radar_model, track_and_strength
@@ -42,13 +43,23 @@ class RealRadarModel:
     def __name__(self) -> str:
         return f"build_model({', '.join(f'{name}={value:g}' for name, value in self.keys if value)})"
 
+    def prepare(self, echoes: Echoes, amplitude: Amplitude) -> Layout | None:
+        """What cannot be worked out in compiled code, since it sets the shapes of arrays."""
+        return lay_out(echoes, self.keys.extent_m, amplitude) if self.keys.extent_m else None
+
     def __call__(
-        self, echoes: Echoes, prior: Prior | None = None, amplitude: Amplitude = "constant", observed: bool = True
+        self,
+        echoes: Echoes,
+        prior: Prior | None = None,
+        amplitude: Amplitude = "constant",
+        observed: bool = True,
+        prepared: Layout | None = None,
     ) -> Array:
+        layout = self.prepare(echoes, amplitude) if prepared is None else prepared
         state, strength = track_and_strength(echoes, prior)
         errors = self._installation(*echoes.channel_share.shape[1:])
         echo = RadarEcho(state[..., :2], strength, echoes, amplitude, velocity=state[..., 2:], installation=errors)
-        observe(echo, echoes, observed)
+        observe(echo if layout is None else extended(echo, echoes, layout), echoes, observed)
         return state
 
     def _installation(self, radars: int, channels: int) -> Installation:

@@ -20,6 +20,7 @@ from mrblat.inference.density.joint import PAPER_MODEL, Global, JointDensity, Mo
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
+from mrblat.models.real_radars import RealRadarModel
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.support.code_digest import code_digest
 from mrblat.models.support.errors import InputError
@@ -61,6 +62,8 @@ def bind(model: Model | None, echoes: Echoes, prior: Prior, amplitude: Amplitude
         echoes, prior, jnp.asarray(origin, float), ModelSpec(model, model_name(model), "", amplitude, ())
     )
     with naming(f"The model `{density.spec.name}`"):
+        if isinstance(model, RealRadarModel):
+            density = dataclasses.replace(density, prepared=jax.device_put(model.prepare(echoes, amplitude)))
         sites, event_dims, program = _inspect(density)
     # The program shows all that the model read, from a changed global variable to a changed file.
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", f"{program} {code_digest(model)}").encode())

@@ -103,6 +103,8 @@ class JointDensity:
     origin: Float[Array, " 2"]
     """Where the frame of `echoes` and `prior` has its zero, in the frame that the model sees."""
     spec: ModelSpec = field(metadata={"static": True})
+    prepared: Any = None
+    """What a built-in model worked out from `echoes` before compilation, if it needs to."""
 
     @property
     def arguments(self) -> tuple[Echoes, Prior, Amplitude]:
@@ -115,6 +117,7 @@ class JointDensity:
 
     def run(self, **options: Any) -> Any:
         """The model in its own frame."""
+        options |= {} if self.prepared is None else {"prepared": self.prepared}
         return self.spec.function(
             self.echoes.moved(self.origin), self.prior.moved(self.origin), self.spec.amplitude, **options
         )
@@ -122,8 +125,10 @@ class JointDensity:
     def model(self, echoes: Echoes, prior: Prior | None = None, amplitude: Any = None, **options: Any) -> None:
         """The model as a NumPyro function in the methods' frame."""
         spec = self.spec if amplitude is None else dataclasses.replace(self.spec, amplitude=amplitude)
+        is_stale = self.prepared is not None and echoes.profiles is not self.echoes.profiles
+        prepared = self.prepared.without_data() if is_stale else self.prepared
         with _RelativeState(self.shift):
-            JointDensity(echoes, self.prior if prior is None else prior, self.origin, spec).run(**options)
+            JointDensity(echoes, self.prior if prior is None else prior, self.origin, spec, prepared).run(**options)
 
     def log_probs(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Of every sample site and factor, along its batch axes, at these `values` of the latents."""

@@ -11,7 +11,7 @@ from numpyro.distributions import biject_to
 
 from mrblat.inference.conditionals.quantile_map import identity_map
 from mrblat.inference.density.joint import JointDensity
-from mrblat.inference.gaussian.gauss_markov import state_information
+from mrblat.inference.gaussian.gauss_markov import Sites, state_information
 from mrblat.inference.problem import Problem
 from mrblat.inference.structured.bordered import BorderedSurrogate, features
 from mrblat.inference.structured.natural_gradient import SurrogateFit
@@ -33,11 +33,31 @@ class BorderedStart(NamedTuple):
     """Whether the model's kinematics are `MarkovKinematics`."""
 
 
-def start_from(problem: Problem, paper: SurrogateFit) -> BorderedStart:
+class RoughFit(NamedTuple):
+    """What a model's own search finds, where the paper's model is too far from it to serve."""
+
+    sites: Sites
+    log_precision: np.ndarray
+    state: np.ndarray
+    vector: np.ndarray
+    """The unconstrained globals."""
+    reach: np.ndarray
+    moves_track: np.ndarray
+    """Which globals the two fields below concern."""
+    root: np.ndarray
+    """Of their covariance."""
+    border: np.ndarray
+    """(pulse, 2, global): the slope in them of each site's shift."""
+
+
+def start_from(problem: Problem, first: SurrogateFit | RoughFit) -> BorderedStart:
     density, pulses = problem.density, len(problem.echoes.time)
-    known = jax.device_get(centre_of(paper.surrogate))
     shared = density.spec.shared_with_paper(len(problem.echoes.sensors.position))
-    vector, reach = map(np.array, _prior_centre(density, {name: known[name] for name in (*shared, "state")}))
+    if isinstance(first, RoughFit):
+        known, sites, vector, reach = {"state": first.state}, first.sites, first.vector, first.reach
+    else:
+        known, sites = jax.device_get(centre_of(first.surrogate)), first.surrogate.sites
+        vector, reach = map(np.array, prior_centre(density, {name: known[name] for name in (*shared, "state")}))
     terms = _coupling(density, vector, known["state"], problem.random)
 
     kinematics = []
@@ -45,18 +65,22 @@ def start_from(problem: Problem, paper: SurrogateFit) -> BorderedStart:
         lambda own: kinematics.append(type(own.trace(vector, {"state": known["state"]})["state"]["fn"])), density
     )
     is_markov = issubclass(kinematics[0], MarkovKinematics)
-    information, shift = jax.device_get(jax.jit(state_information)(paper.surrogate.sites, problem.prior))
+    information, shift = jax.device_get(jax.jit(state_information)(sites, problem.prior))
     pivot = np.asarray(jax.jit(features)(density, vector))
     terms_shape = (pulses, 4, 1 + len(pivot))
+    root, shifts = np.diag(_FIRST_WIDTH * reach), np.pad(shift.T[..., None], ((0, 0), (0, 0), (0, len(pivot))))
+    if isinstance(first, RoughFit):
+        root[np.ix_(first.moves_track, first.moves_track)] = first.root
+        shifts[:, :2, 1 + first.moves_track] = first.border
     surrogate: Any = (
         density,
         vector,
-        np.diag(_FIRST_WIDTH * reach),
+        root,
         np.zeros(()),
         identity_map(len(vector)),
         pivot,
         np.moveaxis(information, -1, 0),
-        np.pad(shift.T[..., None], ((0, 0), (0, 0), (0, len(pivot)))),
+        shifts,
         np.ones((pulses - 1, 4)) * (1 if is_markov or "precision" in shared else known["precision"]),
         None if is_markov and terms == ("state",) else np.zeros(terms_shape),
     )
@@ -70,7 +94,7 @@ def centre_of(surrogate: Any) -> dict[str, Array]:
 
 
 @jax.jit
-def _prior_centre(density: JointDensity, known: dict[str, Array]) -> tuple[Array, Array]:
+def prior_centre(density: JointDensity, known: dict[str, Array]) -> tuple[Array, Array]:
     """The unconstrained median and robust sd of each global's prior, or its `known` value."""
     centres, spreads = {}, {}
 

@@ -16,6 +16,7 @@ from mrblat.inference.settings import DrawSettings
 from mrblat.inference.structured.bordered import BorderedSurrogate
 from mrblat.inference.structured.bordered_fit import BorderedFit, fit_bordered, guide_quality
 from mrblat.inference.structured.bordered_start import start_from
+from mrblat.inference.structured.extended_start import is_extended, rough_fit, search_diagnostics
 from mrblat.inference.structured.modes import ModeSearch, best_mode
 from mrblat.inference.structured.natural_gradient import SurrogateFit
 from mrblat.inference.structured.surrogate import Surrogate
@@ -39,13 +40,21 @@ class Approximation(NamedTuple):
 
 
 def approximate(problem: Problem, mode_search: ModeSearch, checked: bool = False) -> Approximation:
-    """Find the mode under the paper's model, and from there fit the problem's own model if that is another."""
+    """Find the mode under the paper's model, and from there fit the problem's own model if that is another.
+
+    An extended target is too far from the paper's point for that, and has a search of its own.
+    """
     density = problem.density  # a model that cannot work says so before the search
-    paper, search, competing = best_mode(problem, mode_search)
-    fitted: SurrogateFit | BorderedFit = paper
+    first: Any
+    competing: tuple[str, ...]
+    if is_extended(problem):
+        first, search, competing = rough_fit(problem), search_diagnostics(problem), ()
+    else:
+        first, search, competing = best_mode(problem, mode_search)
+    fitted: SurrogateFit | BorderedFit = first
     quality: tuple[dict[str, float], tuple[str, ...]] = ({}, ())
     if not density.spec.is_papers:
-        start = start_from(problem, paper)
+        start = start_from(problem, first)
         fitted = fit_bordered(problem, start)
         quality = guide_quality(problem, start, fitted.surrogate) if checked else quality
     moves = f"still moves by {fitted.remaining_change:.2g} sd" if np.isfinite(fitted.remaining_change) else "ran away"

@@ -23,6 +23,7 @@ from mrblat.inference.problem import Problem
 from mrblat.inference.structured.bordered import BorderedSurrogate
 from mrblat.inference.structured.bordered_fit import fit_bordered
 from mrblat.inference.structured.bordered_start import start_from
+from mrblat.inference.structured.extended_start import is_extended, rough_fit
 from mrblat.inference.structured.natural_gradient import fit_surrogate
 from mrblat.models.kinematics import noise_gain
 from mrblat.models.prior import Prior
@@ -47,8 +48,9 @@ class WarmStart(NamedTuple):
     def find(cls, problem: Problem, family: Family) -> "WarmStart":
         """Near the optimum of `family` for the structured fit's sites."""
         spec, time, prior = problem.density.spec, problem.device_echoes.time, problem.prior
-        paper = fit_surrogate(problem)
-        log_precision = precision_mode(paper.surrogate.sites, time, prior, paper.log_precision, family)
+        paper: Any = rough_fit(problem) if is_extended(problem) else fit_surrogate(problem)
+        sites = paper.sites if is_extended(problem) else paper.surrogate.sites
+        log_precision = precision_mode(sites, time, prior, paper.log_precision, family)
         if spec.is_papers:
             given = Partial(_given_precision, paper.surrogate.sites, time, prior)
             track = _call(given, log_precision)[0]

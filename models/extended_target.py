@@ -1,0 +1,110 @@
+"""The latents of an extended target: the shape of its echo, and how the echo's centre wanders for each radar.
+
+Successive pulses see the same scatterers, so they err alike, and averaging them gains little. The wander is that
+shared error. docs/extended-targets.md gives the reason for each prior.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from mrblat.models.extended_echo import EchoShape, ExtendedEcho, body_sd
+from mrblat.models.likelihood import Amplitude, RadarEcho
+from mrblat.models.signals.cells import Cells, range_cells
+from mrblat.models.signals.echoes import Echoes
+from mrblat.models.support.errors import InputError
+
+_KNOT_INTERVAL = 0.5  # s: one step of a walker
+_MOST_WANDER_VALUES = 600  # a fit's time grows as their square
+_WANDER_LOG_SD = 0.7
+
+
+class Layout(NamedTuple):
+    """What follows from the values in a recording, and sets the shapes of arrays."""
+
+    extent: Any
+    cells: Cells
+    interpolation: Float[Array, "pulse knot"]
+    """From the wander's knots to the pulses."""
+
+    def without_data(self) -> "Layout":
+        """For other echoes of the same radars at the same times."""
+        return self._replace(cells=self.cells._replace(values=None))
+
+
+def lay_out(echoes: Echoes, extent: float, amplitude: Amplitude) -> Layout:
+    if amplitude != "fluctuating":
+        raise InputError("the echo of many scatterers fluctuates, so `extent_m` needs the amplitude `fluctuating`.")
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(echoes)):
+        raise InputError(
+            "`extent_m` lays out its range cells before compilation, so another function cannot call this model. "
+            "Give `build_model`'s result itself as `model=`."
+        )
+    cells, time = range_cells(echoes), np.asarray(echoes.time)
+    if extent < cells.width.min():
+        raise InputError(
+            f"`extent_m` is less than a range cell of {cells.width.min():.3g} m, so the target is a point. "
+            "Leave it out."
+        )
+    count = int(np.clip(np.ceil(np.ptp(time) / _KNOT_INTERVAL) + 1, 2, max(len(time), 2)))
+    if (values := count * _axes(echoes) * len(cells.width)) > _MOST_WANDER_VALUES:
+        raise InputError(
+            f"{np.ptp(time):.3g} s of an extended target need {values:,} values for its wander, and the limit is "
+            f"{_MOST_WANDER_VALUES}. Fit fewer pulses at a time."
+        )
+    knots = np.linspace(time[0], time[-1], count)
+    interpolation: Any = np.stack([np.interp(time, knots, row) for row in np.eye(count)], 1)
+    return Layout(np.float64(extent), cells, interpolation)
+
+
+def _axes(echoes: Echoes) -> int:
+    """Along the line of sight, and for arrays across it too."""
+    return 1 if echoes.channel_share.shape[-1] == 1 else 2
+
+
+def shape_priors(echoes: Echoes, extent: Any) -> EchoShape:
+    """Each is log-normal, and wide: a recording has thousands of cells to decide it."""
+    each = jnp.ones(len(echoes.sensors.position))
+
+    def around(median: Any, log_sd: float) -> Any:
+        return dist.LogNormal(jnp.log(median), log_sd).to_event()
+
+    return EchoShape(
+        noise_level=around(each, 2.0),
+        multipath_share=around(0.3 * each, 1.5),
+        multipath_length=around(3 * extent * each, 1.0),
+        skirt_share=around(0.1, 1.0),
+        gain_log_sd=around(0.5, 0.5),
+        texture=around(10.0, 1.0),
+        off_beam_share=around(0.01, 1.5) if _axes(echoes) > 1 else None,
+    )
+
+
+def extended(point: RadarEcho, echoes: Echoes, layout: Layout) -> ExtendedEcho:
+    """The echo of a target that has its centre where `point` is."""
+    priors = shape_priors(echoes, layout.extent)._asdict()
+    shape = EchoShape(**{name: numpyro.sample(name, prior) for name, prior in priors.items() if prior is not None})
+    seen, wander = point.sighting, _wander(layout, _axes(echoes))
+    seen = seen._replace(measured_range=seen.measured_range + wander[0])
+    if len(wander) > 1:
+        seen = seen._replace(sine=seen.sine + wander[1] / seen.distance)
+    phase = point.installation.channel_phase
+    return ExtendedEcho(seen, point.strength, layout.extent, shape, layout.cells, echoes, phase)
+
+
+def _wander(layout: Layout, axes: int) -> Float[Array, "axis pulse radar"]:
+    """In m: a constant, since a radar may see one side of the target throughout, plus an autoregression."""
+    radars, knots = len(layout.cells.width), layout.interpolation.shape[1]
+    size = body_sd(layout.extent, layout.cells.width.min())
+    offset = numpyro.sample("echo_offset", dist.Normal(jnp.zeros((axes, radars)), size).to_event())
+    sd = numpyro.sample("wander_sd", dist.LogNormal(jnp.log(size / 2), _WANDER_LOG_SD))
+    kept = numpyro.sample("wander_correlation", dist.Beta(2.0, 2.0))
+    lag = np.subtract.outer(np.arange(knots), np.arange(knots))
+    root = sd * jnp.tril(kept ** np.abs(lag).astype(float)) * jnp.where(np.arange(knots) > 0, jnp.sqrt(1 - kept**2), 1)
+    drift = numpyro.sample("wander", dist.MultivariateNormal(jnp.zeros((axes, radars, knots)), scale_tril=root).to_event())
+    return offset[:, None] + jnp.einsum("nq,akq->ank", layout.interpolation, drift)
