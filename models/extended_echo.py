@@ -5,7 +5,8 @@ one pulse of one radar has, over the channels, the covariance
 
     τ_j · noise · [(1 + ε S_j) I + S_j a aᴴ],   S_j = g · κ²/r⁴ · profile(ρ_j − r) / noise,
 
-where a is the unit steering vector. The pulse's gain g and each cell's texture τ_j are integrated out.
+where a is the unit steering vector. Now and then a burst raises the noise of a whole pulse. Bursts, the pulse's
+gain g and each cell's texture τ_j are integrated out.
 """
 
 import functools
@@ -24,7 +25,7 @@ from mrblat.models.signals.echoes import SPLINE_TAPS, Echoes, cos_sin_of_turns, 
 from mrblat.models.signals.installation import Sighting
 
 # log g takes three values, which have a normal's first five moments.
-GAIN_LEVELS, GAIN_WEIGHTS = np.sqrt(3) * np.array([-1.0, 0.0, 1.0]), np.array([1, 4, 1]) / 6
+_GAIN_LEVELS, _GAIN_WEIGHTS = np.sqrt(3) * np.array([-1.0, 0.0, 1.0]), np.array([1, 4, 1]) / 6
 _LOGISTIC_SLOPE = 1.7  # with it, the logistic function is closest to the normal one
 _TAIL_LENGTHS = 3.0  # hold 95% of the multipath
 _LARGEST_EXPONENT = 100.0
@@ -43,6 +44,10 @@ class EchoShape(NamedTuple):
     gain_log_sd: Float[Array, ""]
     texture: Float[Array, ""]
     """ν: 1/τ is Gamma(ν, ν), so a cell is Student-t with 2ν degrees of freedom."""
+    burst_odds: Float[Array, ""]
+    """That interference or a moving reflector raises a pulse's noise."""
+    burst_level: Float[Array, " radar"]
+    """What it adds, over `noise_level`."""
     off_beam_share: Any = None
     """ε, for arrays: what each other beam receives."""
 
@@ -83,25 +88,32 @@ def _sum_of_logs_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     return _sum_of_logs(primals[0]), jnp.sum(tangents[0] / primals[0], -1)
 
 
+def _pulse_states(shape: EchoShape) -> tuple[Float[Array, " state"], Float[Array, "state radar"], Array]:
+    """The gain, noise level and probability of three quiet states and a burst."""
+    gains = jnp.exp(shape.gain_log_sd * np.r_[_GAIN_LEVELS, 0])
+    noises = shape.noise_level * (1 + np.array([0, 0, 0, 1])[:, None] * shape.burst_level)
+    return gains, noises, jnp.append(_GAIN_WEIGHTS, shape.burst_odds) / (1 + shape.burst_odds)
+
+
 def cell_log_ratio(beam: Array, total: Array, channels: Array, echo: Array, shape: EchoShape, cells: Cells) -> Array:
     """log p(cells | target) − log p(cells | noise as stated), (..., radar).
 
     `beam` is |aᴴy|², `total` is |y|² over the recorded `channels`, and `echo` is the mean power, each by cell.
     """
-    noise, texture = shape.noise_level[:, None], shape.texture
-    in_beam, beside = beam / (noise * texture), (total - beam) / (noise * texture)
+    texture, (gains, noises, weights) = shape.texture, _pulse_states(shape)
 
-    def given(gain: Array) -> Array:
-        snr = echo * (gain / noise)
+    def given(gain: Array, noise: Array) -> Array:
+        unit = 1 / noise[:, None]
+        snr, in_beam, beside = echo * (gain * unit), beam * (unit / texture), (total - beam) * (unit / texture)
         if shape.off_beam_share is None:
             return texture * _sum_of_logs(1 + snr) - (texture + 1) * _sum_of_logs(1 + snr + in_beam)
         floor = 1 + shape.off_beam_share * snr
         log_determinant = _sum_of_logs(floor + snr) + (channels - 1) * _sum_of_logs(floor)
         return -log_determinant - (texture + channels) * _sum_of_logs(1 + in_beam / (floor + snr) + beside / floor)
 
-    levels = jnp.stack([given(jnp.exp(shape.gain_log_sd * level)) for level in GAIN_LEVELS], -1)
-    a_cell = gammaln(texture + channels) - gammaln(texture) - channels * jnp.log(texture * shape.noise_level)
-    ratio = logsumexp(levels + np.log(GAIN_WEIGHTS), -1) + a_cell * cells.in_gate.sum(-1) + total.sum(-1)
+    count, states = cells.in_gate.sum(-1), jnp.stack(list(map(given, gains, noises)), -1)
+    states += jnp.log(weights) - (channels * count)[..., None] * jnp.log(texture * noises.T)
+    ratio = logsumexp(states, -1) + (gammaln(texture + channels) - gammaln(texture)) * count + total.sum(-1)
     return jnp.where(channels > 0, ratio, 0.0)
 
 
@@ -181,9 +193,11 @@ class ExtendedEcho(dist.Distribution):
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Profiles that are exact at the cells. Between them they are not band-limited."""
         keys, shape, batch = jax.random.split(key, 4), self.echo_shape, (*sample_shape, *self.batch_shape)
-        level = jax.random.choice(keys[0], GAIN_LEVELS, batch, p=GAIN_WEIGHTS)
-        echo = (jnp.exp(shape.gain_log_sd * level)[..., None] * self._echo)[..., None, :]
-        floor = shape.noise_level[:, None, None] + (0 if shape.off_beam_share is None else shape.off_beam_share * echo)
+        gains, noises, weights = _pulse_states(shape)
+        state = jax.random.choice(keys[0], len(weights), batch, p=weights)
+        echo = (gains[state][..., None] * self._echo)[..., None, :]
+        floor = noises[state, np.arange(batch[-1])][..., None, None]
+        floor = floor if shape.off_beam_share is None else floor + shape.off_beam_share * echo
         (cos, sin), weight = self._steering, channel_weights(self.echoes.channel_share)[..., None]
         direct = weight * (cos + 1j * sin) * jnp.sqrt(echo) * jax.random.normal(keys[1], echo.shape, complex)
         values = direct + jnp.sqrt(weight * floor) * jax.random.normal(keys[2], direct.shape, complex)

@@ -21,7 +21,8 @@ from mrblat.models.support.errors import InputError
 
 _KNOT_INTERVAL = 0.5  # s: one step of a walker
 _MOST_WANDER_VALUES = 600  # a fit's time grows as their square
-_WANDER_LOG_SD = 0.7
+_ASPECT_TIME = 4.0  # s: a walker at 1 m/s turns by a radian for a radar 4 m away
+_WANDER_LOG_SD, _TIME_LOG_SD = 0.7, 1.0
 
 
 class Layout(NamedTuple):
@@ -29,6 +30,8 @@ class Layout(NamedTuple):
 
     extent: Any
     cells: Cells
+    knots: Float[Array, " knot"]
+    """The times at which the wander has its values."""
     interpolation: Float[Array, "pulse knot"]
     """From the wander's knots to the pulses."""
 
@@ -57,9 +60,9 @@ def lay_out(echoes: Echoes, extent: float, amplitude: Amplitude) -> Layout:
             f"{np.ptp(time):.3g} s of an extended target need {values:,} values for its wander, and the limit is "
             f"{_MOST_WANDER_VALUES}. Fit fewer pulses at a time."
         )
-    knots = np.linspace(time[0], time[-1], count)
+    knots: Any = np.linspace(time[0], time[-1], count)
     interpolation: Any = np.stack([np.interp(time, knots, row) for row in np.eye(count)], 1)
-    return Layout(np.float64(extent), cells, interpolation)
+    return Layout(np.float64(extent), cells, knots, interpolation)
 
 
 def _axes(echoes: Echoes) -> int:
@@ -81,6 +84,8 @@ def shape_priors(echoes: Echoes, extent: Any) -> EchoShape:
         skirt_share=around(0.1, 1.0),
         gain_log_sd=around(0.5, 0.5),
         texture=around(10.0, 1.0),
+        burst_odds=around(0.03, 1.0),
+        burst_level=around(10 * each, 0.7),
         off_beam_share=around(0.01, 1.5) if _axes(echoes) > 1 else None,
     )
 
@@ -98,13 +103,12 @@ def extended(point: RadarEcho, echoes: Echoes, layout: Layout) -> ExtendedEcho:
 
 
 def _wander(layout: Layout, axes: int) -> Float[Array, "axis pulse radar"]:
-    """In m: a constant, since a radar may see one side of the target throughout, plus an autoregression."""
-    radars, knots = len(layout.cells.width), layout.interpolation.shape[1]
-    size = body_sd(layout.extent, layout.cells.width.min())
-    offset = numpyro.sample("echo_offset", dist.Normal(jnp.zeros((axes, radars)), size).to_event())
+    """In m: a slow part as a radar comes to see another side of the target, and a fast one from limbs and speckle."""
+    radars, size = len(layout.cells.width), body_sd(layout.extent, layout.cells.width.min())
+    aspect_time = numpyro.sample("aspect_time", dist.LogNormal(np.log(_ASPECT_TIME), _TIME_LOG_SD))
+    wander_time = numpyro.sample("wander_time", dist.LogNormal(np.log(_KNOT_INTERVAL), _TIME_LOG_SD))
     sd = numpyro.sample("wander_sd", dist.LogNormal(jnp.log(size / 2), _WANDER_LOG_SD))
-    kept = numpyro.sample("wander_correlation", dist.Beta(2.0, 2.0))
-    lag = np.subtract.outer(np.arange(knots), np.arange(knots))
-    root = sd * jnp.tril(kept ** np.abs(lag).astype(float)) * jnp.where(np.arange(knots) > 0, jnp.sqrt(1 - kept**2), 1)
-    drift = numpyro.sample("wander", dist.MultivariateNormal(jnp.zeros((axes, radars, knots)), scale_tril=root).to_event())
-    return offset[:, None] + jnp.einsum("nq,akq->ank", layout.interpolation, drift)
+    lag = jnp.abs(layout.knots[:, None] - layout.knots)
+    covariance = size**2 * jnp.exp(-lag / aspect_time) + sd**2 * jnp.exp(-lag / wander_time)
+    wander = numpyro.sample("wander", dist.MultivariateNormal(jnp.zeros(len(lag)), covariance).expand((axes, radars)).to_event())
+    return jnp.einsum("nq,akq->ank", layout.interpolation, wander)
