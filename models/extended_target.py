@@ -70,36 +70,33 @@ def _axes(echoes: Echoes) -> int:
     return 1 if echoes.channel_share.shape[-1] == 1 else 2
 
 
-def shape_priors(echoes: Echoes, extent: Any) -> EchoShape:
-    """Each is log-normal, and wide: a recording has thousands of cells to decide it."""
-    each = jnp.ones(len(echoes.sensors.position))
-
-    def around(median: Any, log_sd: float) -> Any:
-        return dist.LogNormal(jnp.log(median), log_sd).to_event()
-
-    return EchoShape(
-        noise_level=around(each, 2.0),
-        multipath_share=around(0.3 * each, 1.5),
-        multipath_length=around(3 * extent * each, 1.0),
-        skirt_share=around(0.1, 1.0),
-        gain_log_sd=around(0.5, 0.5),
-        texture=around(10.0, 1.0),
-        burst_odds=around(0.03, 1.0),
-        burst_level=around(10 * each, 0.7),
-        off_beam_share=around(0.01, 1.5) if _axes(echoes) > 1 else None,
-    )
+def shape_priors(echoes: Echoes, extent: Any) -> dict[str, tuple[Any, float]]:
+    """The median and log sd of each field of `EchoShape`. They are wide: thousands of cells decide each."""
+    each = np.ones(len(echoes.sensors.position))
+    return {
+        "noise_level": (each, 2.0),
+        "multipath_share": (0.3 * each, 1.5),
+        "multipath_length": (3 * extent * each, 1.0),
+        "skirt_share": (0.1, 1.0),
+        "gain_log_sd": (0.5, 0.5),
+        "texture": (10.0, 1.0),
+        "burst_odds": (0.03, 1.0),
+        "burst_level": (10 * each, 0.7),
+    } | ({"off_beam_share": (0.01, 1.5)} if _axes(echoes) > 1 else {})
 
 
 def extended(point: RadarEcho, echoes: Echoes, layout: Layout) -> ExtendedEcho:
     """The echo of a target that has its centre where `point` is."""
-    priors = shape_priors(echoes, layout.extent)._asdict()
-    shape = EchoShape(**{name: numpyro.sample(name, prior) for name, prior in priors.items() if prior is not None})
+    latents = {
+        name: numpyro.sample(name, dist.LogNormal(jnp.log(median), log_sd).to_event())
+        for name, (median, log_sd) in shape_priors(echoes, layout.extent).items()
+    }
     seen, wander = point.sighting, _wander(layout, _axes(echoes))
     seen = seen._replace(measured_range=seen.measured_range + wander[0])
     if len(wander) > 1:
         seen = seen._replace(sine=seen.sine + wander[1] / seen.distance)
     phase = point.installation.channel_phase
-    return ExtendedEcho(seen, point.strength, layout.extent, shape, layout.cells, echoes, phase)
+    return ExtendedEcho(seen, point.strength, layout.extent, EchoShape(**latents), layout.cells, echoes, phase)
 
 
 def _wander(layout: Layout, axes: int) -> Float[Array, "axis pulse radar"]:
@@ -110,5 +107,7 @@ def _wander(layout: Layout, axes: int) -> Float[Array, "axis pulse radar"]:
     sd = numpyro.sample("wander_sd", dist.LogNormal(jnp.log(size / 2), _WANDER_LOG_SD))
     lag = jnp.abs(layout.knots[:, None] - layout.knots)
     covariance = size**2 * jnp.exp(-lag / aspect_time) + sd**2 * jnp.exp(-lag / wander_time)
-    wander = numpyro.sample("wander", dist.MultivariateNormal(jnp.zeros(len(lag)), covariance).expand((axes, radars)).to_event())
+    wander = numpyro.sample(
+        "wander", dist.MultivariateNormal(jnp.zeros(len(lag)), covariance).expand((axes, radars)).to_event()
+    )
     return jnp.einsum("nq,akq->ank", layout.interpolation, wander)

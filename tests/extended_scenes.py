@@ -8,21 +8,19 @@ import numpy as np
 from mrblat.inference import fit
 from mrblat.models import Faults, Radar, Scenario, Waveform, build_model, simulate
 
-WAVEFORM = Waveform(carrier_frequency=4e9, bandwidth=1.5e9, duration=2e-8, sample_rate=2e9, power=2e-4, max_range=6.0)
-CORNERS = tuple(
-    Radar((x, y), np.rad2deg(np.arctan2(-x, -y)), (0.0,), (0.0,)) for x in (-2.0, 2.0) for y in (-2.0, 2.0)
-)
+WAVEFORM = Waveform(carrier_frequency=4e9, bandwidth=1.5e9, duration=2e-8, sample_rate=2e9, power=2e-4, max_range=8.0)
+CORNERS = tuple(Radar((x, y), np.rad2deg(np.arctan2(-x, -y)), (0.0,), (0.0,)) for x in (-2.0, 2.0) for y in (-2.0, 2.0))
 ARRAYS = tuple(Radar((x, -2.0), 0.0, (0.0,), (0.0, 0.5, 1.0, 1.5)) for x in (-1.5, 1.5))
 CASES = {
     "body": (CORNERS, Faults(extent_m=0.3), {}),
-    "multipath": (CORNERS, Faults(extent_m=0.3, multipath_share=1.0), {}),
-    "wander": (CORNERS, Faults(extent_m=0.3, multipath_share=1.0, wander_sd_m=0.08), {}),
+    "multipath": (CORNERS, Faults(extent_m=0.3, multipath_share=1.0, multipath_m=0.6), {}),
+    "wander": (CORNERS, Faults(extent_m=0.3, multipath_share=1.0, multipath_m=0.6, wander_sd_m=0.08), {}),
     "bias": (
         CORNERS,
-        Faults(extent_m=0.3, multipath_share=1.0, wander_sd_m=0.08, range_bias_sd_m=0.2),
+        Faults(extent_m=0.3, multipath_share=1.0, multipath_m=0.6, wander_sd_m=0.08, range_bias_sd_m=0.2),
         {"range_bias_sd_m": 0.2},
     ),
-    "arrays": (ARRAYS, Faults(extent_m=0.3, multipath_share=1.0, wander_sd_m=0.08), {}),
+    "arrays": (ARRAYS, Faults(extent_m=0.3, multipath_share=1.0, multipath_m=0.6, wander_sd_m=0.08), {}),
 }
 
 

@@ -40,7 +40,9 @@ def rough_path(
     places, scores = places[recorded], scores[recorded]
     if hint is not None:
         scores[0] -= np.sum((places[0] - hint) ** 2, 1) / (2 * extent**2)
-    chosen = best_path(scores, lambda n: step_score(np.linalg.norm(places[n, :, None] - places[n - 1], axis=-1) / extent))
+    chosen = best_path(
+        scores, lambda n: step_score(np.linalg.norm(places[n, :, None] - places[n - 1], axis=-1) / extent)
+    )
     path = median_filter(places[np.arange(len(recorded)), chosen], (_MEDIAN_PULSES, 1), mode="nearest")
     return np.stack([np.interp(echoes.time, echoes.time[recorded], column) for column in path.T], 1)
 

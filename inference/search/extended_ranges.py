@@ -57,10 +57,8 @@ def find_sightings(echoes: Echoes, layout: Layout) -> Sightings:
     share, total = np.asarray(echoes.channel_share), total_power(cells.values, np.asarray(echoes.channel_share))
     sine, beam = _bearings(echoes, cells.values, np.ones_like(total))
     powers = _Powers(beam, total, (share > 0).sum(-1), share.sum(-1))
-    priors = {name: own for name, own in shape_priors(echoes, layout.extent)._asdict().items() if own is not None}
-    logs = {name: np.asarray(prior.base_dist.base_dist.loc if prior.event_dim else prior.loc) for name, prior in priors.items()}
-    centre, sds = logs, {name: float(np.mean((own.base_dist if own.event_dim else own).scale)) for name, own in priors.items()}
-    logs = logs | _first_levels(powers, cells)
+    priors = jax.device_get(shape_priors(echoes, layout.extent))
+    logs = {name: np.log(median) for name, (median, _) in priors.items()} | _first_levels(powers, cells)
 
     last = np.sum(cells.in_gate, 1) - 1
     grid = cells.distance[:, 0] + np.linspace(0, 1, 2 * int(last.max()) + 1)[:, None] * last * cells.width
@@ -71,7 +69,7 @@ def find_sightings(echoes: Echoes, layout: Layout) -> Sightings:
         found = np.take_along_axis(grid, np.stack(paths, 1), 0)
         sine, beam = _bearings(echoes, cells.values, np.abs(cells.distance - found[..., None]) < layout.extent)
         powers = powers._replace(beam=beam)
-        logs = _best_shape(logs, (centre, sds), found, powers, layout)
+        logs = _best_shape(logs, priors, found, powers, layout)
     return Sightings(found, sine, {name: np.exp(value) for name, value in logs.items()})
 
 
@@ -114,7 +112,7 @@ def _table(logs: dict[str, Any], grid: Any, powers: _Powers, layout: Layout) -> 
 @jax.jit
 @jax.value_and_grad
 def _loss(logs: dict[str, Any], priors: Any, ranges: Any, powers: _Powers, layout: Layout) -> Array:
-    penalty = sum(jnp.sum(((logs[name] - centre) / priors[1][name]) ** 2) / 2 for name, centre in priors[0].items())
+    penalty = sum(jnp.sum(((logs[name] - jnp.log(median)) / sd) ** 2) / 2 for name, (median, sd) in priors.items())
     return (penalty - jnp.sum(_log_ratio(logs, ranges, powers, layout) - powers.total.sum(-1))) / len(ranges)
 
 
