@@ -134,7 +134,7 @@ class ExtendedEcho(dist.Distribution):
     It has the same axes, and its density too is relative to that of noise alone. `channel_phase` is in degrees.
     """
 
-    arg_constraints: ClassVar = {}
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.independent(constraints.real, 3)
     pytree_data_fields = ("sighting", "strength", "extent", "echo_shape", "cells", "echoes", "channel_phase")
 

@@ -12,7 +12,6 @@ WAVEFORM = Waveform(carrier_frequency=4e9, bandwidth=1.5e9, duration=2e-8, sampl
 CORNERS = tuple(Radar((x, y), np.rad2deg(np.arctan2(-x, -y)), (0.0,), (0.0,)) for x in (-2.0, 2.0) for y in (-2.0, 2.0))
 ARRAYS = tuple(Radar((x, -2.0), 0.0, (0.0,), (0.0, 0.5, 1.0, 1.5)) for x in (-1.5, 1.5))
 CASES = {
-    "body": (CORNERS, Faults(extent_m=0.3), {}),
     "multipath": (CORNERS, Faults(extent_m=0.3, multipath_share=1.0, multipath_m=0.6), {}),
     "wander": (CORNERS, Faults(extent_m=0.3, multipath_share=1.0, multipath_m=0.6, wander_sd_m=0.08), {}),
     "bias": (

@@ -117,6 +117,7 @@ def _loss(logs: dict[str, Any], priors: Any, ranges: Any, powers: _Powers, layou
 
 
 def _best_shape(logs: dict[str, Any], priors: Any, ranges: np.ndarray, powers: _Powers, layout: Layout) -> dict:
+    unravel: Any
     first, unravel = ravel_pytree(logs)
 
     def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:

@@ -58,7 +58,7 @@ def rough_fit(problem: Problem) -> RoughFit:
     log_precision = precision_mode(sites, echoes.time, problem.prior, first_log_precision(echoes, problem.prior))
     vector[density.spec.places["precision"]] = log_precision
     state = np.asarray(_smoothed(sites, echoes.time, np.exp(log_precision), problem.prior))
-    moves_track = border.any((0, 1))
+    moves_track = np.abs(border).sum((0, 1)) > 0
     moves_track[density.spec.places.get("height", slice(0))] = False  # the track follows its square
     own = np.flatnonzero(moves_track)
     root = _FIRST_WIDTH * np.linalg.cholesky(np.linalg.inv(curvature[np.ix_(own, own)]))
@@ -66,7 +66,7 @@ def rough_fit(problem: Problem) -> RoughFit:
 
 
 def _reconciled(
-    problem: Problem, seen: Sightings, path: np.ndarray, centre: np.ndarray, reach: np.ndarray
+    problem: Problem, seen: Sightings, path: Any, centre: np.ndarray, reach: np.ndarray
 ) -> tuple[Sites, np.ndarray, np.ndarray, np.ndarray]:
     """Gauss-Newton steps with Cauchy weights. Each position is eliminated, which leaves a system in the globals."""
     echoes, layout = problem.echoes, jax.device_get(problem.density.prepared)
@@ -96,7 +96,7 @@ def _reconciled(
 
 
 @jax.jit
-def _linearised(density: JointDensity, vector: Any, state: Any) -> tuple[Float[Array, "pulse sighting"], Array, Array]:
+def _linearised(density: JointDensity, vector: Any, state: Any) -> tuple[Array, ...]:
     """Each radar's range and sinθ, with their slopes in the globals and in the pulse's own position."""
 
     def sighted(vector: Array, move: Array) -> Array:

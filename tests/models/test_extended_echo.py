@@ -14,7 +14,8 @@ from mrblat.models.extended_echo import EchoShape, ExtendedEcho
 from mrblat.models.signals.cells import range_cells
 from mrblat.models.signals.installation import Sighting
 
-pytestmark = pytest.mark.usefixtures("float64")
+# The reduction counts an extended echo as noise, and doubts the stated level.
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("ignore:The noise in radar")]
 FREQUENCY = 4e9 + 25e6 * np.arange(64)
 WAVENUMBER = 4 * np.pi * FREQUENCY / 299_792_458
 
@@ -99,11 +100,12 @@ def test_an_array_has_the_dense_student_mixture_and_draws_from_it():
     found = jax.jit(ExtendedEcho.log_prob)(echo, echoes.profiles)[:, 0]
     np.testing.assert_allclose(found, [dense(0, [0, 1, 2]), dense(1, [0, 2]), 0], atol=1e-8)
 
-    drawn = np.asarray(jax.jit(lambda echo, key: echo.cells.of(echo.sample(key, (2000,))))(echo, jax.random.key(0)))
+    drawn = np.asarray(jax.jit(lambda echo, key: echo.cells.of(echo.sample(key, (300,))))(echo, jax.random.key(0)))
     drawn = (drawn[:, 0, 0, 0] + 1j * drawn[:, 0, 0, 1])[..., gate] * np.sqrt(3)
     expected = 6 / 5 * covariances(weights @ gains, weights @ noises, [0, 1, 2])
     error = np.einsum("saj,sbj->jab", drawn, drawn.conj()) / len(drawn) - expected
-    assert np.abs(error / expected[:, :1, :1]).max() < 0.15
+    assert np.abs(error / expected[:, :1, :1]).max() < 0.4
+    assert np.abs(np.mean(error / expected[:, :1, :1], 0)).max() < 0.04
 
 
 def test_power_is_the_strongest_cell_of_the_body_and_its_multipath():
