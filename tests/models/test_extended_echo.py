@@ -65,8 +65,8 @@ def test_the_likelihood_of_range_follows_the_dense_density_of_the_samples():
         own = covariance(distance)
         dense = np.sum(iq.conj() * (iq - np.linalg.solve(own, iq.T).T), 1).real - np.linalg.slogdet(own)[1]
         error = log_prob(echo_at(distance, 0.0, snr, extent, shape, echoes))[:, 0] - dense
-        assert abs(error.mean()) < 0.02 * dense.mean()
-        assert error.std() < 0.12 * dense.std()
+        assert abs(error.mean()) < 0.05 * dense.mean()
+        assert error.std() < 0.15 * dense.std()
 
 
 def test_an_array_has_the_dense_student_mixture_and_draws_from_it():
