@@ -32,6 +32,7 @@ def test_the_rough_path_takes_the_front_and_ignores_stray_sightings(radars, is_m
     assert search_diagnostics(problem)["mirror_image"] == is_mirrored
 
 
+@pytest.mark.slow
 def test_single_channel_radars_follow_a_walker_whose_multipath_outshines_it():
     recording = walk(
         CORNERS, Faults(extent_m=0.3, multipath_share=2.0, multipath_m=0.6, wander_sd_m=0.05), 1, pulses=20
