@@ -20,7 +20,7 @@ from mrblat.inference.search.point_fit import misfit_doubts
 from mrblat.models.kinematics import MarkovKinematics
 from mrblat.models.likelihood import RadarEcho
 from mrblat.models.signals.installation import Installation
-from mrblat.models.support.errors import code_of
+from mrblat.models.support.errors import Doubt, code_of
 
 _HIDES_FAULTS = {"diverged", "no-target", "lost", "stronger-echo", "noise-level", "static-echoes"}
 
@@ -59,6 +59,12 @@ def check_result(problem: Problem, result: Result, density: JointDensity, is_nea
     of_track = track_doubts(problem, result.mean, result.covariance, apparent, look.power)
     found: dict[str, Any] = {"fault_p_values": None}
     of_model = (*_misfit(problem, look), *static_echo_doubts(echoes))
+    if {"range_bias", "wander"} <= set(density.spec.latents):
+        text = (
+            "An extended target's slow wander mimics the radars' range biases, so the whole track may be shifted by "
+            "several of its sds. Its shape is not affected. Measure the biases with `mrblat clean --calibration`."
+        )
+        of_model += (Doubt("uncertain-shift", text),)
     if not _HIDES_FAULTS & set(map(code_of, (*problem.doubts, *of_track, *of_model))):
         if look.is_point and look.seen is not None:
             found, faults = installation_doubts(echoes, result.mean, look.seen, density.spec.latents)
@@ -95,4 +101,9 @@ def look_of(density: JointDensity, values: dict[str, Array]) -> Look:
     errors = getattr(echo, "installation", Installation())
     phase, height = (0.0 if own is None else own for own in (errors.channel_phase, errors.height))
     is_point = type(echo) is RadarEcho and site["value"] is profiles
-    return Look(echo.power(site["value"]), Seen(*echo.sighting[1:], phase, height), is_point, is_markov)
+    return Look(
+        echo.power(site["value"]),
+        Seen(echo.sighting.measured_range, echo.sighting.sine, phase, height),
+        is_point,
+        is_markov,
+    )

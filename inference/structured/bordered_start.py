@@ -9,6 +9,8 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
+from mrblat.inference.checks.linearised import Seen, flat_view, moved_to_match
+from mrblat.inference.checks.model_fit import look_of
 from mrblat.inference.conditionals.quantile_map import identity_map
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.gaussian.gauss_markov import Sites, state_information
@@ -20,7 +22,6 @@ from mrblat.models.support.errors import InputError
 
 _PRIOR_DRAWS = 1001
 _FIRST_WIDTH = 0.03  # of a prior sd; the fit widens it as it learns how the track follows
-_PARTITIONS = 4
 
 
 class BorderedStart(NamedTuple):
@@ -58,6 +59,7 @@ def start_from(problem: Problem, first: SurrogateFit | RoughFit) -> BorderedStar
     else:
         known, sites = jax.device_get(centre_of(first.surrogate)), first.surrogate.sites
         vector, reach = map(np.array, prior_centre(density, {name: known[name] for name in (*shared, "state")}))
+        known["state"], sites = _aligned(problem, vector, known["state"], sites)
     terms = _coupling(density, vector, known["state"], problem.random)
 
     kinematics = []
@@ -85,6 +87,27 @@ def start_from(problem: Problem, first: SurrogateFit | RoughFit) -> BorderedStar
         None if is_markov and terms == ("state",) else np.zeros(terms_shape),
     )
     return BorderedStart(BorderedSurrogate(*surrogate), reach, terms, is_markov)
+
+
+def _aligned(problem: Problem, vector: np.ndarray, state: np.ndarray, sites: Sites) -> tuple[np.ndarray, Sites]:
+    """The paper's track and sites, moved to where this model sees the same echoes. A height can shift it by cells."""
+    echoes: Any = jax.device_get(problem.echoes)
+
+    def miss(track: np.ndarray) -> np.ndarray:
+        seen = _seen(problem.density, vector, track)
+        return (
+            np.zeros(echoes.slope_mean.shape)
+            if seen is None
+            else np.stack(seen[:2], -1) - flat_view(state, echoes.sensors)
+        )
+
+    moved = moved_to_match(state, echoes, miss)
+    return moved, sites._replace(shift=sites.shift + np.einsum("nij,nj->ni", sites.precision, (moved - state)[:, :2]))
+
+
+@jax.jit
+def _seen(density: JointDensity, vector: Array, state: Array) -> Seen | None:
+    return look_of(density, density.constrain(vector, {"state": state})[0]).seen
 
 
 @jax.jit
@@ -140,8 +163,8 @@ def _coupling(
 ) -> tuple[str, ...]:
     """The sites for which moving two sets of pulses together differs from moving each alone."""
     move = 0.01 * float(density.echoes.sensors.resolution.min()) * random.standard_normal(state.shape)
-    in_first = random.random((_PARTITIONS, len(state), 1)) < 0.5
-    in_first[0, :, 0] = np.arange(len(state)) % 2
+    bits = (len(state) - 1).bit_length()  # any two pulses differ in one
+    in_first = ((np.arange(len(state)) >> np.arange(bits)[:, None]) & 1).astype(bool)[..., None]
     terms = jax.device_get(
         _site_terms(density, vector, state + np.r_[[0 * move, move], move * in_first, move * ~in_first])
     )
@@ -156,5 +179,5 @@ def _coupling(
         name
         for name, (neither, both, *alone) in terms.items()
         if name == "state"
-        or np.abs(np.add(alone[:_PARTITIONS], alone[_PARTITIONS:]) - neither - both).max() > 1e-9 + 1e-11 * abs(both)
+        or np.abs(np.add(alone[:bits], alone[bits:]) - neither - both).max() > 1e-9 + 1e-11 * abs(both)
     )
