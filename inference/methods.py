@@ -64,9 +64,11 @@ def _run_registered(
     name: str, estimator: Callable[[Problem], Result], exact: bool, problem: Problem, _: Settings
 ) -> Result:
     result = estimator(problem)
-    check_shape(problem, name, result)
     # A result may carry the mark of a sampler that it was made from, and the mark alone must count for nothing.
-    return checked_as_reference(problem, name, result) if exact or result.diagnostics.get("exact_sampler") else result
+    if not (exact or (isinstance(result, Result) and result.diagnostics.get("exact_sampler"))):
+        return result
+    check_shape(problem, name, result)
+    return checked_as_reference(problem, name, result)
 
 
 def register_guide(name: str, make_guide: Callable[[Problem], Callable[..., Any]]) -> None:

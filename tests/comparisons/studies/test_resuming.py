@@ -71,7 +71,7 @@ def test_a_calibration_refuses_a_changed_method(tmp_path, monkeypatch):
         "mrblat.comparisons.studies.calibration._Trial.__call__",
         lambda own, _: {"ranks": np.full((1, 12), own.methods["mine"].run(None, None)), "flagged": np.array([False])},
     )
-    monkeypatch.setattr("mrblat.comparisons.studies.calibration._ecdf_figure", lambda _: None)
+    monkeypatch.setattr("mrblat.comparisons.studies.calibration._ecdf_figure", lambda *_: None)
     monkeypatch.setattr("mrblat.comparisons.studies.calibration.write_figure", lambda *_: None)
     register_method("mine", lambda _: 1)
     calibrate(tmp_path, ["mine"], 2, workers=0)

@@ -86,5 +86,7 @@ def test_a_misfit_is_reported_for_its_radar(scenario, fault):
     else:
         behind = replace(scenario, states=scenario.states + np.array([0, 6, 0, 0]))
         recording.iq[:, 1] += 0.3 * simulate(behind, seed=1, snr_offset=20).iq[:, 1]
-    with pytest.warns(DoubtfulResultWarning, match="does not fit radar 1:"):
-        fit(recording)
+    with pytest.warns(DoubtfulResultWarning):
+        result = fit(recording)
+    assert "does not fit radar 1:" in result.warnings[0]
+    assert ("channel-phase" if fault == "phases" else "radars-disagree") in result.warning_codes

@@ -1,5 +1,6 @@
 """Clear targets that cross several range cells a pulse. The scenes have the shapes of the other tests' recordings."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from mrblat.inference import Problem, fit
 from mrblat.inference.checks.bayes_factor import target_bayes_factor
 from mrblat.inference.search.clear_peaks import onto_peaks
 from mrblat.inference.structured import modes
-from mrblat.models import Scenario, simulate
+from mrblat.models import DoubtfulResultWarning, Scenario, simulate
 from mrblat.models.simulation.tracks import Arc, Straight, Track
 
 CELL = 7.5
@@ -24,11 +25,13 @@ def fast_flight(cells_a_pulse):
 
 
 @pytest.mark.parametrize("cells", [3, 8, 45])
-def test_structured_follows_a_fast_target_without_a_warning(cells):
+def test_structured_follows_a_fast_target_without_a_false_warning(cells):
     recording = simulate(fast_flight(cells), snr_offset=12)
     recording.iq[[7, 19]] = np.nan
-    result = fit(recording, "structured")
-    assert not result.warnings
+    # At 45 cells a pulse a lap takes about two pulses, so the sampled track does go to and fro.
+    with pytest.warns(DoubtfulResultWarning) if cells == 45 else contextlib.nullcontext():
+        result = fit(recording, "structured")
+    assert result.warning_codes == (("jitter",) if cells == 45 else ())
     assert np.delete(errors(result, recording.truth), [7, 19]).max() < CELL / 2
 
 
@@ -54,5 +57,6 @@ def test_a_slow_target_is_searched_once_even_with_a_flash_of_interference(monkey
     monkeypatch.setattr(modes, "fast_path", lambda *_: pytest.fail("It searched again."))
     iq = recording.iq.copy()
     iq[12] += simulate(replace(scenario, states=scenario.states + np.array([0, 40, 0, 0])), snr_offset=15).iq[12]
-    for own in (recording, replace(recording, iq=iq)):
-        fit(own, "structured")
+    fit(recording, "structured")
+    with pytest.warns(DoubtfulResultWarning, match="jitters"):  # the track goes to the flash and back
+        fit(replace(recording, iq=iq), "structured")

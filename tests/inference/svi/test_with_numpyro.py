@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpyro import handlers
 from numpyro.infer.autoguide import AutoIAFNormal
+from numpyro.infer.util import log_density
 from pages import run_example
 
 from mrblat.inference import (
@@ -44,7 +45,13 @@ def test_the_sweeps_reach_algorithm_1s_fixed_point_and_svi_the_same_elbo(tmp_pat
     assert trained[-200:].mean() > swept[-1] - 4 * error
     # The weights belong to the result's own draws, which NumPy made.
     assert batch.log_weights.mean() == pytest.approx(batch.diagnostics["elbo"], abs=4 * error / np.sqrt(20))
-    assert np.corrcoef(batch.log_weights[0], batch.log_likelihood[0].sum(-1))[0, 1] > 4 / np.sqrt(1000)
+    draw = {name: values[0, 7] for name, values in batch.draws.items()}
+    with jax.enable_x64(True):
+        log_p = float(
+            jax.jit(lambda echoes: log_density(radar_model, (echoes,), {}, draw)[0])(reduce_recording(recording))
+        )
+        log_q = float(jax.jit(lambda own: log_density(batch.guide, (), {}, own)[0])(draw))
+    assert batch.log_weights[0, 7] == pytest.approx(log_p - log_q, abs=1e-6)
 
 
 @pytest.mark.slow

@@ -196,7 +196,8 @@ def with_wall(recording, scenario, place):
 def test_background_removal_uncovers_the_target(scenario, recording):
     cluttered = with_wall(recording, scenario, (60, 150))
     empty = with_wall(simulate(replace(scenario, cross_section=0), seed=5), scenario, (60, 150))
-    assert errors(fit(cluttered), np.tile([60, 150], (PULSES, 1))).max() < 1
+    with pytest.warns(DoubtfulResultWarning, match="stand still"):
+        assert errors(fit(cluttered), np.tile([60, 150], (PULSES, 1))).max() < 1
     for background in (None, empty):
         assert errors(fit(remove_background(cluttered, background)), recording.truth).max() < 3
     with pytest.warns(DoubtfulResultWarning, match="faint static target"):
