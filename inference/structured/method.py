@@ -23,6 +23,7 @@ from mrblat.inference.structured.surrogate import Surrogate
 from mrblat.models.support.errors import Doubt
 
 AnySurrogate = Surrogate | BorderedSurrogate
+_INSTALLATION_ERRORS = {"boresight_error", "range_bias", "clock_offset", "channel_phase", "height"}
 
 
 class StructuredSettings(DrawSettings):
@@ -70,8 +71,16 @@ def fit_structured(problem: Problem, settings: StructuredSettings) -> Result:
     return dataclasses.replace(
         surrogate_result(problem, found.surrogate, settings.draws),
         diagnostics=found.diagnostics | found.search,
-        warnings=(*found.warnings, *found.competing),
+        warnings=(*found.warnings, *_several_errors(problem), *found.competing),
     )
+
+
+def _several_errors(problem: Problem) -> tuple[str, ...]:
+    """`guide_quality` draws from the guide, and so misses the mass that these errors together put beyond it."""
+    if len(_INSTALLATION_ERRORS.intersection(problem.density.spec.latents)) < 2:
+        return ()
+    text = "With several kinds of installation error unknown, the sds can be a fifth too small. Compare with `nuts`."
+    return (Doubt("several-errors", text),)
 
 
 def surrogate_result(problem: Problem, surrogate: AnySurrogate, count: int) -> Result:

@@ -127,8 +127,9 @@ def test_a_fault_is_warned_of_and_drawn_and_with_its_key_the_sds_are_honest(run,
     (tmp_path / "errors.toml").write_text(
         "boresight_sd_deg = 2\nrange_bias_sd_m = 0.5\nheight_m = 30\nheight_sd_m = 10"
     )
-    assert run("fit faulty.nc --method structured --model errors.toml -o honest -q")[::2] == (0, "")
+    assert run("fit faulty.nc --method structured --model errors.toml -o honest -q")[0] == 0
     honest = load_result("honest")
+    assert ("several-errors" in plain.warning_codes, honest.warning_codes) == (False, ("several-errors",))
     assert abs((honest.mean - recording.truth) / honest.sd)[:, :2].max() < 3
     turns = honest.draws["boresight_error"][0]
     assert (abs(turns.mean(0) - faults.boresight_deg) < 4 * turns.std(0)).all() and turns.std(0).max() < 1
