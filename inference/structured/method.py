@@ -20,10 +20,10 @@ from mrblat.inference.structured.extended_start import is_extended, rough_fit, s
 from mrblat.inference.structured.modes import ModeSearch, best_mode
 from mrblat.inference.structured.natural_gradient import SurrogateFit
 from mrblat.inference.structured.surrogate import Surrogate
+from mrblat.models.signals.installation import Installation
 from mrblat.models.support.errors import Doubt
 
 AnySurrogate = Surrogate | BorderedSurrogate
-_INSTALLATION_ERRORS = {"boresight_error", "range_bias", "clock_offset", "channel_phase", "height"}
 
 
 class StructuredSettings(DrawSettings):
@@ -77,7 +77,7 @@ def fit_structured(problem: Problem, settings: StructuredSettings) -> Result:
 
 def _several_errors(problem: Problem) -> tuple[str, ...]:
     """`guide_quality` draws from the guide, and so misses the mass that these errors together put beyond it."""
-    if len(_INSTALLATION_ERRORS.intersection(problem.density.spec.latents)) < 2:
+    if len(set(Installation._fields) & set(problem.density.spec.latents)) < 2:
         return ()
     text = "With several kinds of installation error unknown, the sds can be a fifth too small. Compare with `nuts`."
     return (Doubt("several-errors", text),)
