@@ -1,17 +1,15 @@
 """The list of commands, and the process around one: its messages, exit status and compilation cache."""
 
-import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-import jax
 import typer
 
 from mrblat.cli import fit_commands, recording_commands, study_commands
 from mrblat.models import DoubtfulResultWarning, InputError
+from mrblat.models.support.compilation_cache import keep_compilations
 
 app = typer.Typer(
     help="Track a target from raw MIMO radar signals with MRBLaT, and check its posterior against NUTS.",
@@ -32,7 +30,7 @@ for command in (
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command. Exit with 0, or with 2 and one message for bad input."""
-    _keep_compilations()
+    keep_compilations()
     with warnings.catch_warnings():
         warnings.simplefilter("always", DoubtfulResultWarning)
         warnings.showwarning = _show_warning
@@ -45,17 +43,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
-
-
-def _keep_compilations() -> None:
-    """Compiling takes longer than most fits, so keep the code between commands, unless JAX is set up already."""
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return
-    try:
-        directory = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mrblat"
-        directory.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(directory, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(directory))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -23,18 +23,18 @@ from mrblat.cli.options import (
     Seed,
     Start,
 )
-from mrblat.comparisons.comparison import DEFAULT_METHODS
-from mrblat.inference.methods import resolve_methods
-from mrblat.inference.result_files import prepare_result_files
+from mrblat.comparisons import defaults
 
-_DEFAULT_METHODS = ",".join(DEFAULT_METHODS)
+_DEFAULT_METHODS = ",".join(defaults.COMPARED_METHODS)
 
 
-def _print_comparison(comparison: comparisons.Comparison, out: Path) -> None:
+def _print_comparison(comparison: "comparisons.Comparison", out: Path) -> None:
     print(f"{comparison}\n\nThe figures and the evidence are in {out / 'report.html'}")
 
 
 def _own_settings(changes: list[str] | None, method: str) -> dict[str, str | None] | None:
+    from mrblat.inference.methods import resolve_methods
+
     settings = options.settings(changes, method)
     resolve_methods([method], settings)
     return settings.get(method)
@@ -61,6 +61,8 @@ def fit(
     quiet: Quiet = False,
 ) -> None:
     """Estimate the track in a recording with one method."""
+    from mrblat.inference.result_files import prepare_result_files
+
     settings, loaded = _own_settings(changes, method), models.load_recording(recording)
     prepare_result_files(out)
     result = inference.fit(
@@ -144,6 +146,8 @@ def network(
     quiet: Quiet = False,
 ) -> None:
     """Track with one process for each radar, which exchange messages only."""
+    from mrblat.inference.result_files import prepare_result_files
+
     settings, loaded = _own_settings(changes, "network"), models.load_recording(recording)
     prepare_result_files(out)
     result = inference.run_network(

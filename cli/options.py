@@ -6,14 +6,13 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from mrblat import inference, models
-from mrblat.models.formats.recordings.recording_files import SUFFIXES
-from mrblat.models.likelihood import Amplitude
+from mrblat import models
+from mrblat.cli.choices import METHODS, RECORDING_SUFFIXES, Amplitude
 
 Value = TypeVar("Value")
 
-METHOD_LIST = ", ".join(inference.method_names())
-_SUFFIXES = " or ".join(SUFFIXES)
+METHOD_LIST = ", ".join(METHODS)
+_SUFFIXES = " or ".join(RECORDING_SUFFIXES)
 _PRIOR_HELP = "ZETA,CHI, or a TOML file with a [prior] table."
 
 RecordingPath = Annotated[Path, typer.Argument(metavar="RECORDING", help=f"A recording: {_SUFFIXES}.")]
@@ -59,7 +58,7 @@ def numbers(text: str | None, kind: Callable[[str], Value], option: str) -> list
         raise models.InputError(f"Cannot read {option} {text}. Give numbers between commas, as in 1,2,4.") from None
 
 
-def prior(text: str | None) -> models.Prior | None:
+def prior(text: str | None) -> "models.Prior | None":
     if text is None:
         return None
     try:

@@ -6,12 +6,12 @@ from typing import Annotated
 import typer
 
 from mrblat import models
+from mrblat.cli.choices import RECORDING_SUFFIXES
 from mrblat.cli.options import Quiet, RecordingOut, RecordingPath, ScenarioName, Seed, SnrOffset
-from mrblat.models.formats.recordings.recording_files import SUFFIXES
 from mrblat.models.support.files import prepare_file
 
 
-def _save(recording: models.Recording, out: Path) -> None:
+def _save(recording: "models.Recording", out: Path) -> None:
     models.save_recording(recording, out)
     print(f"Wrote {out}: {recording}")
 
@@ -25,7 +25,7 @@ def simulate(
     quiet: Quiet = False,
 ) -> None:
     """Simulate a scenario and save the recording."""
-    prepare_file(out, SUFFIXES)
+    prepare_file(out, RECORDING_SUFFIXES)
     _save(models.simulate(scenario, seed=seed, snr_offset=snr_offset, time_domain=time_domain, progress=not quiet), out)
 
 
@@ -36,7 +36,7 @@ def import_(
     quiet: Quiet = False,
 ) -> None:
     """Convert TI DCA1000 raw captures to a recording."""
-    prepare_file(out, SUFFIXES)
+    prepare_file(out, RECORDING_SUFFIXES)
     _save(models.import_captures(captures, config, progress=not quiet), out)
 
 
@@ -63,7 +63,7 @@ def clean(
     if not (remove_background or background or calibration or gate):
         raise models.InputError("Give at least one of --remove-background, --background, --calibration and --gate.")
     sources = [path.resolve() for path in (recording, background, calibration) if path is not None]
-    if prepare_file(out, SUFFIXES).resolve() in sources:
+    if prepare_file(out, RECORDING_SUFFIXES).resolve() in sources:
         raise models.InputError(f"{out} is one of the inputs, and would be lost. Choose another name.")
     cleaned = models.load_recording(recording)
     empty = None if background is None else models.load_recording(background)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from mrblat import comparisons
-from mrblat.cli import options
+from mrblat.cli import choices, options
 from mrblat.cli.options import (
     AmplitudeOption,
     Folder,
@@ -21,12 +21,9 @@ from mrblat.cli.options import (
     SnrOffset,
     Workers,
 )
-from mrblat.comparisons.benchmarks.parts import PARTS
-from mrblat.comparisons.studies import calibration, fault_study
-from mrblat.comparisons.studies.reproduction import PAPER_RUNS
-from mrblat.comparisons.studies.runs import DEFAULT_BATCH
+from mrblat.comparisons import defaults
 
-_CALIBRATED, _BENCHMARKS = ",".join(calibration.DEFAULT_METHODS), ",".join(PARTS)
+_CALIBRATED, _BENCHMARKS = ",".join(defaults.CALIBRATED_METHODS), ",".join(choices.BENCHMARKS)
 
 
 def study(
@@ -44,7 +41,7 @@ def study(
     changes: MethodSettings = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
-    batch: Annotated[int, typer.Option(metavar="N", help="Runs in one Dask task.")] = DEFAULT_BATCH,
+    batch: Annotated[int, typer.Option(metavar="N", help="Runs in one Dask task.")] = defaults.BATCH,
     quiet: Quiet = False,
 ) -> None:
     """Run a Monte Carlo study. The same command resumes it."""
@@ -72,7 +69,7 @@ def study(
 def calibrate(
     out: Folder,
     methods: Methods = _CALIBRATED,
-    runs: Runs = calibration.DEFAULT_RUNS,
+    runs: Runs = defaults.CALIBRATION_RUNS,
     seed: Seed = 0,
     snr_offset: SnrOffset = 0.0,
     amplitude: AmplitudeOption = "constant",
@@ -101,12 +98,10 @@ def calibrate(
 
 def faults(
     out: Folder,
-    runs: Annotated[
-        int, typer.Option(metavar="N", help="Runs of each fault, size and layout.")
-    ] = fault_study.DEFAULT_RUNS,
+    runs: Annotated[int, typer.Option(metavar="N", help="Runs of each fault, size and layout.")] = defaults.FAULT_RUNS,
     modelled_runs: Annotated[
         int, typer.Option(metavar="N", help="Runs with each fault in the model. 0 leaves them out.")
-    ] = fault_study.DEFAULT_MODELLED_RUNS,
+    ] = defaults.MODELLED_FAULT_RUNS,
     seed: Seed = 0,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -121,7 +116,7 @@ def faults(
 
 def reproduce(
     out: Folder,
-    runs: Runs = PAPER_RUNS,
+    runs: Runs = defaults.PAPER_RUNS,
     seed: Seed = 0,
     workers: Workers = None,
     scheduler: Scheduler = None,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mrblat.comparisons import defaults
 from mrblat.comparisons.reports.output import write_json
 from mrblat.comparisons.reports.report import write_report
 from mrblat.comparisons.reports.sections import sections, summary_table
@@ -37,7 +38,6 @@ from mrblat.models.support.files import PathLike
 from mrblat.models.support.plain_values import plain
 
 FORMAT_VERSION = 1
-DEFAULT_METHODS = ("mrblat", "kalman", "nuts")
 _DEMO_METHODS = ("mrblat", "svi-meanfield", "structured", "kalman", "nuts")
 _DEMO_PULSES = slice(100, 300)  # of track A: from 10 dB, through a full stop, to below 0 dB
 
@@ -68,7 +68,7 @@ class Comparison:
 
 def compare(
     recording: Recording,
-    methods: Sequence[str] = DEFAULT_METHODS,
+    methods: Sequence[str] = defaults.COMPARED_METHODS,
     out: PathLike | None = None,
     *,
     seed: int = 0,

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from numpyro import handlers
 from numpyro.infer import Predictive
 
+from mrblat.comparisons import defaults
 from mrblat.comparisons.reports.figures import colours, panel_grid
 from mrblat.comparisons.reports.output import write_csv, write_figure
 from mrblat.comparisons.reports.tables import Table
@@ -37,8 +38,6 @@ from mrblat.models.support.files import PathLike, naming
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.seeds import check_seed
 
-DEFAULT_METHODS = ("nuts", "mrblat", "structured")
-DEFAULT_RUNS = 200
 FALSE_REJECTION_RATE = 0.01  # of an exact method, over all the quantities
 PLANTED_WIDTH = 0.7
 _PULSES = 16
@@ -190,8 +189,8 @@ def _narrowed(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def calibrate(
     out: PathLike,
-    methods: Sequence[str] = DEFAULT_METHODS,
-    runs: int = DEFAULT_RUNS,
+    methods: Sequence[str] = defaults.CALIBRATED_METHODS,
+    runs: int = defaults.CALIBRATION_RUNS,
     *,
     seed: int = 0,
     snr_offset: float = 0.0,

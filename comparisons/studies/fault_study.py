@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
+from mrblat.comparisons import defaults
 from mrblat.comparisons.reports.figures import panel_grid
 from mrblat.comparisons.reports.output import write_csv, write_figure
 from mrblat.comparisons.reports.tables import Table, number
@@ -30,7 +31,6 @@ from mrblat.models.simulation.tracks import Arc, Track
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.seeds import check_seed
 
-DEFAULT_RUNS, DEFAULT_MODELLED_RUNS = 4, 64
 POOR_COVERAGE = 0.85
 _PULSES, _MODELLED_PULSES, _SNR_OFFSET = 200, 100, 6.0
 _CLEAN_REPEATS = 17  # so that the default has over 200 clean runs
@@ -110,9 +110,9 @@ class FaultStudy:
 
 def fault_study(
     out: PathLike,
-    runs: int = DEFAULT_RUNS,
+    runs: int = defaults.FAULT_RUNS,
     *,
-    modelled_runs: int = DEFAULT_MODELLED_RUNS,
+    modelled_runs: int = defaults.MODELLED_FAULT_RUNS,
     seed: int = 0,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -130,7 +130,7 @@ def fault_study(
 
     def done(name: str, cases: list[Case], count: int, labels: Any) -> Iterator[saved.Record]:
         saved.begin(directory / name / "plan.json", {"runs": count, "seed": seed, "cases": labels})
-        options: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "batch": saved.DEFAULT_BATCH}
+        options: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "batch": defaults.BATCH}
         saved.complete(directory / name, cases, count, methods=["structured", "mrblat"], progress=progress, **options)
         return (saved.read_runs(directory / name, index, count) for index in range(len(cases)))
 

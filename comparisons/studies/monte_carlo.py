@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mrblat.comparisons import defaults
 from mrblat.comparisons.reports.output import write_csv, write_figure
 from mrblat.comparisons.scoring.metrics import needed_levels
 from mrblat.comparisons.studies import runs as saved
@@ -98,7 +99,7 @@ def study(
     settings: Mapping[str, Mapping[str, Any]] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    batch: int = saved.DEFAULT_BATCH,
+    batch: int = defaults.BATCH,
     progress: bool = False,
     model: Model | None = None,
 ) -> Study:

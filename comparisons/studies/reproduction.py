@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from mrblat.comparisons import defaults
 from mrblat.comparisons.reports.figures import panel_grid, track_figure
 from mrblat.comparisons.reports.output import write_csv, write_figure
 from mrblat.comparisons.reports.tables import Table, number
@@ -25,7 +26,6 @@ from mrblat.models.simulation.scenario_files import BUILT_IN, load_scenario
 from mrblat.models.support.files import PathLike, write_text
 
 METHODS = ("mrblat", "kalman", "structured")
-PAPER_RUNS = 512
 # For tracks A and B. The paper does not say which meaning of coverage it uses, so its figure stands by each.
 _IN_THE_PAPER = {("mrblat", "max_rmse"): (1.0, 0.9), ("kalman", "max_rmse"): (69.0, 59.0)}
 _IN_THE_PAPER |= {("mrblat", f"coverage{kind}"): (0.84, 0.93) for kind in ("", "_x", "_y", "_band")}
@@ -56,7 +56,7 @@ class Reproduction:
 
 def reproduce(
     out: PathLike,
-    runs: int = PAPER_RUNS,
+    runs: int = defaults.PAPER_RUNS,
     *,
     seed: int = 0,
     workers: int | None = None,

@@ -26,7 +26,6 @@ from mrblat.models.support.progress import progress_bar
 
 FORMAT_VERSION = 1
 MOST_RUNS = 1_000_000
-DEFAULT_BATCH = 2
 
 
 def run_seed(seed: int, run: int) -> int:

@@ -1,0 +1,22 @@
+"""The lists that the help shows. Their own modules take seconds to import, so a test keeps these copies equal."""
+
+from typing import Literal
+
+METHODS = (
+    "mrblat",
+    "mrblat-literal",
+    "kalman",
+    "detect-track",
+    "network",
+    "nuts",
+    "structured",
+    "linear-response",
+    "svi-mrblat",
+    "svi-meanfield",
+    "svi-lowrank",
+    "svi-fullrank",
+    "laplace",
+)
+BENCHMARKS = ("mrblat", "nuts", "smoother", "scaling", "node")
+RECORDING_SUFFIXES = (".nc", ".npz", ".mat")
+Amplitude = Literal["constant", "fluctuating"]

@@ -1,0 +1,8 @@
+"""Defaults that the commands' help shows too. It must appear at once, so this module imports nothing."""
+
+COMPARED_METHODS = ("mrblat", "kalman", "nuts")
+CALIBRATED_METHODS = ("nuts", "mrblat", "structured")
+CALIBRATION_RUNS = 200
+FAULT_RUNS, MODELLED_FAULT_RUNS = 4, 64
+PAPER_RUNS = 512
+BATCH = 2  # runs in one Dask task
