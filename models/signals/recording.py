@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mrblat.models.signals import array_shapes
 from mrblat.models.signals.sample_file import SampleFile, pulse_blocks
 from mrblat.models.support.display import as_html, as_text, time_span
 from mrblat.models.support.errors import InputError
@@ -17,7 +18,8 @@ _LOWEST_RF_HZ = 1e6
 class Recording:
     """iq[m, f] = α · exp(+j2π d_m sinθ/λ) · template[f] · exp(−j2π f τ) + noise, per pulse and radar.
 
-    Fields that may be shared between radars are stored with a row for each.
+    Fields that may be shared between radars are stored with a row for each. Axes of size 1 may be added or left out,
+    so a vector may be a row or a column.
     """
 
     iq: np.ndarray
@@ -49,14 +51,16 @@ class Recording:
     """A scalar or (radar) in m: the nearest echo to look for. Default 0."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "iq", _checked_iq(self.iq))
-        sizes = dict(zip(("pulse", "radar", "channel", "sample"), self.iq.shape, strict=True))
+        given = {name: _numeric(name, value) for name in _FORMS if (value := getattr(self, name)) is not None}
+        object.__setattr__(self, "iq", _checked_iq(self.iq, {name: array.shape for name, array in given.items()}))
+        sizes = dict(zip(array_shapes.AXES, self.iq.shape, strict=True))
         for name, forms in _FORMS.items():
-            value = getattr(self, name)
-            if value is not None:
-                object.__setattr__(self, name, _shaped(name, value, forms, sizes))
+            if name in given and (given[name].size or name in REQUIRED_FIELDS):
+                object.__setattr__(self, name, _shaped(name, given[name], forms, sizes))
             elif name in REQUIRED_FIELDS:
                 raise InputError(f"`{name}` is missing. Add it, with shape {_spell(forms)}.")
+            else:  # MATLAB's [] stands for None
+                object.__setattr__(self, name, None)
         _check_values(self)
 
     def __repr__(self) -> str:
@@ -127,18 +131,29 @@ def _numeric(name: str, value: Any) -> np.ndarray:
         array = np.asarray(value)
     except ValueError:
         raise InputError(f"`{name}` has rows of different lengths. Give a rectangular array.") from None
+    if name == "time" and array.dtype.kind in "mM" and array.size:
+        array = _seconds(array)
     if array.dtype.kind not in "iufc":
         raise InputError(f"`{name}` holds {array.dtype} values. Store it as plain numbers, in SI units.")
-    return array
+    # asarray alone would expose whatever lies under a mask.
+    return np.where(np.ma.getmaskarray(value), np.nan, array) if np.ma.is_masked(value) else array
 
 
-def _checked_iq(value: Any) -> Any:
-    iq = value if isinstance(value, SampleFile) else _numeric("iq", value)
+def _seconds(time: np.ndarray) -> np.ndarray:
+    """Durations as they are, and dates from the first one, since float64 would round their count from 1970."""
+    if np.datetime_data(time.dtype)[0] in ("generic", "Y", "M"):
+        return time
+    return (time - time.flat[0] if time.dtype.kind == "M" else time) / np.timedelta64(1, "s")
+
+
+def _checked_iq(value: Any, shapes: dict[str, array_shapes.Shape]) -> Any:
+    iq: Any = value if isinstance(value, SampleFile) else _numeric("iq", value)
+    if iq.ndim < 4:
+        iq = iq.reshape(array_shapes.iq_shape(iq.shape, shapes))
+    if advice := array_shapes.reordering_advice(iq.shape, shapes):
+        raise InputError(advice)
     if iq.ndim != 4:
-        raise InputError(
-            f"`iq` has shape {iq.shape}, but needs the 4 axes (pulse, radar, channel, sample). "
-            "Keep axes of size 1: for one radar, use iq[:, None]."
-        )
+        raise InputError(array_shapes.missing_axes(iq.shape, shapes))
     if iq.dtype.kind != "c":
         raise InputError(f"`iq` holds real numbers ({iq.dtype}). Store complex samples, I + 1j*Q.")
     if iq.size == 0:
@@ -150,18 +165,16 @@ def _checked_iq(value: Any) -> Any:
     return iq
 
 
-def _shaped(name: str, value: Any, forms: list[_Form], sizes: dict[str, int]) -> np.ndarray:
-    array = _numeric(name, value)
+def _shaped(name: str, array: np.ndarray, forms: list[_Form], sizes: dict[str, int]) -> np.ndarray:
     if array.dtype.kind == "c" and name != "template":
         raise InputError(f"`{name}` is complex. Store it as real numbers.")
     shapes = [tuple(sizes[axis] if isinstance(axis, str) else axis for axis in form) for form in forms]
-    if array.size == 1 and (() in shapes or set(shapes[0]) == {1}):
-        array = array.reshape(())
-    elif array.shape not in shapes:
+    if (shape := array_shapes.matching(array.shape, shapes)) is None:
         raise InputError(
-            f"`{name}` has shape {array.shape}. Give it as {_spell(forms)}, which is "
-            f"{' or '.join(map(str, shapes))} for `iq` of shape {tuple(sizes.values())}."
+            f"`{name}` has shape {array.shape}. {'Transpose it, to give it' if array.T.shape in shapes else 'Give it'} "
+            f"as {_spell(forms)}, which is {' or '.join(map(str, shapes))} for `iq` of shape {tuple(sizes.values())}."
         )
+    array = array.reshape(shape)
     bad = np.isinf(array) if name == "truth" else ~np.isfinite(array)
     if bad.any():
         place = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""

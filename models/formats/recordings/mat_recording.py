@@ -1,6 +1,5 @@
 """Recordings as MATLAB files, v5 to v7.3, where every array has two axes or more and none ends in a 1."""
 
-import functools
 import os
 import warnings
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from mrblat.models.formats.recordings.stored_fields import StoredField, joined
+from mrblat.models.formats.recordings.stored_fields import StoredField, held
 from mrblat.models.support import limits
 from mrblat.models.support.errors import InputError
 
@@ -33,13 +32,13 @@ def opened(path: Path, wanted: tuple[str, ...]) -> Iterator[Fields]:
         with h5py.File(path) as file:
             classes = {name: _hdf5_class(file[name]) for name in file if not name.startswith("#")}
             _check_classes(classes, wanted)
-            yield _reshaped({name: _hdf5_field(file[name]) if name in wanted else None for name in classes})
+            yield {name: _hdf5_field(file[name]) if name in wanted else None for name in classes}
     else:
         with _reading_v5():
             listed = scipy.io.whosmat(path)
         _check_whole(path)
         _check_classes({name: kind if 0 not in shape else "double" for name, shape, kind in listed}, wanted)
-        yield _reshaped({name: _v5_field(path, name, *rest) if name in wanted else None for name, *rest in listed})
+        yield {name: _v5_field(path, name, *rest) if name in wanted else None for name, *rest in listed}
 
 
 @contextmanager
@@ -79,9 +78,9 @@ def _v5_field(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Store
         with _reading_v5():
             return scipy.io.loadmat(path, variable_names=[name])[name]
 
-    # The listing does not say whether an array is complex, so the size allows for it.
+    # The listing does not say whether an array is complex. `iq` is taken to be, unless its last axis may be I and Q.
     part_bytes = 4 if kind == "single" else 8
-    dtype = np.dtype(f"c{2 * part_bytes}" if name == "iq" and len(shape) < 5 else f"f{part_bytes}")
+    dtype = np.dtype(f"c{2 * part_bytes}" if name == "iq" and shape[-1] != 2 else f"f{part_bytes}")
     return StoredField(shape, dtype, read, in_blocks=False)
 
 
@@ -94,57 +93,10 @@ def _hdf5_class(entry: Any) -> str:
 
 def _hdf5_field(dataset: h5py.Dataset) -> StoredField:
     """MATLAB stores columns first, so HDF5 sees the axes in reverse."""
-    is_complex = dataset.dtype.names == ("real", "imag")
 
     def read(rows: slice) -> np.ndarray:
-        values = np.asarray(dataset[..., rows] if dataset.ndim else dataset[()]).T
-        return joined(values["real"], values["imag"]) if is_complex else values
+        return np.asarray(dataset[..., rows] if dataset.ndim else dataset[()]).T
 
-    dtype = np.result_type(dataset.dtype[0], np.complex64) if is_complex else dataset.dtype
-    return StoredField((0, 0) if dataset.attrs.get("MATLAB_empty") else dataset.shape[::-1], dtype, read)
-
-
-def _reshaped(stored: Fields) -> Fields:
-    """With the shapes that a recording has. `[]` stands for an absent field."""
-    fields = {name: field for name, field in stored.items() if field is None or 0 not in field.shape}
-    iq, time, boresight = (fields.get(name) for name in ("iq", "time", "boresight"))
-    if iq is None or time is None or boresight is None:
-        return fields
-    pulses, radars = max(time.shape, default=1), max(boresight.shape, default=1)
-    axes = _iq_shape(iq.shape, pulses, radars)
-    columns = dict(zip(("element_position", "noise_variance"), axes[2:], strict=False))
-    shapes = {name: _field_shape(name, field.shape, radars, columns) for name, field in fields.items() if field}
-    shapes["iq"] = axes
-    return {name: field and _with_shape(field, shapes[name]) for name, field in fields.items()}
-
-
-def _iq_shape(shape: tuple[int, ...], pulses: int, radars: int) -> tuple[int, ...]:
-    """Put back the axes of size 1 that `squeeze` takes out, where the other fields leave no doubt."""
-    leading = tuple(size for size in (pulses, radars) if size != 1)
-    kept = tuple(size for size in shape if size != 1)
-    if len(shape) < 4 and kept[: len(leading)] == leading and len(kept) - len(leading) in (1, 2):
-        return (pulses, radars, *(1, *kept[len(leading) :])[-2:])
-    return shape
-
-
-def _field_shape(name: str, shape: tuple[int, ...], radars: int, columns: dict[str, int]) -> tuple[int, ...]:
-    """A row or a column is a vector. `columns` has the fields that may also hold one value for each radar."""
-    if len(shape) != 2 or 1 not in shape:
-        return shape
-    length = max(shape)
-    if name in ("radar_position", "truth"):
-        return (1, length)
-    if length == 1:
-        return ()
-    is_per_radar = name in columns and length == radars != columns[name]
-    is_per_radar |= name == "noise_variance" and shape == (radars, 1)
-    return (radars, 1) if is_per_radar else (length,)
-
-
-def _with_shape(field: StoredField, shape: tuple[int, ...]) -> StoredField:
-    keeps_rows = field.in_blocks and shape[:1] == field.shape[:1]
-    return StoredField(shape, field.dtype, functools.partial(_read_as, field, shape), keeps_rows)
-
-
-def _read_as(field: StoredField, shape: tuple[int, ...], rows: slice) -> np.ndarray:
-    return field.read(rows).reshape((-1, *shape[1:]) if shape else ())
+    if dataset.attrs.get("MATLAB_empty"):  # it then holds its shape
+        return held(np.zeros((0, 0)))
+    return StoredField(dataset.shape[::-1], dataset.dtype, read)

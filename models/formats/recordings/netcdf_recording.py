@@ -43,6 +43,8 @@ _UNIT_SPELLINGS = {
     "m": ("m", "metre", "metres", "meter", "meters"),
     "degree": ("deg", "degree", "degrees", "°"),
 }
+# xarray stores dates and durations as whole numbers of whichever of these is fine enough.
+_PER_SECOND = {"ms": 1e3, "milliseconds": 1e3, "us": 1e6, "microseconds": 1e6, "ns": 1e9, "nanoseconds": 1e9}
 _PART = "part"  # netCDF has no complex type, so real and imaginary parts lie along this last axis
 
 
@@ -82,10 +84,12 @@ def opened(path: Path, wanted: tuple[str, ...]) -> Iterator[dict[str, StoredFiel
 
 def _field(name: str, variable: xr.Variable) -> StoredField:
     unit = str(variable.attrs.get("units", "")).split(" since ")[0].strip()
-    if unit and name in _UNITS and unit.lower() not in _UNIT_SPELLINGS[_UNITS[name]]:
+    per_second = _PER_SECOND.get(unit.lower()) if name == "time" and variable.dtype.kind in "iuf" else None
+    if unit and not per_second and name in _UNITS and unit.lower() not in _UNIT_SPELLINGS[_UNITS[name]]:
         raise InputError(f"`{name}` has units {unit!r}. Convert it to {_UNITS[name]}.")
     expected = _DIMENSIONS.get(name, ())
-    leading = list(expected) if set(expected) <= set(variable.dims) else []
+    is_named = set(expected) <= set(variable.dims) or set(variable.dims) <= {*expected, _PART}
+    leading = [axis for axis in expected if is_named and axis in variable.dims]
     order = [*leading, *(axis for axis in variable.dims if axis not in leading and axis != _PART)]
     order += [_PART] * (_PART in variable.dims)
     shape = tuple(variable.sizes[axis] for axis in order)
@@ -93,6 +97,8 @@ def _field(name: str, variable: xr.Variable) -> StoredField:
     def read(rows: slice) -> np.ndarray:
         return (variable.isel({order[0]: rows}) if order else variable).compute().transpose(*order).values
 
+    if per_second:
+        return StoredField(shape, np.dtype(float), lambda rows: read(rows).astype(float) / per_second)
     if name != "iq" and _PART in order and shape[-1] == 2 and variable.dtype.kind in "iuf":
         return StoredField(shape[:-1], np.dtype(complex), lambda rows: joined(*np.moveaxis(read(rows), -1, 0)))
     return StoredField(shape, variable.dtype, read)

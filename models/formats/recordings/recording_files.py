@@ -60,7 +60,8 @@ def _checked_arrays(fields: dict[str, StoredField | None]) -> dict[str, np.ndarr
         version.check_size("format_version")
         check_format_version(np.squeeze(version.read(slice(None))), FORMAT_VERSION)
     _check_names(set(fields))
-    known = {name: field for name, field in fields.items() if field is not None}
+    known = {name: field.with_parts_joined() for name, field in fields.items() if field is not None}
+    known["iq"] = known["iq"].as_iq({name: field.shape for name, field in known.items()})
     for name, field in known.items():
         field.check_size(name)
     return {name: field.samples() if name == "iq" else field.read(slice(None)) for name, field in known.items()}

@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrblat.models.signals import array_shapes
 from mrblat.models.signals.sample_file import gather, pulse_blocks
 from mrblat.models.support import limits
 from mrblat.models.support.errors import InputError
+
+_PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 
 
 class StoredField(NamedTuple):
@@ -27,13 +30,41 @@ class StoredField(NamedTuple):
         most = limits.MOST_IQ_BYTES if self._is_streamed else limits.MOST_ARRAY_BYTES
         if self._is_paired:
             limits.check_iq_size(self.shape[:-1], self._complex_type.itemsize, most)
-        elif len(self.shape) == 4:
-            limits.check_iq_size(self.shape, self.dtype.itemsize, most)
         else:
-            raise InputError(
-                f"`iq` has shape {self.shape}, but needs the 4 axes (pulse, radar, channel, sample). "
-                "Keep axes of size 1: for one radar, use iq[:, None]."
-            )
+            limits.check_iq_size(self.shape, self.dtype.itemsize, most)
+
+    def with_parts_joined(self) -> "StoredField":
+        """Complex, if it holds records of a real and an imaginary part, as MATLAB, netCDF and radio software write."""
+        names = {name.lower(): name for name in self.dtype.names or ()}
+        parts = next(([names[part] for part in pair] for pair in _PART_NAMES if set(pair) == set(names)), None)
+        if parts is None or any(self.dtype[part].kind not in "iuf" for part in parts):
+            return self
+
+        def read(rows: slice) -> np.ndarray:
+            values = self.read(rows)
+            return joined(values[parts[0]], values[parts[1]])
+
+        return self._replace(dtype=np.result_type(self.dtype[parts[0]], np.complex64), read=read)
+
+    def as_iq(self, shapes: dict[str, array_shapes.Shape]) -> "StoredField":
+        """With all four axes, given the `shapes` of the other fields, and perhaps a fifth for I and Q."""
+        may_be_paired = self.shape[-1:] == (2,) and self.dtype.kind in "iuf"
+        shape = array_shapes.iq_shape(self.shape, shapes)
+        if may_be_paired and shape not in array_shapes.implied_iq_shapes(shapes):
+            axes = array_shapes.iq_shape(self.shape[:-1], shapes)
+            if advice := array_shapes.reordering_advice(axes, shapes):
+                raise InputError(f"{advice} Keep I and Q along the last axis.")
+            if len(axes) == 4:
+                return self._with_shape((*axes, 2))
+        if len(shape) != 4:
+            raise InputError(array_shapes.reordering_advice(shape, shapes) or array_shapes.missing_axes(shape, shapes))
+        return self._with_shape(shape)
+
+    def _with_shape(self, shape: array_shapes.Shape) -> "StoredField":
+        if shape == self.shape:
+            return self
+        keeps_rows = self.in_blocks and shape[:1] == self.shape[:1]
+        return StoredField(shape, self.dtype, lambda rows: self.read(rows).reshape(-1, *shape[1:]), keeps_rows)
 
     def samples(self) -> np.ndarray:
         """The field as `iq`. A real one with a last axis of two holds I and Q."""
@@ -55,7 +86,7 @@ class StoredField(NamedTuple):
         return np.result_type(self.dtype, np.complex64)
 
     def _as_complex(self, values: np.ndarray) -> np.ndarray:
-        return joined(values[..., 0], values[..., 1]) if self._is_paired else values
+        return joined(values[..., 0], values[..., 1]) if self._is_paired and np.isrealobj(values) else values
 
 
 def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:

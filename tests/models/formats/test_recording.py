@@ -1,11 +1,11 @@
 import zipfile
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import h5py
 import numpy as np
 import pytest
-import scipy.io
 import xarray as xr
+from saved_arrays import assert_same, save_v5, save_v73
 
 from mrblat.models import InputError, Recording, load_recording, reduce_recording, save_recording
 from mrblat.models.signals import sample_file
@@ -25,11 +25,6 @@ def arrays():
         "boresight": np.array([0, 10]),
         "element_position": 0.015 * np.arange(4),
     }
-
-
-def assert_same(first, second):
-    for field in fields(Recording):
-        np.testing.assert_array_equal(getattr(first, field.name), getattr(second, field.name), strict=True)
 
 
 @pytest.mark.parametrize("name", ["r.nc", "r.npz", "R.NPZ", "r.mat"])
@@ -82,7 +77,7 @@ def test_other_netcdf_units_are_refused(tmp_path, arrays):
         ("element_position", np.zeros(3), "`element_position`.*channel"),
         ("template", np.zeros(5), "`template` is zero"),
         ("noise_variance", -1, "`noise_variance` must be positive"),
-        ("noise_variance", [1, 2], r"`noise_variance`.*\(radar, 1\)"),
+        ("noise_variance", [1, 2, 3], r"`noise_variance`.*\(radar, 1\)"),
         ("noise_variance", None, "`noise_variance` cannot be read.*leave out"),
         ("carrier_frequency", 77, "`carrier_frequency`.*in Hz"),
         ("max_range", 0, "`max_range` must be positive"),
@@ -129,23 +124,6 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         scratch.write_text("half")
         raise KeyboardInterrupt
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("kept.txt", "old")]
-
-
-def save_v5(path, variables):
-    scipy.io.savemat(path, variables, do_compression=True)
-
-
-def save_v73(path, variables):
-    """As MathWorks documents it: a text header, axes in reverse, and complex numbers as pairs."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            value = np.atleast_2d(value).T
-            if value.dtype.kind == "c":
-                value = np.rec.fromarrays([value.real.astype("i2"), value.imag.astype("i2")], names="real,imag")
-            stored = file.create_dataset(name, data=value if value.size else np.zeros(2, "u8"))
-            stored.attrs.update({"MATLAB_class": np.bytes_("double")} | ({} if value.size else {"MATLAB_empty": 1}))
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
 @pytest.mark.parametrize("save", [save_v5, save_v73])
