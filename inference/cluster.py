@@ -12,6 +12,8 @@ from mrblat.models.support.errors import InputError
 
 _MOST_WORKERS = 1024
 _SECONDS_TO_CONNECT = 10
+# A cluster's own `env` is applied once the worker runs, and malloc and JAX have read the environment by then.
+_EARLY_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 
 
 def usable_cores() -> int:
@@ -45,7 +47,10 @@ def dask_client(workers: int, scheduler: str | None) -> Iterator[Any]:
         else:
             # Dask would put its variables for the workers into this process's environment, and leave them there.
             stack.callback(_restore_environment, dict(os.environ))
-            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+            early = dask.config.get(_EARLY_ENVIRONMENT) | _worker_environment()
+            stack.enter_context(
+                dask.config.set({"distributed.worker.profile.enabled": False, _EARLY_ENVIRONMENT: early})
+            )
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -54,7 +59,6 @@ def dask_client(workers: int, scheduler: str | None) -> Iterator[Any]:
                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
                 memory_limit=0,
                 silence_logs=logging.CRITICAL,
-                env=_worker_environment(),
             )
             client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
             _share_out_cores(client)
@@ -68,9 +72,10 @@ def _restore_environment(saved: dict[str, str]) -> None:
 
 
 def _worker_environment() -> dict[str, str]:
+    """Dask prefers this process's own value of any of these variables."""
     # Dask's default makes malloc hand memory back at once, which slows down every large array.
     environment = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
-    environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     if directory := jax.config.values["jax_compilation_cache_dir"]:
         environment |= {"JAX_COMPILATION_CACHE_DIR": directory, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1"}
     return environment

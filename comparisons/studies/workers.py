@@ -1,6 +1,8 @@
 """Doing runs, in this process or on Dask."""
 
 import itertools
+import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack
@@ -15,6 +17,9 @@ Job = Callable[[int], Record]
 """From a run's number to what it found. It must depend on nothing else, and be picklable."""
 Place = tuple[int, int]
 """A case and a run."""
+
+_SECONDS_BETWEEN_LOOKS, _SECONDS_TO_ANSWER = 1, 60
+_RESUMES = "The finished runs are saved: the same command resumes."
 
 
 class Finished(NamedTuple):
@@ -42,28 +47,63 @@ class Workers(ExitStack):
         yield from self._on_dask(own[first : first + batch] for own in cases for first in range(0, len(own), batch))
 
     def _on_dask(self, waiting: Iterator[list[Place]]) -> Iterator[Finished]:
-        from distributed import KilledWorker, as_completed
+        from distributed import KilledWorker
 
         if self._client is None:
             self._client = self.enter_context(dask_client(self._count, self._scheduler))
-        client, running = self._client, as_completed(loop=self._client.loop)
-
-        def top_up() -> None:
-            # Each task carries its job, so a dead worker loses nothing, and few are under way, so neither do we.
-            room = 2 * max(1, sum(client.nthreads().values())) - running.count()
-            for places in itertools.islice(waiting, max(room, 0)):
-                running.add(client.submit(_run_batch, self._jobs[places[0][0]], places, pure=False))
-
+        client, watch = self._client, _Watch(self._client, self._scheduler)
+        running: set[Any] = set()
         try:
-            top_up()
-            for future in running:
-                yield from future.result()
-                top_up()
+            while True:
+                # Each task carries its job, so a dead worker loses nothing, and few are under way, so neither do we.
+                room = 2 * max(1, watch.threads()) - len(running)
+                for places in itertools.islice(waiting, max(room, 0)):
+                    running.add(client.submit(_run_batch, self._jobs[places[0][0]], places, pure=False))
+                if not running:
+                    return
+                next_look = time.monotonic() + _SECONDS_BETWEEN_LOOKS
+                while time.monotonic() < next_look and not any(future.done() for future in running):
+                    time.sleep(0.02)
+                for future in [own for own in running if own.done()]:
+                    running.remove(future)
+                    yield from future.result()
         except (KilledWorker, CancelledError, OSError) as error:
+            watch.threads()  # names the cause, if that is the scheduler
             raise InputError(
-                f"The cluster failed ({error!s:.200}). The finished runs are saved: the same command resumes. "
-                "If workers keep dying, give each more memory."
+                f"The cluster failed ({error!s:.200}). {_RESUMES} If workers keep dying, give each more memory."
             ) from error
+
+
+class _Watch:
+    """Dask itself would wait for ever, and in silence, for a worker or for a scheduler that has stopped answering."""
+
+    def __init__(self, client: Any, scheduler: str | None) -> None:
+        import dask
+        from dask.utils import parse_timedelta
+
+        self._client, self._name = client, f"The Dask scheduler at {scheduler}" if scheduler else "The local scheduler"
+        self._patience = parse_timedelta(dask.config.get("mrblat.wait-for-workers", "60s"))
+        self._empty_since: float | None = None
+
+    def threads(self) -> int:
+        """Of all the workers that the scheduler has now."""
+        try:
+            if self._client.status != "running":
+                raise ConnectionError
+            counts = self._client.sync(self._client.scheduler.ncores, callback_timeout=_SECONDS_TO_ANSWER)
+        except (OSError, CancelledError) as error:
+            raise InputError(f"{self._name} has gone away, or no longer answers. {_RESUMES}") from error
+        if counts:
+            self._empty_since = None
+        elif self._empty_since is None:
+            self._empty_since = time.monotonic()
+            print(f"{self._name} has no workers. Waiting up to {self._patience:g} s for one.", file=sys.stderr)
+        elif time.monotonic() - self._empty_since > self._patience:
+            raise InputError(
+                f"{self._name} has had no workers for {self._patience:g} s. Start some with `dask worker`, or wait "
+                f"longer with DASK_MRBLAT__WAIT_FOR_WORKERS=1h. {_RESUMES}"
+            )
+        return sum(counts.values())
 
 
 def _run_batch(job: Job, places: list[Place]) -> list[Finished]:

@@ -1,26 +1,32 @@
 """Studies and the radar network on real Dask processes, all on loopback."""
 
 import json
+import os
+import platform
 import subprocess
 import sys
 import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import dask
+import distributed
 import numpy as np
 import psutil
 import pytest
 
 from mrblat.comparisons import study
 from mrblat.inference import fit, load_result, run_network
+from mrblat.inference.cluster import dask_client
 from mrblat.inference.network.lossy_link import LossyLink
-from mrblat.models import DoubtfulResultWarning
+from mrblat.models import DoubtfulResultWarning, InputError
 
 SCENARIO = """
 radars = [{ position_m = [0, 0] }, { position_m = [50, 0] }, { position_m = [100, 0] }]
 track = { start_m = [40, 190], heading_deg = 30, legs = [{ kind = "straight", length_m = 29 }] }
 """
 RUNS = 60
+ON_LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 
 def wait_until(condition):
@@ -45,13 +51,61 @@ def start(tmp_path):
 
 
 @pytest.fixture
-def cluster(tmp_path, start):
-    """The address of a `dask scheduler`, and the processes of its two workers."""
-    quiet, found = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"), tmp_path / "address"
-    start("dask", "scheduler", "--port", 0, "--scheduler-file", found, *quiet)
+def scheduler(tmp_path, start):
+    """The address and the process of a `dask scheduler`."""
+    found = tmp_path / "address"
+    process = start("dask", "scheduler", "--port", 0, "--scheduler-file", found, *ON_LOOPBACK)
     wait_until(lambda: found.exists() and found.read_text().rstrip().endswith("}"))
-    address = json.loads(found.read_text())["address"]
-    return address, [start("dask", "worker", address, "--nthreads", 1, "--no-nanny", *quiet) for _ in range(2)]
+    return json.loads(found.read_text())["address"], process
+
+
+@pytest.fixture
+def cluster(start, scheduler):
+    """The scheduler's address, and the processes of its two workers."""
+    address = scheduler[0]
+    return address, [start("dask", "worker", address, "--nthreads", 1, "--no-nanny", *ON_LOOPBACK) for _ in range(2)]
+
+
+def test_a_study_says_that_its_scheduler_has_no_workers_or_has_gone(scheduler, scenario, tmp_path, monkeypatch, capsys):
+    address, process = scheduler
+    with dask.config.set({"mrblat.wait-for-workers": "0.5s"}), pytest.raises(InputError, match="had no workers"):
+        study(scenario, ["kalman"], 2, tmp_path / "out", scheduler=address)
+    assert f"{address} has no workers. Waiting" in capsys.readouterr().err
+
+    submit = distributed.Client.submit
+
+    def last_submission(*arguments, **options):
+        future = submit(*arguments, **options)
+        process.kill()
+        return future
+
+    monkeypatch.setattr(distributed.Client, "submit", last_submission)
+    monkeypatch.setattr("mrblat.inference.cluster._SECONDS_TO_CONNECT", 2)
+    with pytest.raises(InputError, match="has gone away"):
+        study(scenario, ["kalman"], 2, tmp_path / "out", scheduler=address)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the settings are those of glibc's malloc")
+def test_a_local_worker_keeps_its_compilations_and_its_freed_memory(monkeypatch):
+    def look():
+        import resource
+
+        import jax
+
+        faults = []
+        for _ in range(4):
+            bytearray(2**22)
+            faults.append(resource.getrusage(resource.RUSAGE_THREAD).ru_minflt)
+        return jax.config.values["jax_compilation_cache_dir"], faults[-1] - faults[0]
+
+    directory = os.environ["JAX_COMPILATION_CACHE_DIR"]
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")  # as in a script that calls jax.config.update
+    before = dict(os.environ)
+    with dask_client(1, None) as client:
+        found, page_faults = client.submit(look).result()
+    assert found == directory
+    assert page_faults < 100  # 3000 if the memory goes back to the system each time
+    assert dict(os.environ) == before
 
 
 @pytest.mark.slow
