@@ -18,7 +18,7 @@ pytestmark = pytest.mark.quick
 def test_file_examples(tmp_path):
     (tmp_path / "legs.toml").write_text(blocks(text("scenarios.md"), "toml")[0])
     assert load_scenario(tmp_path / "legs.toml").time[1] == 0.05
-    (tmp_path / "log.csv").write_text(blocks(text("scenarios.md"), "csv")[0])
+    (tmp_path / "log.csv").write_text(blocks(text("flight-logs.md"), "csv")[0])
     (tmp_path / "log.toml").write_text('radars = [{ position_m = [0, 0] }]\ntrack.log = "log.csv"')
     assert len(load_scenario(tmp_path / "log.toml").time) == 11
     (tmp_path / "board.toml").write_text(blocks(text("measured-data.md"), "toml")[0], encoding="utf-8")

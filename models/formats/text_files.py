@@ -22,11 +22,10 @@ def read_text(path: Path, most_megabytes: int) -> str:
     What is not Unicode is read as Windows-1252. Numbers and keys are ASCII, so they are right in any code page.
     """
     try:
-        with path.open("rb") as file:
-            raw = file.read(most_megabytes * 2**20 + 1)
+        raw = path.read_bytes() if path.stat().st_size <= most_megabytes * 2**20 else None
     except OSError as error:
         raise InputError(f"It cannot be read: {error.strerror}.") from error
-    if len(raw) > most_megabytes * 2**20:
+    if raw is None:
         raise InputError(f"It is larger than the limit of {most_megabytes} MB. Check that it is the right file.")
     if raw.startswith(_NOT_TEXT):
         raise InputError("It is a workbook or a formatted document. Save it as CSV or plain text.")

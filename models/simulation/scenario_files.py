@@ -8,6 +8,7 @@ import numpy as np
 import pydantic
 
 from mrblat.models.formats.flight_logs.flight_log import FlightLog, read_flight_log
+from mrblat.models.formats.flight_logs.logged_rows import Axes, LogKeys, TimeUnit
 from mrblat.models.formats.toml_files import (
     AnyCase,
     Number,
@@ -75,6 +76,10 @@ class _Track(Section):
     log: str | None = None
     decimal_mark: Literal[".", ","] | None = None
     origin_deg: Point | None = None
+    time_column: str | None = None
+    time_unit: Annotated[TimeUnit, AnyCase] | None = None
+    axes: Annotated[Axes, AnyCase] | None = None
+    span_s: Point | None = None
     pulses_at_log_times: bool = False
 
 
@@ -126,7 +131,7 @@ class _Scenario(Section):
 
 
 _LEG_KEYS = {"start_m", "heading_deg", "speed_m_s", "acceleration_m_s2", "legs"}
-_LOG_KEYS = {"log", "decimal_mark", "origin_deg", "pulses_at_log_times"}
+_LOG_KEYS = {"log", "pulses_at_log_times", *LogKeys._fields}
 
 
 def load_scenario(name: PathLike) -> Scenario:
@@ -195,7 +200,7 @@ def _track(stated: _Track, path: Path) -> Track | FlightLog:
     if stated.log is not None:
         log = existing_file(beside(path, stated.log), "`track.log` relative to the scenario's folder")
         with naming(log):
-            return read_flight_log(log, stated.decimal_mark, stated.origin_deg)
+            return read_flight_log(log, LogKeys(**stated.model_dump(include=set(LogKeys._fields))))
     if stated.start_m is None or stated.heading_deg is None or not stated.legs:
         raise InputError("`track` needs `start_m`, `heading_deg` and `legs`, or else a `log`.")
     legs = tuple(_leg(leg, number) for number, leg in enumerate(stated.legs, 1))

@@ -1,1 +1,4 @@
-"""Flight logs, which give a scenario its true track."""
+"""Flight logs, which give a scenario its true track.
+
+Each format's module turns a file into `LoggedRows`, and `flight_log.py` makes one track of them.
+"""
