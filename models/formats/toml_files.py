@@ -1,5 +1,6 @@
 """TOML files checked against a schema, with messages that name the key and the fix."""
 
+import collections
 import difflib
 import re
 import tomllib
@@ -14,8 +15,10 @@ from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import check_format_version
 
 FORMAT_VERSION = 1
-# Strings and comments match first, so that what follows them in a pattern applies to the rest only.
-_QUOTED = r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*)"""
+# Strings and comments match first, so that what follows them in a pattern applies to the rest only. An open string
+# matches too, or each quote inside it would begin another search of the line.
+_QUOTED = r"""("(?:\\.|[^"\\\n])*+"?|'[^'\n]*'|#.*)"""
+_MOST_KEY_PARTS = 16  # tomllib's time and memory grow with their square
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u2013": "-", "\u200b": None})
 
 
@@ -45,7 +48,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     """The tables, with keys in lower case and without `format_version`."""
     text = re.sub(r"[“”„]([^\"“”„\n]*)[“”]", r'"\1"', read_text(path, 1))
     text = re.sub(_QUOTED + r"|[^\x00-\x7f]", lambda found: found[1] or found[0].translate(_TYPOGRAPHY), text)
-    _refuse_decimal_commas(text)
+    for number, line in enumerate(re.sub(_QUOTED, "", text).split("\n"), 1):
+        _check_line(line, number)
     try:
         tables = _lower_case(tomllib.loads(text))
     except RecursionError:
@@ -61,15 +65,17 @@ def read_toml(path: Path) -> dict[str, Any]:
     return tables
 
 
-def _refuse_decimal_commas(text: str) -> None:
-    """In [0, 1,5, 3], TOML would see four whole numbers."""
-    for number, line in enumerate(re.sub(_QUOTED, "", text).split("\n"), 1):
-        is_alone = re.search(r"=\s*[-+]?[\d.]+,\d", line)
-        if is_alone or (re.search(r"\d,\d", line) and re.search(r"\d(, |;) *[-+]?\d", line)):
-            raise InputError(
-                f"Line {number} seems to have a comma inside a number. Write 1.5 and 1500, and put a space after "
-                "every comma of a list."
-            )
+def _check_line(line: str, number: int) -> None:
+    """`line` is without its strings and comment."""
+    if any(piece.count(".") >= _MOST_KEY_PARTS for piece in re.split("[=,]", line)):
+        raise InputError(f"Line {number} has a key nested past the limit of {_MOST_KEY_PARTS} parts. Check the file.")
+    # In [0, 1,5, 3], TOML would see four whole numbers.
+    is_alone = re.search(r"=\s*[-+]?[\d.]+,\d", line)
+    if is_alone or (re.search(r"\d,\d", line) and re.search(r"\d(, |;) *[-+]?\d", line)):
+        raise InputError(
+            f"Line {number} seems to have a comma inside a number. Write 1.5 and 1500, and put a space after "
+            "every comma of a list."
+        )
 
 
 def _lower_case(value: Any) -> Any:
@@ -78,7 +84,7 @@ def _lower_case(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     keys = [key.strip().lower().replace("-", "_") for key in value]
-    if repeated := [key for key in keys if keys.count(key) > 1]:
+    if repeated := [key for key, count in collections.Counter(keys).items() if count > 1]:
         raise InputError(f"`{repeated[0]}` is given twice, in different spellings. Keep one.")
     return dict(zip(keys, map(_lower_case, value.values()), strict=True))
 
@@ -91,7 +97,7 @@ def checked(tables: dict[str, Any], schema: type[Schema]) -> Schema:
         error = min(failure.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
     place = _place(error["loc"])
     if error["type"] == "extra_forbidden":
-        known, key = list(_section_at(schema, error["loc"][:-1]).model_fields), str(error["loc"][-1])
+        known, key = list(_section_at(schema, error["loc"][:-1]).model_fields), str(error["loc"][-1])[:60]
         meant = [name for name in known if name.startswith(f"{key}_")] or difflib.get_close_matches(key, known, n=1)
         hint = f"Did you mean `{meant[0]}`?" if meant else f"The keys there are {', '.join(known)}."
         raise InputError(f"{place} is not a key. {hint}")
@@ -104,7 +110,7 @@ def checked(tables: dict[str, Any], schema: type[Schema]) -> Schema:
 
 
 def _place(location: tuple[int | str, ...]) -> str:
-    return "`" + "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)[1:] + "`"
+    return "`" + "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part:.60}" for part in location)[1:] + "`"
 
 
 def _section_at(schema: type[Section], location: tuple[int | str, ...]) -> type[Section]:

@@ -59,15 +59,15 @@ class Track:
             raise InputError(f"The track lasts from 0 to {self.duration:.6g} s. Keep the times within that.")
         # Points and directions of the plane are complex numbers, so that turning is multiplying.
         position, velocity = np.zeros((2, len(time)), complex)
-        origin, direction, begin = complex(*self.start), np.exp(1j * np.deg2rad(self.heading)), 0.0
-        for leg in self.legs:
-            later = time >= begin
-            offset, rate = self._motion(leg, time[later] - begin)
-            position[later], velocity[later] = origin + direction * offset, direction * rate
+        origin, direction = complex(*self.start), np.exp(1j * np.deg2rad(self.heading))
+        begins, order = np.cumsum([0.0, *map(self._duration, self.legs[:-1])]), np.argsort(time)
+        pulses = np.split(order, np.searchsorted(time[order], begins[1:]))
+        for leg, begin, own in zip(self.legs, begins, pulses, strict=True):
+            offset, rate = self._motion(leg, time[own] - begin)
+            position[own], velocity[own] = origin + direction * offset, direction * rate
             origin += direction * self._motion(leg, np.array(self._duration(leg)))[0]
             if not isinstance(leg, Straight):
                 direction *= np.exp(1j * np.deg2rad(leg.degrees))
-            begin += self._duration(leg)
         return np.stack([position.real, position.imag, velocity.real, velocity.imag], axis=-1)
 
     def _duration(self, leg: Leg) -> float:

@@ -77,11 +77,14 @@ def test_harmless_variants_of_a_scenario(load, text):
         ("speed_m_s = 8", "speed_m_s = 1e-9", "pulses, and the limit"),
         ("speed_m_s = 8", 'log = "a.csv"', "for legs and `track.log` for a log"),
         ("0, 0.5, 1, 1.5", "0, 0,5, 1, 1,5", "Line 17 seems to have a comma"),
+        ("speed_m_s", "a." * 16 + "a", "Line 23 has a key nested past the limit"),
+        ("speed_m_s = 8", "speed_m_s = " + "[" * 2000, "nested too deeply"),
         ("9.5e9", "9.5", "carrier_frequency_hz"),
         ("antenna_gain_db = 3", "chirp_duration_s = 16", "time samples"),
         ("zeta = 4", "initial_position_m = [0, 0]", "all four `initial_` keys"),
         ("format_version = 1", "format_version = 2\nnew_key = 1", "format_version 2.*Upgrade"),
     ],
+    ids=lambda value: value[:40],
 )
 def test_a_broken_scenario_names_the_file_the_place_and_the_fix(load, old, new, message):
     with pytest.raises(InputError, match=rf"s\.toml: .*{message}"):
