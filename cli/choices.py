@@ -18,5 +18,6 @@ METHODS = (
     "laplace",
 )
 BENCHMARKS = ("mrblat", "nuts", "smoother", "scaling", "node")
+WAITS = ("help", "first-fit", "warm-mrblat", "warm-structured", "nuts-rate", "reproduce")
 RECORDING_SUFFIXES = (".nc", ".npz", ".mat")
 Amplitude = Literal["constant", "fluctuating"]

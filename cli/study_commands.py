@@ -1,5 +1,6 @@
 """The commands that run many fits."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -24,6 +25,7 @@ from mrblat.cli.options import (
 from mrblat.comparisons import defaults
 
 _CALIBRATED, _BENCHMARKS = ",".join(defaults.CALIBRATED_METHODS), ",".join(choices.BENCHMARKS)
+_WAITS = ", ".join(choices.WAITS)
 
 
 def study(
@@ -130,7 +132,11 @@ def reproduce(
 def bench(
     only: Annotated[str, typer.Option(metavar="A,B,...", help="The parts to run.")] = _BENCHMARKS,
     quick: Annotated[bool, typer.Option("--quick", help="Small problems, to see that it works.")] = False,
+    baseline: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help=f"Another checkout, to time beside this one. The parts are then {_WAITS}."),
+    ] = None,
     quiet: Quiet = False,
 ) -> None:
     """Measure speed and memory against other implementations."""
-    print(comparisons.bench(options.names(only), quick=quick, progress=not quiet))
+    print(comparisons.bench(options.names(only), quick=quick, progress=not quiet, baseline=baseline))

@@ -1,17 +1,20 @@
 """`bench`: speed as ratios that are measured side by side, in one run."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
+from pathlib import Path
 
 import jax
 
 from mrblat.comparisons.benchmarks import scale_benchmarks, speed_benchmarks
 from mrblat.comparisons.benchmarks.timing import Finding, peak_memory
+from mrblat.comparisons.benchmarks.waits import USUAL_WAITS, WAITS, measure_waits
 from mrblat.comparisons.reports.tables import Table, number
 from mrblat.inference.cluster import usable_cores
 from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import PathLike
 from mrblat.models.support.float64 import in_float64
 
 PARTS = {
@@ -40,15 +43,34 @@ class Benchmarks:
         return "\n\n".join([self.machine, *map(str, tables)])
 
 
+def _with_peak_memory(measurements: Iterator[Finding]) -> list[Finding]:
+    with peak_memory() as peak:
+        findings = list(measurements)
+    return [*findings, Finding("peak memory of this process", peak[0], "MB")]
+
+
 @in_float64
-def bench(parts: Sequence[str] = tuple(PARTS), *, quick: bool = False, progress: bool = False) -> Benchmarks:
-    """Run the benchmarks, which need an idle machine. `quick` uses small problems, whose ratios mean little."""
-    if unknown := [part for part in parts if part not in PARTS]:
-        raise InputError(f"There is no benchmark {unknown[0]!r}. Choose from {', '.join(PARTS)}.")
-    findings = {}
-    for part in parts:
-        with peak_memory() as peak:
-            findings[part] = [found._replace(value=float(found.value)) for found in PARTS[part](quick, progress)]
-        findings[part].append(Finding("peak memory of this process", peak[0], "MB"))
+def bench(
+    parts: Sequence[str] = tuple(PARTS),
+    *,
+    quick: bool = False,
+    progress: bool = False,
+    baseline: PathLike | None = None,
+) -> Benchmarks:
+    """Run the benchmarks, which need an idle machine. `quick` uses small problems, whose ratios mean little.
+
+    With the folder of another checkout as the `baseline`, the parts are waits that are timed in both.
+    """
+    known = tuple(PARTS if baseline is None else WAITS)
+    parts = USUAL_WAITS if baseline is not None and tuple(parts) == tuple(PARTS) else parts
+    if unknown := [part for part in parts if part not in known]:
+        if unknown[0] in WAITS:
+            raise InputError(f"The benchmark {unknown[0]!r} needs a baseline. Give the folder of another checkout.")
+        raise InputError(f"There is no benchmark {unknown[0]!r}. Choose from {', '.join(known)}.")
+    if baseline is None:
+        findings = {part: _with_peak_memory(PARTS[part](quick, progress)) for part in parts}
+    else:
+        findings = measure_waits(parts, Path(baseline), quick, progress)
+    findings = {part: [found._replace(value=float(found.value)) for found in own] for part, own in findings.items()}
     machine = f"{usable_cores()} cores, {platform.machine()}, Python {platform.python_version()}"
     return Benchmarks(f"{machine}, JAX {version('jax')} on {jax.default_backend()}", findings)

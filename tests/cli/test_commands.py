@@ -87,6 +87,8 @@ def test_a_saved_result_comes_back_whole(tmp_path, reference):
         ("clean short.nc -o out.nc --reflector 0 1", "together"),
         ("import short.nc --config absent.cfg -o out.nc", "absent.cfg is not there"),
         ("bench --only ukf", "no benchmark 'ukf'"),
+        ("bench --only help", "needs a baseline"),
+        ("bench --baseline nowhere", "no checkout of mrblat"),
     ],
 )
 @pytest.mark.quick

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from mrblat.cli import choices
-from mrblat.comparisons.benchmarks.parts import PARTS
+from mrblat.comparisons.benchmarks.parts import PARTS, WAITS
 from mrblat.inference import method_names
 from mrblat.models.formats.recordings.recording_files import SUFFIXES
 from mrblat.models.likelihood import Amplitude
@@ -39,6 +39,7 @@ def test_help_and_usage_errors_import_no_numerical_library(tmp_path):
 def test_the_lists_in_the_help_are_the_librarys():
     assert method_names() == choices.METHODS
     assert tuple(PARTS) == choices.BENCHMARKS
+    assert tuple(WAITS) == choices.WAITS
     assert choices.RECORDING_SUFFIXES == SUFFIXES
     assert choices.Amplitude == Amplitude
 

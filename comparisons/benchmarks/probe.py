@@ -1,0 +1,35 @@
+"""The program that times fits inside one checkout. It uses only the names that every release has.
+
+For each line of JSON on its input it does one job, and answers with a line of JSON.
+"""
+
+import json
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+from mrblat.inference import fit
+from mrblat.models import load_recording
+
+
+def timed_fit(path: str, method: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """From samples in memory to a checked result."""
+    recording = load_recording(path)
+    began = time.perf_counter()
+    result = fit(recording, method, settings=settings)
+    return {
+        "seconds": time.perf_counter() - began,
+        "ess": float(result.diagnostics.get("min_bulk_ess", np.nan)),
+        "mean": result.mean.tolist(),
+        "sd": result.sd.tolist(),
+        "warnings": list(result.warnings),
+        "source": fit.__code__.co_filename,
+    }
+
+
+if __name__ == "__main__":
+    for line in sys.stdin:
+        print(json.dumps(timed_fit(*json.loads(line))))
+        sys.stdout.flush()

@@ -1,0 +1,137 @@
+"""What a person waits for, beside another checkout. The two take turns, so that both meet the same machine."""
+
+import statistics
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mrblat.comparisons.benchmarks.checkouts import OURS, Checkout
+from mrblat.comparisons.benchmarks.timing import Finding
+from mrblat.comparisons.defaults import PAPER_RUNS
+from mrblat.models.formats.recordings.recording_files import save_recording
+from mrblat.models.signals.geometry import SPEED_OF_LIGHT, facing_vector, range_and_sine
+from mrblat.models.signals.recording import Recording
+from mrblat.models.simulation.scenario_files import load_scenario
+from mrblat.models.simulation.simulator import simulate
+from mrblat.models.support.progress import progress_bar
+
+_QUICK_SHARE = 0.075
+
+
+class Contest(NamedTuple):
+    sides: tuple[Checkout, Checkout]
+    """The baseline, then this code."""
+    folder: Path
+    quick: bool
+
+    def track_a(self, pulses: int, seed: int = 0) -> Path:
+        path, kept = self.folder / f"a-{pulses}.nc", round(_QUICK_SHARE * pulses) if self.quick else pulses
+        save_recording(simulate(load_scenario("track-a").select(slice(kept)), seed=seed), path)
+        return path
+
+    def commands(self, what: str, rounds: int, *arguments: object) -> Iterator[Finding]:
+        times = [[side.command(*arguments) for side in self.sides] for _ in range(rounds)]
+        return _compared(what, *map(statistics.median, zip(*times, strict=True)))
+
+    def warm_fits(self, rounds: int, path: Path, method: str, first: dict[str, Any], **settings: Any) -> list[Any]:
+        """For each side, its median fit after one that has the settings `first` too."""
+        with self.sides[0].fits() as theirs, self.sides[1].fits() as ours:
+            for fit in (theirs, ours):
+                fit(path, method, **settings | first)
+            fits = [[fit(path, method, **settings) for fit in (theirs, ours)] for _ in range(rounds)]
+        return [sorted(own, key=lambda fit: fit["seconds"])[rounds // 2] for own in zip(*fits, strict=True)]
+
+
+def _compared(what: str, theirs: float, ours: float) -> Iterator[Finding]:
+    yield Finding(f"{what}: the baseline", theirs, "s")
+    yield Finding(f"{what}: this code", ours, "s")
+    yield Finding(f"{what}: faster by", theirs / ours, "×")
+
+
+def _agreement(theirs: dict[str, Any], ours: dict[str, Any]) -> Iterator[Finding]:
+    yield Finding(
+        "largest difference of the means", abs(np.subtract(ours["mean"], theirs["mean"]) / theirs["sd"]).max(), "sd"
+    )
+    yield Finding("largest difference of the sds", 100 * abs(np.divide(ours["sd"], theirs["sd"]) - 1).max(), "%")
+    yield Finding("warnings, of both together", len(theirs["warnings"]) + len(ours["warnings"]))
+
+
+def _help(contest: Contest) -> Iterator[Finding]:
+    return contest.commands("mrblat --help", 3, "--help")
+
+
+def _first_fit(contest: Contest) -> Iterator[Finding]:
+    """Lengths from 257 to 512 share their programs, so the last recording shows what a length outside them costs."""
+    for side in contest.sides:
+        side.empty_cache()
+    first, options = contest.track_a(400), ("--method", "structured", "-o", "result", "-q")
+    yield from contest.commands("structured on 400 pulses, with an empty cache", 1, "fit", first, *options)
+    yield from contest.commands("the same command again", 1, "fit", first, *options)
+    yield from contest.commands("then 300 pulses", 1, "fit", contest.track_a(300, 1), *options)
+    yield from contest.commands("then 200 pulses", 1, "fit", contest.track_a(200, 2), *options)
+
+
+def _warm_mrblat(contest: Contest) -> Iterator[Finding]:
+    save_recording(board_recording(), path := contest.folder / "board.nc")
+    theirs, ours = contest.warm_fits(9, path, "mrblat", {}, sweeps=100)
+    yield from _compared("mrblat, 100 sweeps on 100 × 3 × 12 × 128 samples", theirs["seconds"], ours["seconds"])
+    yield from _agreement(theirs, ours)
+
+
+def _warm_structured(contest: Contest) -> Iterator[Finding]:
+    theirs, ours = contest.warm_fits(5, contest.track_a(404), "structured", {})
+    yield from _compared("structured on track A", theirs["seconds"], ours["seconds"])
+    yield from _agreement(theirs, ours)
+
+
+def _nuts_rate(contest: Contest) -> Iterator[Finding]:
+    theirs, ours = contest.warm_fits(1, contest.track_a(404), "nuts", {"chains": 1, "draws": 50, "extensions": 0})
+    rates = (1000 * own["seconds"] / own["ess"] for own in (theirs, ours))
+    yield from _compared("nuts on track A, for a least bulk ESS of 1000", *rates)
+    yield Finding("this code's whole fit", ours["seconds"], "s")
+    yield from _agreement(theirs, ours)
+
+
+def _reproduce(contest: Contest) -> Iterator[Finding]:
+    for side in contest.sides:
+        side.empty_cache()
+    runs = 16 if contest.quick else PAPER_RUNS
+    yield from contest.commands(f"reproduce, {runs} runs a track", 1, "reproduce", "-o", "paper", "--runs", runs, "-q")
+
+
+WAITS: dict[str, Callable[[Contest], Iterator[Finding]]] = {
+    "help": _help,
+    "first-fit": _first_fit,
+    "warm-mrblat": _warm_mrblat,
+    "warm-structured": _warm_structured,
+    "nuts-rate": _nuts_rate,
+    "reproduce": _reproduce,
+}
+USUAL_WAITS = tuple(name for name in WAITS if name != "reproduce")
+
+
+def measure_waits(names: Sequence[str], baseline: Path, quick: bool, progress: bool) -> dict[str, list[Finding]]:
+    with tempfile.TemporaryDirectory() as scratch, progress_bar("waits", len(names), "part", progress) as bar:
+        folder, findings = Path(scratch).resolve(), {}
+        contest = Contest((Checkout(baseline, folder / "theirs"), Checkout(OURS, folder / "ours")), folder, quick)
+        for name in names:
+            findings[name] = list(WAITS[name](contest))
+            bar.update()
+    return findings
+
+
+def board_recording() -> Recording:
+    """Three 77 GHz boards of 12 channels and 128 samples follow a walker for 100 pulses, at about 10 dB a channel."""
+    time, frequency = np.arange(100) / 10, 77e9 + 3.9e6 * np.arange(128)
+    places, boresight = np.array([[-8.0, 0], [0, -2], [8, 0]]), np.array([25.0, 0, -25])
+    elements = np.arange(12) * SPEED_OF_LIGHT / frequency.mean() / 2
+    walk = 16j + 5 * np.exp(0.25j * time)
+    distance, sine = range_and_sine(np.c_[walk].view(float)[:, None], places, facing_vector(boresight))
+    delays = 2 * distance[..., None, None] * frequency / SPEED_OF_LIGHT
+    echo = np.exp(1j * np.pi * (np.arange(12)[:, None] * sine[..., None, None] - 2 * delays))
+    noise = np.random.default_rng(0).normal(0, 0.5**0.5, (*echo.shape, 2)).view(complex)[..., 0]
+    iq = np.sqrt(10 / 128) * (16 / distance[..., None, None]) ** 2 * echo + noise
+    return Recording(iq, time, frequency, places, boresight, elements, noise_variance=np.ones(()))
