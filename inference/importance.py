@@ -21,6 +21,7 @@ from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.float64 import in_float64
+from mrblat.models.support.programs.program import program
 
 WEIGHT_DRAWS = 4000
 _CHUNK = 50  # draws in one compiled call, so that any number of them shares one compilation
@@ -45,7 +46,7 @@ def log_weight(guide: Guide, key: Array, density: JointDensity) -> Float[Array, 
     return density.log_joint(values) - log_q
 
 
-@jax.jit
+@program
 def _draws(guide: Partial, density: JointDensity, keys: Array) -> tuple[dict[str, Array], Array]:
     return jax.lax.map(lambda key: _draw(guide, key, density), jax.random.wrap_key_data(keys))
 
@@ -124,7 +125,7 @@ def log_importance_weights(
     return log_weights(as_new_pytree(guide), jax.random.key(seed), draws, density)
 
 
-@jax.jit
+@program
 def _at_draws(density: JointDensity, draws: dict[str, Array]) -> tuple[Array, Array | None]:
     def at(values: dict[str, Array]) -> tuple[Array, Array | None]:
         terms, pulses = density.log_probs(values), len(density.echoes.time)

@@ -14,10 +14,6 @@ from mrblat.models.simulation.scenario_files import load_scenario_and_track
 PULSES = 30
 TRACK_A, TRACK_B = (load_scenario_and_track(name)[1] for name in ("track-a", "track-b"))
 
-# Most of the tests' time is compilation, which is faster with this flag. Later versions abort on it.
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-
 
 @pytest.fixture(autouse=True, scope="session")
 def shared_compilations(tmp_path_factory):

@@ -12,6 +12,7 @@ from mrblat.models.prior import Prior
 from mrblat.models.real_radars import ModelKeys
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.support.float64 import in_float64
+from mrblat.models.support.programs.program import program
 
 
 @in_float64
@@ -26,7 +27,7 @@ def cramer_rao_rmse(simulator: EchoSimulator, unknown: ModelKeys | None = None) 
     snr = echo_snr(states[:, :2], simulator.strength, echoes.sensors, echoes.channel_share)  # type: ignore[arg-type]
     sites = Sites.centred_on(states[:, :2], fisher_information(states[:, :2], snr, echoes))
     smooth = jax.jit(lambda shift: condition(sites._replace(shift=shift), echoes.time, precision, Prior()))
-    covariance = np.asarray(jax.jit(GaussMarkov.covariance)(smooth(sites.shift)))
+    covariance = np.asarray(program(GaussMarkov.covariance)(smooth(sites.shift)))
     variance = covariance[:, 0, 0] + covariance[:, 1, 1]
     if unknown is None:
         return np.sqrt(variance)
@@ -35,7 +36,7 @@ def cramer_rao_rmse(simulator: EchoSimulator, unknown: ModelKeys | None = None) 
     effects = _effects(unknown, geometry, np.asarray(simulator.blank.sensors.elements))
     weighted = np.einsum("nk,nkab,enkb->enka", 2 * np.asarray(snr), simulator.blank.slope_covariance, effects)
     shifts = np.einsum("nkai,enka->eni", geometry.by_position, weighted)
-    moves = np.array([jax.jit(GaussMarkov.mean)(smooth(shift))[:, :2] for shift in shifts])
+    moves = np.array([program(GaussMarkov.mean)(smooth(shift))[:, :2] for shift in shifts])
     # The errors' precision, with the track integrated out.
     schur = (
         np.eye(len(effects)) + np.einsum("enka,fnka->ef", weighted, effects) - np.einsum("eni,fni->ef", shifts, moves)

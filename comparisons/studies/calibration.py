@@ -36,6 +36,7 @@ from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, naming
 from mrblat.models.support.float64 import in_float64
+from mrblat.models.support.programs.program import program
 from mrblat.models.support.seeds import check_seed
 
 FALSE_REJECTION_RATE = 0.01  # of an exact method, over all the quantities
@@ -145,7 +146,7 @@ def _ranks(truth: dict[str, np.ndarray], draws: dict[str, np.ndarray], problem: 
     return np.where(np.isnan(values).any(0), -1, np.sum(values[1:] < values[0], axis=0))
 
 
-@jax.jit
+@program
 def _prior_draw(key: jax.Array, density: JointDensity) -> dict[str, jax.Array]:
     return Predictive(density.run, num_samples=1, return_sites=[*density.spec.latents, "echo"])(key, observed=False)
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.packages import version_of
+from mrblat.models.support.packages import SOURCE_DIGEST, version_of
 
 Fingerprint = dict[str, str]
 """`job`, and the entries of `ENVIRONMENT`."""
@@ -19,17 +19,8 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
 
 
-def _source_digest() -> str:
-    root = Path(__file__).parents[2]
-    paths = (path for top in ("models", "inference", "comparisons") for path in (root / top).rglob("[!.]*.py"))
-    return _digest(
-        repr(sorted((own.relative_to(root).as_posix(), _digest(own.read_bytes())) for own in paths)).encode()
-    )
-
-
-# Taken on import: the files may be edited later, while this process goes on with the code that it loaded.
 ENVIRONMENT = {
-    "mrblat": _source_digest(),
+    "mrblat": SOURCE_DIGEST,
     "libraries": ", ".join([f"python {platform.python_version()}", *(f"{n} {version_of(n)}" for n in _LIBRARIES)]),
 }
 

@@ -23,6 +23,7 @@ from mrblat.inference.settings import DrawSettings
 from mrblat.models.kinematics import noise_gain, transition
 from mrblat.models.signals.echoes import Echoes, Sensors, beam_power
 from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
+from mrblat.models.support.programs.program import program
 
 _GATE_GRID = np.stack(np.meshgrid(np.linspace(-1, 1, 7), np.linspace(-1, 1, 5)), -1).reshape(-1, 2)
 _FIRST_SDS = np.array([1.0, 1.0, 0.3, 0.3])  # in range cells, and range cells a pulse
@@ -89,7 +90,7 @@ def _detect(
     return jax.tree.map(lambda part: jnp.where(is_detection, part * (1 - 1 / power), 0), sites), is_detection, is_clear
 
 
-@jax.jit
+@program
 def _follow(
     pulses: Pulse,
     echoes: Echoes,

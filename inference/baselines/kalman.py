@@ -13,6 +13,7 @@ from mrblat.inference.search.capon import CAPON_CELLS, CAPON_LOADING, measure_po
 from mrblat.inference.settings import DrawSettings
 from mrblat.models.prior import Prior
 from mrblat.models.support.errors import InputError
+from mrblat.models.support.programs.program import program
 
 
 class KalmanSettings(DrawSettings):
@@ -43,14 +44,14 @@ def fit_kalman(problem: Problem, settings: KalmanSettings) -> Result:
     )
 
 
-@jax.jit
+@program
 def _sites(measured: jax.Array, measurement_sd: jax.Array) -> Sites:
     """Stacking H as in (27) with one R for all is the same as adding the radars' information."""
     weight = ~jnp.isnan(measured[..., :1, None]) * jnp.eye(2) / measurement_sd**2
     return Sites.centred_on(jnp.nan_to_num(measured), weight).combined(1)
 
 
-@jax.jit
+@program
 @jax.value_and_grad
 def _deviance(log_sds: jax.Array, measured: jax.Array, time: jax.Array, prior: Prior) -> jax.Array:
     """Minus the log marginal likelihood of the measurements."""

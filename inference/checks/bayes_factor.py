@@ -20,6 +20,7 @@ from mrblat.models.kinematics import MarkovKinematics
 from mrblat.models.likelihood import echo_snr, log_likelihood_ratio
 from mrblat.models.prior import unchecked_prior
 from mrblat.models.signals.echoes import Echoes, track_power
+from mrblat.models.support.programs.program import program
 
 # The test's prior, in range cells and pulses: a speed, acceleration sds, and SNRs at the farthest range.
 _SPEED_SD = 0.3
@@ -54,7 +55,7 @@ def target_bayes_factor(problem: Problem, path: Float[np.ndarray, "pulse 2"]) ->
     return BayesFactor(float(np.logaddexp.reduce(weighted)), *terms[0][1:])
 
 
-@jax.jit
+@program
 def _weigh(
     path: Array, white: Array, interval: Array, pace: float, floor: Array, echoes: Echoes
 ) -> tuple[Array, Array, Array]:

@@ -26,6 +26,7 @@ from mrblat.inference.importance import in_chunks, missing_latent, pooled_latent
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.models.support.errors import Doubt
+from mrblat.models.support.programs.program import program
 
 FALSE_REJECTION_RATE = 1e-4  # of an exact sampler, by the normal approximation
 _TESTED_PULSES, _TESTED_GLOBALS = 8, 32
@@ -59,7 +60,7 @@ def checked_as_reference(problem: Problem, method: str, result: Result) -> Resul
     )
 
 
-@jax.jit
+@program
 def _points_and_scores(density: JointDensity, draws: dict[str, Array]) -> tuple[Array, Array]:
     def at(values: dict[str, Array]) -> tuple[Array, Array]:
         point = (density.unconstrain(values), values["state"])

@@ -21,6 +21,7 @@ from mrblat.models.kinematics import MarkovKinematics
 from mrblat.models.likelihood import RadarEcho
 from mrblat.models.signals.installation import Installation
 from mrblat.models.support.errors import Doubt, code_of
+from mrblat.models.support.programs.program import program
 
 _HIDES_FAULTS = {"diverged", "no-target", "lost", "stronger-echo", "noise-level", "static-echoes"}
 
@@ -86,7 +87,7 @@ def _misfit(problem: Problem, look: Look) -> tuple[str, ...]:
     return misfit_doubts(problem.echoes._replace(profiles=turned), problem.peaks)
 
 
-@jax.jit
+@program
 def look_of(density: JointDensity, values: dict[str, Array]) -> Look:
     trace, profiles = density.trace(None, values), density.echoes.profiles
     site, kinematics = trace.get("echo", {}), trace["state"]["fn"]

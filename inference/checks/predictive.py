@@ -28,6 +28,7 @@ from mrblat.inference.result import Result
 from mrblat.models.likelihood import Amplitude, draw_gain, echo_snr
 from mrblat.models.signals.echoes import Echoes, cos_sin_of_turns
 from mrblat.models.signals.geometry import range_and_sine
+from mrblat.models.support.programs.program import program
 
 _PREDICTIVE_DRAWS = 200
 _BOOTSTRAPS = 50
@@ -88,12 +89,12 @@ def _weights_of_own_draws(
     return log_joint - log_q.reshape(log_joint.shape)
 
 
-@jax.jit
+@program
 def _guide_density(guide: Partial, density: JointDensity, draws: dict[str, Array]) -> Float[Array, " draw"]:
     return jax.lax.map(lambda values: log_density(guide, density.arguments, {}, values)[0], draws)
 
 
-@functools.partial(jax.jit, static_argnames="amplitude")
+@functools.partial(program, static_argnames="amplitude")
 def _replicate(
     key: Array, states: Array, strengths: Array, mean: Array, echoes: Echoes, amplitude: Amplitude
 ) -> Float[Array, "draw pulse radar"]:

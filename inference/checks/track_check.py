@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 
-import jax
 import numpy as np
 
 from mrblat.inference.checks.bayes_factor import target_bayes_factor
@@ -12,6 +11,7 @@ from mrblat.inference.problem import Problem
 from mrblat.models.signals.echoes import track_power
 from mrblat.models.signals.geometry import range_and_sine
 from mrblat.models.support.errors import Doubt
+from mrblat.models.support.programs.program import program
 
 FALSE_TARGET_RATE = 1e-6  # that a recording of noise alone passes for a target
 FALSE_LOSS_RATE = 1e-3  # that a track which is on the target throughout is called lost
@@ -21,7 +21,7 @@ _ENDFIRE_SINE = np.sin(np.deg2rad(75))
 _OUTSHONE_WINDOW = 20  # recorded pulses
 _MOST_EXPECTED_SNR = 10.0  # a stronger echo counts as this one, so that one deep fade is not yet a loss
 
-power_along = jax.jit(track_power)
+power_along = program(track_power)
 
 
 def track_doubts(

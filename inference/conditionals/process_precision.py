@@ -14,6 +14,7 @@ from mrblat.inference.gaussian import small_matrices as sm
 from mrblat.inference.gaussian.gauss_markov import Sites, condition, pulse_precisions
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
+from mrblat.models.support.programs.program import program
 
 # What the track's Gaussian keeps: every correlation, those within a pulse, none, or no spread at all.
 Family = Literal["track", "pulse", "component", "point"]
@@ -22,7 +23,7 @@ _DIFFERENCE_STEP = 0.02
 _FIRST_AGILITY = 0.01  # range cells per pulse²
 
 
-@functools.partial(jax.jit, static_argnames="family")
+@functools.partial(program, static_argnames="family")
 @jax.value_and_grad
 def _objective(log_precision: Array, sites: Sites, time: Array, prior: Prior, family: Family) -> Float[Array, ""]:
     """The ELBO at the best q(φ) of the family, up to a constant, as a function of log E[Λ_a].

@@ -11,6 +11,7 @@ from mrblat.inference.conditionals.quantile_map import QuantileMap, fit_quantile
 from mrblat.models.likelihood import Amplitude, echo_snr, log_likelihood_ratio
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes, track_power
+from mrblat.models.support.programs.program import program
 
 _SCORING_STEPS = 12
 
@@ -23,7 +24,7 @@ def pulse_log_likelihood(
     return log_likelihood_ratio(power, snr, amplitude)
 
 
-@jax.jit
+@program
 def estimate_log_strength(echoes: Echoes, prior: Prior, track: Float[Array, "pulse 2"]) -> Float[Array, " radar"]:
     """From the mean of |c|² − 1 along the track, or the prior's median for a radar with no data."""
     unit_snr = echo_snr(track, jnp.ones(len(echoes.sensors.position)), echoes.sensors, echoes.channel_share)
@@ -32,7 +33,7 @@ def estimate_log_strength(echoes: Echoes, prior: Prior, track: Float[Array, "pul
     return jnp.where(echoes.present.any(0), estimate, prior.log_strength_median(echoes.sensors))
 
 
-@functools.partial(jax.jit, static_argnames="amplitude")
+@functools.partial(program, static_argnames="amplitude")
 def _curvature(log_strength: Array, track: Array, echoes: Echoes, prior: Prior, amplitude: Amplitude) -> Array:
     """The Fisher information of log κ with its prior's: exact if fluctuating, and in both limits if not."""
     snr = echo_snr(track, jnp.exp(log_strength), echoes.sensors, echoes.channel_share)
@@ -49,7 +50,7 @@ def scoring_step(
     return jnp.clip(step, -0.7, 0.7)
 
 
-@functools.partial(jax.jit, static_argnames="amplitude")
+@functools.partial(program, static_argnames="amplitude")
 def fit_log_strength(track: Array, echoes: Echoes, prior: Prior, amplitude: Amplitude) -> tuple[Array, Array]:
     """The mode and sd of log κ for a target that is exactly on `track`."""
     power = track_power(echoes.profiles, echoes.sensors, track)
@@ -62,7 +63,7 @@ def fit_log_strength(track: Array, echoes: Echoes, prior: Prior, amplitude: Ampl
     return mode, _curvature(mode, track, echoes, prior, amplitude) ** -0.5
 
 
-@functools.partial(jax.jit, static_argnames="amplitude")
+@functools.partial(program, static_argnames="amplitude")
 def _expected_log_density(
     points: Array, nodes: Array, weights: Array, echoes: Echoes, prior: Prior, amplitude: Amplitude
 ) -> Float[Array, " point"]:

@@ -18,6 +18,7 @@ from mrblat.inference.gaussian.one_kernel import one_kernel
 from mrblat.inference.gaussian.state_algebra import Matrix, following, step_precision
 from mrblat.models.kinematics import noise_gain, transition
 from mrblat.models.prior import Prior
+from mrblat.models.support.programs.program import program
 
 
 class Sites(NamedTuple):
@@ -99,7 +100,7 @@ def condition(
     return factorise(*state_information(sites, prior), interval, linked, process_precision)
 
 
-@jax.jit
+@program
 def smooth_and_draw(sites: Sites, time: Array, precision: Array, prior: Prior, white: Array) -> tuple[Array, ...]:
     """The means and covariances of `condition`, and a track for each row of standard normals in `white`."""
     track = condition(sites, time, precision, prior)

@@ -5,19 +5,25 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from mrblat.models.support.programs.xla_hints import uses_hints
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None  # type: ignore[assignment]
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """XLA's CPU runtime launches each operation of a loop body by itself, which costs ten times the arithmetic
     of a 4×4 step. It makes an exception for the calls that it marks as small, so we set that mark ourselves.
 
-    The mark is a hint: it changes no value, and is left off on other devices. Do not differentiate through it.
+    The mark is a hint: it changes no value, and without it this is the plain function. Do not differentiate through it.
     """
 
     @functools.wraps(function)
     def marked(*arguments: Any) -> Any:
-        if jax.default_backend() != "cpu":
+        if set_xla_metadata is None or not uses_hints():
             return function(*arguments)
         # XLA aborts if it folds a constant argument into the marked call.
         arguments = jax.lax.optimization_barrier(arguments)

@@ -26,6 +26,7 @@ from mrblat.models.kinematics import noise_gain, transition
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Sensors
 from mrblat.models.signals.geometry import to_global
+from mrblat.models.support.programs.program import program
 from mrblat.models.support.progress import progress_bar
 
 _PROGRESS_STEPS = 20
@@ -79,7 +80,7 @@ def state_result(problem: Problem, state: State, mean: np.ndarray, covariance: n
             problem, MeanField.with_strength(problem, mean, covariance, state.shape, state.rate), count
         )
     random = problem.random
-    log_grid, probability = jax.device_get(jax.jit(LaggedSmoother.grid_posterior)(state, problem.prior))
+    log_grid, probability = jax.device_get(program(LaggedSmoother.grid_posterior)(state, problem.prior))
     draws = {
         "precision": np.exp(random.choice(log_grid.T, count, p=probability)),
         "state": pulse_draws(mean, covariance, count, random),
@@ -131,7 +132,7 @@ def _schedule(problem: Problem, settings: MrblatSettings) -> Schedule:
     return Schedule(*fields)
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@functools.partial(program, static_argnames="settings")
 def _step_range(
     run: Run,
     first: int,
@@ -206,6 +207,6 @@ def predicted_backwards(
     return np.concatenate([means[::-1], mean[1:]]), np.concatenate([covariances[::-1], covariance[1:]])
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@functools.partial(program, static_argnames="settings")
 def _whole_track_factors(mean: Array, sites: Sites, time: Array, precision: Array, settings: Readings) -> Array:
     return sm.batch_first(factor_covariances(Window.over(time, mean, sites, Prior()), precision, settings))

@@ -22,6 +22,7 @@ from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.models.prior import Prior
 from mrblat.models.support.errors import Doubt
+from mrblat.models.support.programs.program import program
 
 _DIFFERENCE_STEP = 1e-3
 _MOST_DECREMENT = 0.01  # the squared distance, in sds, that a Newton step would still move log Λ_a
@@ -54,7 +55,7 @@ def fit_linear_response(problem: Problem, settings: MrblatSettings) -> Result:
     )
 
 
-@jax.jit
+@program
 def _corrected_covariance(
     sites: Sites, time: Array, prior: Prior, log_precision: Array, root: Array, moves: Array, white: Array
 ) -> tuple[Array, Array]:

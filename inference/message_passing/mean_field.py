@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -16,6 +15,7 @@ from mrblat.inference.gaussian.gauss_markov import Sites, condition, pulse_preci
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.models.prior import Prior
+from mrblat.models.support.programs.program import program
 
 
 class MeanField(NamedTuple):
@@ -75,7 +75,7 @@ def gamma_shape(time: Array, prior: Prior) -> Float[Array, " 4"]:
     return (len(time) - 1 + prior.zeta) / 2
 
 
-@jax.jit
+@program
 def best_pulse_factors(sites: Sites, time: Array, process_precision: Array, prior: Prior) -> tuple[Array, Array]:
     """The means and covariances that sweeps converge to, for a fixed E[Λ_a]."""
     covariance = sm.invert(pulse_precisions(sites, time, process_precision, prior))

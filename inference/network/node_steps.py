@@ -16,6 +16,7 @@ from mrblat.inference.search.detections import strongest_cell
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Sensors, beam_power
 from mrblat.models.signals.geometry import range_and_sine, to_global
+from mrblat.models.support.programs.program import program
 
 # A message's fields from `precision_xx` to `snr`, with the sender's place relative to the receiver's.
 Rows = Float[Array, "radar 8"]
@@ -31,7 +32,7 @@ class Antenna(NamedTuple):
     """NaN unless it is given."""
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@functools.partial(program, static_argnames="settings")
 def own_message(
     state: State, profile: Array, slopes: Float[Array, "3 2"], interval: Array, own: Antenna, settings: TrackerSettings
 ) -> Float[Array, " 7"]:
@@ -54,7 +55,7 @@ def _sites(rows: Rows) -> Sites:
     return Sites(precision, rows[:, 3:5] + Sites.centred_on(rows[:, 5:7], precision).shift)
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@functools.partial(program, static_argnames="settings")
 def updated(
     state: State, rows: Rows, step: Float[Array, " 2"], start: Array, prior: Prior, settings: TrackerSettings
 ) -> State:
@@ -63,7 +64,7 @@ def updated(
     return algorithm.receive(state, _sites(rows), rows[:, 7], step[0], start, solve_means, prior, settings)
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@functools.partial(program, static_argnames="settings")
 def amended(state: State, rows: Rows, age: int, settings: TrackerSettings) -> State:
     """With late messages about the pulse that is `age` slots from the end, where the newest is 1."""
     sites = safeguards.discounted(_sites(rows), rows[:, 7], settings).combined(0)

@@ -9,6 +9,7 @@ from mrblat.inference.search.detections import steering_grid
 from mrblat.models.signals.echoes import SPLINE_TAPS, Echoes, spline_weights
 from mrblat.models.signals.geometry import to_global
 from mrblat.models.support.float64 import in_float64
+from mrblat.models.support.programs.program import program
 
 CAPON_CELLS, CAPON_LOADING = 1.0, 0.1
 _OVERSAMPLING = 8  # range samples for each spline knot
@@ -41,7 +42,7 @@ def measure_positions(echoes: Echoes, cells: float = CAPON_CELLS, loading: float
     return measured
 
 
-@jax.jit
+@program
 def _channel_peaks(profiles: Array, radar: int, knots: int) -> Int[Array, "pulse channel"]:
     """The range sample at which each channel's profile is largest. Single precision is enough to find it."""
 

@@ -10,12 +10,13 @@ from jaxtyping import Bool, Float
 from mrblat.inference.search.detections import Peaks
 from mrblat.models.signals.echoes import Echoes, Sensors, track_power
 from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
+from mrblat.models.support.programs.program import program
 
 _LENIENCY = np.log(1e4)  # on `Peaks.threshold`: noise then reaches it in one map of a thousand
 _FUSING_STEPS = 6
 _PROBES = (0.2, 0.05)  # of a lobe: the half-widths of the parabolas that locate a peak
 
-_power_along = jax.jit(track_power)
+_power_along = program(track_power)
 
 
 def missed_peaks(peaks: Peaks, power: Float[np.ndarray, "pulse radar"]) -> Bool[np.ndarray, "pulse radar"]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mrblat.models.signals.echoes import SPLINE_TAPS, Echoes, Sensors, beam_power, spline_weights
+from mrblat.models.support.programs.program import program
 
 _FALSE_ALARM_RATE = 1e-7  # of one map, by the union bound over its grid
 _BEAMS_PER_BEAMWIDTH = 4
@@ -43,7 +44,7 @@ def power_map(echoes: Echoes, pulse: int, radar: int) -> tuple[np.ndarray, np.nd
     """Ranges within the gate, values of sinθ, and |c|² (range, beam)."""
     spacing, (sines, steering) = float(echoes.sensors.spacing[radar]), steering_grid(echoes.sensors.elements[radar])
     rows = np.arange(1, max(2, int(np.ceil(echoes.sensors.max_range[radar] / spacing))))  # range 0 has no bearing
-    return rows * spacing, sines, np.asarray(jax.jit(beam_map)(echoes.profiles[pulse, radar], steering))[rows]
+    return rows * spacing, sines, np.asarray(program(beam_map)(echoes.profiles[pulse, radar], steering))[rows]
 
 
 def beam_map(profile: Float[Array, "knot 2 channel"], steering: Array) -> Float[Array, "range beam"]:
@@ -67,7 +68,7 @@ def strongest_cell(profile: Array, sensor: Sensors, sines: Array, steering: Arra
     return Peaks(distance, sine, beam_power(profile, sensor, distance, sine), threshold, jnp.exp(logs + np.euler_gamma))
 
 
-@jax.jit
+@program
 def _radar_peaks(echoes: Echoes, radar: int, sines: Array, steering: Array) -> Peaks:
     sensor = jax.tree.map(lambda field: field[radar], echoes.sensors)
     return jax.lax.map(lambda pulse: strongest_cell(pulse[radar], sensor, sines, steering), echoes.profiles)

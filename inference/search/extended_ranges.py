@@ -14,6 +14,7 @@ from mrblat.inference.search.detections import steering_grid
 from mrblat.models.extended_echo import EchoShape, cell_log_ratio, delay_profile, spreading, total_power
 from mrblat.models.extended_target import Layout, shape_priors
 from mrblat.models.signals.echoes import Echoes
+from mrblat.models.support.programs.program import program
 
 _ROUNDS, _SHAPE_STEPS = 2, 60
 _QUIET_SHARE = 0.2  # of the cells, taken to hold noise alone for a first guess of its level
@@ -104,12 +105,12 @@ def _log_ratio(logs: dict[str, Any], ranges: Array, powers: _Powers, layout: Lay
     return cell_log_ratio(powers.beam, powers.total, powers.channels, echo, shape, layout.cells)
 
 
-@jax.jit
+@program
 def _table(logs: dict[str, Any], grid: Any, powers: _Powers, layout: Layout) -> Float[Array, "range pulse radar"]:
     return jax.lax.map(lambda ranges: _log_ratio(logs, ranges, powers, layout), grid)
 
 
-@jax.jit
+@program
 @jax.value_and_grad
 def _loss(logs: dict[str, Any], priors: Any, ranges: Any, powers: _Powers, layout: Layout) -> Array:
     penalty = sum(jnp.sum(((logs[name] - jnp.log(median)) / sd) ** 2) / 2 for name, (median, sd) in priors.items())

@@ -14,6 +14,7 @@ from mrblat.inference.search.detections import Peaks
 from mrblat.inference.search.local_search import local_maximum
 from mrblat.models.signals.echoes import Echoes, Sensors, beam_power, channel_values
 from mrblat.models.support.errors import Doubt
+from mrblat.models.support.programs.program import program
 
 FALSE_MISFIT_RATE = 1e-6
 _MOST_EXCESS = 1.5  # over the noise; less would hardly widen an interval
@@ -34,7 +35,9 @@ def misfit_doubts(echoes: Echoes, peaks: Peaks) -> tuple[str, ...]:
         at = (np.resize(pulses, _CHECKED_PULSES), radar)  # one size, so one compilation
         sensor = jax.tree.map(lambda field, radar=radar: field[radar], echoes.sensors)
         starts = np.stack([peaks.distance[at], peaks.sine[at]], axis=-1)
-        energy = np.asarray(_left_over(echoes.profiles[at], starts, share[at] > 0, sensor))[: len(pulses)]
+        energy = np.asarray(_left_over(echoes.profiles[at], starts, share[at] > 0, sensor, _whitener(sensor)))[
+            : len(pulses)
+        ]
         # Each pulse spends one complex amplitude, and two real numbers on the place.
         freedom = np.sum(len(_CELLS) * np.sum(share[pulses, radar] > 0, axis=1) - 2)
         if energy.sum() > max(_MOST_EXCESS * freedom, gamma.isf(FALSE_MISFIT_RATE / share.shape[1], freedom)):
@@ -52,11 +55,17 @@ def misfit_doubts(echoes: Echoes, peaks: Peaks) -> tuple[str, ...]:
     )
 
 
-@jax.jit
-def _left_over(profiles: Array, starts: Array, recorded: Array, sensor: Sensors) -> Array:
+def _whitener(sensor: Sensors) -> np.ndarray:
+    """Of the noise in the three cells."""
+    own = jax.device_get(sensor)
+    offsets = _CELLS * own.resolution
+    overlap = np.exp(1j * (offsets[:, None] - offsets)[..., None] * own.wavenumber) @ own.spectrum
+    return np.linalg.inv(np.linalg.cholesky(overlap))
+
+
+@program
+def _left_over(profiles: Array, starts: Array, recorded: Array, sensor: Sensors, whitener: Array) -> Array:
     offsets = _CELLS * sensor.resolution
-    overlap = jnp.exp(1j * (offsets[:, None] - offsets)[..., None] * sensor.wavenumber) @ sensor.spectrum
-    whitener = jnp.linalg.inv(jnp.linalg.cholesky(overlap))
     lobe = jnp.stack([sensor.resolution, 1 / (jnp.ptp(sensor.elements) + 0.5)]) / 2
 
     def one(profile: Array, start: Array, recorded: Array) -> Array:

@@ -14,6 +14,7 @@ from mrblat.inference.search.local_search import local_maximum
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes, Sensors, pulse_power
 from mrblat.models.signals.geometry import to_global, to_local
+from mrblat.models.support.programs.program import program
 
 _PULSES_FOLLOWED = 10
 _PULSES_SEEDING = 3
@@ -72,7 +73,7 @@ def _seeds(echoes: Echoes, pulse: int, radar: int) -> np.ndarray:
     )
 
 
-@jax.jit
+@program
 def _best_candidate(profiles: jax.Array, sensors: Sensors, bonus: jax.Array, candidates: jax.Array) -> jax.Array:
     def power(pulse: jax.Array, position: jax.Array) -> jax.Array:
         return jnp.vectorize(lambda point: pulse_power(pulse, sensors, point).sum(), signature="(2)->()")(position)

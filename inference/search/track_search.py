@@ -17,6 +17,7 @@ from mrblat.inference.search.detections import beam_map, steering_grid
 from mrblat.models.kinematics import advance, noise_gain
 from mrblat.models.signals.echoes import Echoes, Sensors
 from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
+from mrblat.models.support.programs.program import program
 
 _PARTICLES, _BIRTHS = 2048, 256
 _LOG_BIRTH_RATE = -9.0
@@ -113,7 +114,7 @@ def _new_motion(key: Array, count: int, scene: _Scene) -> tuple[Array, Array]:
     return velocity, _log_uniform(agility, _AGILITIES) * scene.cell / scene.interval**2
 
 
-@jax.jit
+@program
 def _first_cloud(seed: Array, position: Array, log_weight: Array, scene: _Scene) -> _Cloud:
     motion_key, position_key = jax.random.split(jax.random.key(seed))
     velocity, agility = _new_motion(motion_key, _PARTICLES, scene)
@@ -152,7 +153,7 @@ def _births(key: Array, maps: Array, present: Array, scene: _Scene) -> tuple[Arr
     return position, jnp.log(mean_proposal / _BIRTHS) - maps[radar, row, beam]
 
 
-@jax.jit
+@program
 def _filter_step(
     cloud: _Cloud, seed: Array, interval: Array, profiles: Array, channel_share: Array, hidden: Array, scene: _Scene
 ) -> tuple[_Cloud, _History]:

@@ -7,7 +7,6 @@ this changes a family.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pydantic
@@ -25,6 +24,7 @@ from mrblat.inference.result import Result
 from mrblat.inference.svi.training import Coordinates, SviSettings, train
 from mrblat.inference.svi.warm_start import WarmStart, on_the_model
 from mrblat.models.support.errors import InputError
+from mrblat.models.support.programs.program import program
 
 MOST_DENSE_PULSES = 1000
 
@@ -76,7 +76,7 @@ def _fit_sparse(
 ) -> Result:
     start = {"loc": jnp.zeros(warm_start.size), "scale": jnp.zeros(warm_start.size)} | factor
     training = train(problem, Partial(_sparse_guide, guide, warm_start, problem.density), start, settings, name)
-    parameters = jax.jit(_sparse_parameters)(warm_start, training.coordinates)
+    parameters = program(_sparse_parameters)(warm_start, training.coordinates)
     scale = warm_start.split(parameters["auto_scale"])[1]
     columns = parameters.get("auto_cov_factor", jnp.zeros((warm_start.size, 1)))[len(warm_start.head) :]
     columns = columns.reshape(len(scale), 4, -1)
@@ -104,9 +104,9 @@ def fit_svi_lowrank(problem: Problem, settings: LowRankSettings) -> Result:
     size, states = warm_start.size, 4 * len(problem.echoes.time)
     rank = min(settings.rank or round(size**0.5), states)
     # The factor starts on the directions whose variance the diagonal guide understates the most.
-    scale = jax.jit(_sparse_parameters)(warm_start, {"loc": jnp.zeros(size), "scale": jnp.zeros(size)})["auto_scale"]
+    scale = program(_sparse_parameters)(warm_start, {"loc": jnp.zeros(size), "scale": jnp.zeros(size)})["auto_scale"]
     root = (
-        np.reshape(jax.jit(WarmStart.unwhiten_columns)(warm_start, jnp.eye(size)), (states, size))
+        np.reshape(program(WarmStart.unwhiten_columns)(warm_start, jnp.eye(size)), (states, size))
         / scale[-states:, None]
     )
     excess, directions = scipy.linalg.eigh(root.T @ root, subset_by_index=(size - rank, size - 1))
@@ -124,8 +124,8 @@ def dense_result(
     problem: Problem, warm_start: WarmStart, guide: Partial, loc: Array, scale_tril: Array, count: int
 ) -> Result:
     """For a normal over the head and the whitened track."""
-    mean = jax.jit(GaussMarkov.unwhiten)(warm_start.track, warm_start.split(loc)[1])
-    columns = np.asarray(jax.jit(WarmStart.unwhiten_columns)(warm_start, scale_tril))
+    mean = program(GaussMarkov.unwhiten)(warm_start.track, warm_start.split(loc)[1])
+    columns = np.asarray(program(WarmStart.unwhiten_columns)(warm_start, scale_tril))
     return _result(
         problem, _dense_guide(guide, warm_start, problem.density, loc, scale_tril), mean, columns @ columns.mT, count
     )

@@ -29,6 +29,7 @@ from mrblat.models.signals.reduction import warn_of
 from mrblat.models.support import progress
 from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.float64 import in_float64, require_float64
+from mrblat.models.support.programs.program import program
 
 
 class MeanFieldGuide:
@@ -59,7 +60,7 @@ class MeanFieldGuide:
     def moments(self, params: Mapping[str, Array]) -> tuple[np.ndarray, np.ndarray]:
         """The mean (pulse, 4) and covariance (pulse, 4, 4) of the track, for parameters from either optimiser."""
         coordinates = {name: params[f"mean_field_{name}"] for name in self._first}
-        factors = jax.device_get(jax.jit(MeanFieldFamily.factors)(self._family, coordinates))
+        factors = jax.device_get(program(MeanFieldFamily.factors)(self._family, coordinates))
         return factors.mean + self._shift, factors.covariance
 
 
@@ -127,7 +128,7 @@ class MessagePassing:
         return SVIRunResult(self.get_params(state), state, losses)
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@functools.partial(program, static_argnames="settings")
 def _before_sweeps(family: MeanFieldFamily, settings: TrackerSettings) -> MeanFieldState:
     time, prior = family.density.echoes.time, family.density.prior
     empty: Any = algorithm.init(len(time), settings)
@@ -136,15 +137,15 @@ def _before_sweeps(family: MeanFieldFamily, settings: TrackerSettings) -> MeanFi
     return empty._replace(window=window._replace(covariance=covariance), shape=shape, rate=shape / empty.precision)
 
 
-_swept = jax.jit(algorithm.pass_locally, static_argnames="settings")
+_swept = program(algorithm.pass_locally, static_argnames="settings")
 
 
-@jax.jit
+@program
 def _coordinates(family: MeanFieldFamily, state: MeanFieldState) -> Coordinates:
     return family.coordinates_of(state.window.mean.T, sm.batch_first(state.window.covariance), state.shape, state.rate)
 
 
-@functools.partial(jax.jit, static_argnames="particles")
+@functools.partial(program, static_argnames="particles")
 def _loss(family: MeanFieldFamily, state: MessagePassingState, particles: int) -> Array:
     guide = Partial(MeanFieldFamily.guide, family, _coordinates(family, state.factors))
     return -jax.lax.map(

@@ -22,6 +22,7 @@ from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.structured.method import approximate
 from mrblat.inference.svi.training import Coordinates, SviSettings, train
+from mrblat.models.support.programs.program import program
 
 
 class MeanFieldFamily(NamedTuple):
@@ -84,7 +85,7 @@ class MeanFieldFamily(NamedTuple):
         return coordinates | others
 
     def first_coordinates(self) -> Coordinates:
-        return jax.jit(MeanFieldFamily.coordinates_of)(self, self.start.mean, None, self.start.shape, self.start.rate)
+        return program(MeanFieldFamily.coordinates_of)(self, self.start.mean, None, self.start.shape, self.start.rate)
 
     def guide(self, coordinates: Coordinates, *_: Any, **__: Any) -> None:
         density = self.density
@@ -118,7 +119,7 @@ def _member(family: MeanFieldFamily, coordinates: Coordinates) -> Partial:
 def fit_svi_mrblat(problem: Problem, settings: SviSettings) -> Result:
     family = MeanFieldFamily.around(problem, pass_messages(problem, MrblatSettings()))
     training = train(problem, Partial(_member, family), family.first_coordinates(), settings, "svi-mrblat")
-    factors = jax.jit(MeanFieldFamily.factors)(family, training.coordinates)
+    factors = program(MeanFieldFamily.factors)(family, training.coordinates)
     if problem.density.spec.is_papers:
         return training.label(mean_field_result(problem, factors, settings.draws))
     guide = _member(family, training.coordinates)

@@ -27,6 +27,7 @@ from mrblat.inference.structured.extended_start import is_extended, rough_fit
 from mrblat.inference.structured.modes import first_mode
 from mrblat.models.kinematics import noise_gain
 from mrblat.models.prior import Prior
+from mrblat.models.support.programs.program import program
 
 
 class WarmStart(NamedTuple):
@@ -54,7 +55,7 @@ class WarmStart(NamedTuple):
         if spec.is_papers:
             given = Partial(_given_precision, paper.surrogate.sites, time, prior)
             track = _call(given, log_precision)[0]
-            log_strength, sd = fit_log_strength(jax.jit(GaussMarkov.mean)(track)[:, :2], *problem.model_args)
+            log_strength, sd = fit_log_strength(program(GaussMarkov.mean)(track)[:, :2], *problem.model_args)
             head, sd = np.r_[log_precision, log_strength], np.r_[gamma_shape(time, prior) ** -0.5, sd]
             parts = (head, sd, np.r_[np.ones(4), sd[4:]], np.diag(sd), np.zeros((4 * len(time), len(sd))))
             return cls._make(jax.device_put((given, *parts, track)))
@@ -129,10 +130,10 @@ def _given_globals(surrogate: BorderedSurrogate, head: Array) -> tuple[GaussMark
     return surrogate.track_given(head), (jnp.diagonal(surrogate.information, axis1=1, axis2=2) + kinematics).T
 
 
-@jax.jit
+@program
 def _call(given: Partial, head: Array) -> tuple[GaussMarkov, Array]:
     return given(head)
 
 
 def _whitened_mean(given: Partial, track: GaussMarkov, head: np.ndarray) -> np.ndarray:
-    return np.asarray(jax.jit(GaussMarkov.whiten)(track, jax.jit(GaussMarkov.mean)(_call(given, head)[0])))
+    return np.asarray(program(GaussMarkov.whiten)(track, program(GaussMarkov.mean)(_call(given, head)[0])))

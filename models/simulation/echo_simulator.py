@@ -13,6 +13,7 @@ from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.simulator import simulate
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_bytes
+from mrblat.models.support.programs.program import program
 
 
 class _Faulty(NamedTuple):
@@ -91,7 +92,7 @@ class EchoSimulator(NamedTuple):
         return self.with_profiles(noise + self.faulty.profiles(self.blank, seed, amplitude))
 
 
-@functools.partial(jax.jit, static_argnames="amplitude")
+@functools.partial(program, static_argnames="amplitude")
 def _draw(simulator: EchoSimulator, key: jax.Array, amplitude: Amplitude) -> jax.Array:
     blank: Any = simulator.blank
     position, strength = jax.numpy.asarray(simulator.states[:, :2]), jax.numpy.asarray(simulator.strength)

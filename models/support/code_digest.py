@@ -14,7 +14,7 @@ import sys
 import types
 import warnings
 from collections import ChainMap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +31,10 @@ _INCIDENTAL = frozenset(
     | {"__slotnames__", "_abc_impl", "__signature__", "__pydantic_core_schema__", "__pydantic_validator__"}
     | {"__pydantic_serializer__", "__pydantic_parent_namespace__", "__pydantic_setattr_handlers__"}
 )
+_PURE_PACKAGES = frozenset(
+    {"python", "jax", "jaxlib", "jaxtyping", "numpy", "numpyro", "scipy"}
+    | {"pydantic", "pydantic_core", "annotated_types", "typing_extensions"}
+)
 
 
 class Survey(NamedTuple):
@@ -45,16 +49,36 @@ def code_digest(value: object) -> str:
 
 
 def survey(value: object) -> Survey:
-    walk = _Walk(ChainMap(), set())
+    digest, packages = _walked(value, release_of)
+    return Survey(digest, bool(packages - {"mrblat", "numpy", "python"}))
+
+
+def digest_of_own_code(value: object) -> str | None:
+    """With mrblat's code and constants as they are in memory, so that a patched function counts.
+
+    None if it reaches anyone else's code, which could depend on what no digest shows.
+    """
+    digest, packages = _walked(value, lambda module: None if _is_ours(module) else release_of(module))
+    return None if packages - _PURE_PACKAGES - {"mrblat"} else digest
+
+
+def _is_ours(module: object) -> bool:
+    """A named tuple's constructor has a module of its own."""
+    return isinstance(module, str) and module.startswith(("mrblat.", "namedtuple_"))
+
+
+def _walked(value: object, releases: Callable[[str], str | None]) -> tuple[str, set[str]]:
+    walk = _Walk(ChainMap(), set(), releases)
     with warnings.catch_warnings(action="ignore"):  # of deprecated attributes, which nobody asked for
-        digest = walk.digest(value)
-    return Survey(digest, bool(walk.packages - {"mrblat", "numpy", "python"}))
+        return walk.digest(value), walk.packages
 
 
 class _Walk(NamedTuple):
     seen: ChainMap[int, tuple[int, object]]
     """By id: the order of the first visit, and the object, kept alive so that no other takes its id."""
     packages: set[str]
+    release_of: Callable[[str], str | None]
+    """None for a module whose code is to be read."""
 
     def digest(self, root: object) -> str:
         # A stack of our own, since a long chain of objects would overflow Python's.
@@ -83,8 +107,8 @@ class _Walk(NamedTuple):
         return digest.hexdigest()[:32]
 
     def _release(self, module: object) -> str | None:
-        release = release_of(module) if isinstance(module, str) else None
-        self.packages.add(release.split()[0] if release else "")
+        release = self.release_of(module) if isinstance(module, str) else None
+        self.packages.add(release.split()[0] if release else "mrblat" * _is_ours(module))
         return release
 
     def _parts(self, value: Any) -> Iterator[Any]:
@@ -117,7 +141,7 @@ class _Walk(NamedTuple):
         if isinstance(value, dict | types.MappingProxyType):
             yield from value.items()
         elif isinstance(value, set | frozenset):  # whose order differs between processes
-            yield from sorted(_Walk(self.seen.new_child(), self.packages).digest(member) for member in value)
+            yield from sorted(self._replace(seen=self.seen.new_child()).digest(member) for member in value)
         elif isinstance(value, tuple | list):
             yield from value
 
@@ -126,7 +150,7 @@ class _Walk(NamedTuple):
         with contextlib.suppress(Exception):
             module, name = value.__module__, getattr(value, "__qualname__", None) or value.__name__
             is_native = isinstance(value, type) and not value.__flags__ & 512  # not made at run time
-            if release_of(module) and (
+            if self.release_of(module) and (
                 is_native or functools.reduce(getattr, name.split("."), sys.modules[module]) is value
             ):
                 return self._release(module), module, name
@@ -142,7 +166,7 @@ class _Walk(NamedTuple):
         else:
             yield code
             reading = read_code(code)
-            yield from (_named(scope, *path) for path in reading.names if path[0] in scope)
+            yield from (self._named(scope, *path) for path in reading.names if path[0] in scope)
             for statement in reading.imports:
                 yield from self._imported(scope.get("__package__"), *statement)
         yield function.__defaults__, function.__kwdefaults__, vars(function)
@@ -199,15 +223,14 @@ class _Walk(NamedTuple):
                     if isinstance(slot, types.MemberDescriptorType) and name not in _INCIDENTAL:
                         yield name, getattr(value, name, None)
 
-
-def _named(scope: dict[str, Any], name: str, *attributes: str) -> Any:
-    """Of the user's own module, only the attribute that the code takes counts. If it takes none, all of them do."""
-    value = scope[name]
-    for attribute in attributes:
-        if type(value) is not types.ModuleType or release_of(value.__name__) or attribute not in vars(value):
-            break
-        value = vars(value)[attribute]
-    return value
+    def _named(self, scope: dict[str, Any], name: str, *attributes: str) -> Any:
+        """Of the user's own module, only the attribute that the code takes counts. If it takes none, all of them do."""
+        value = scope[name]
+        for attribute in attributes:
+            if type(value) is not types.ModuleType or self.release_of(value.__name__) or attribute not in vars(value):
+                break
+            value = vars(value)[attribute]
+        return value
 
 
 def _array(value: Any) -> Iterator[Any]:

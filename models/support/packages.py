@@ -1,6 +1,7 @@
 """Telling installed packages, which have a version, from the user's own modules, which do not."""
 
 import functools
+import hashlib
 import importlib.metadata
 import importlib.util
 import platform
@@ -9,6 +10,22 @@ import sysconfig
 from pathlib import Path
 
 _distributions = functools.cache(importlib.metadata.packages_distributions)
+
+
+def _source_digest() -> str:
+    root = Path(__file__).parents[2]
+    paths = (path for top in ("models", "inference", "comparisons") for path in (root / top).rglob("[!.]*.py"))
+    return _digest(
+        repr(sorted((own.relative_to(root).as_posix(), _digest(own.read_bytes())) for own in paths)).encode()
+    )
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
+# Taken on import: the files may be edited later, while this process goes on with the code that it loaded.
+SOURCE_DIGEST = _source_digest()
 
 
 def release_of(module: str) -> str | None:

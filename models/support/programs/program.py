@@ -1,0 +1,88 @@
+"""`program`: `jax.jit` for the package's own functions, with a shorter wait for the first call."""
+
+import functools
+import inspect
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from mrblat.models.support.programs import program_files
+from mrblat.models.support.programs.xla_hints import compiler_options
+
+with jax.ensure_compile_time_eval():
+    _NOT_TRACING = get_opaque_trace_state()
+_CHANGE_A_TRACE = (
+    "jax_enable_x64",
+    "jax_default_device",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+)
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+_COMPILATION_EVENT = "/jax/core/compile/program_duration"  # for those who tell compilation from work by JAX's events
+_ONE_AT_A_TIME = threading.RLock()  # or each of a sampler's threads would compile the same program
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Static:
+    value: Any
+
+
+def _unwrapped(argument: Any) -> Any:
+    return argument.value if isinstance(argument, _Static) else argument
+
+
+class Program:
+    """JAX's own cache spares the compiler, but needs the function traced and lowered to find its entry.
+
+    That takes longer than a fit. So where JAX keeps its cache, a program is also kept under a digest of its code.
+    """
+
+    def __init__(self, function: Callable[..., Any], static_argnames: tuple[str, ...]) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self._function, self._static = function, static_argnames
+        names = enumerate(inspect.signature(function).parameters)
+        self._static_places = {place for place, name in names if name in static_argnames}
+        self._plain = jax.jit(function, static_argnames=static_argnames)
+        self._compiled: dict[Any, Callable[..., Any]] = {}
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        if get_opaque_trace_state() != _NOT_TRACING or any(getattr(jax.config, name) for name in _DEBUGGING):
+            return self._plain(*arguments, **named)
+        leaves, tree = jax.tree.flatten(
+            (
+                [_Static(own) if place in self._static_places else own for place, own in enumerate(arguments)],
+                {name: _Static(own) if name in self._static else own for name, own in named.items()},
+            )
+        )
+        key = (tree, tuple(map(jax.typeof, leaves)), *(getattr(jax.config, name) for name in _CHANGE_A_TRACE))
+        if (compiled := self._compiled.get(key)) is None:
+            with _ONE_AT_A_TIME:
+                compiled = self._compiled[key] = self._compiled.get(key) or self._prepared(tree, leaves)
+        return compiled(*leaves)
+
+    def _prepared(self, tree: Any, leaves: list[Any]) -> Callable[..., Any]:
+        def flat(*leaves: Any) -> Any:
+            arguments, named = jax.tree.unflatten(tree, leaves)
+            return self._function(*map(_unwrapped, arguments), **{name: _unwrapped(own) for name, own in named.items()})
+
+        flat.__name__ = name = getattr(self._function, "__name__", "program")
+        began, options = time.time(), compiler_options()
+        if (label := program_files.label_for(name, (self._function, options), tree, leaves)) is None:
+            compiled: Callable[..., Any] = jax.jit(flat, compiler_options=options)
+        else:
+            compiled = program_files.load(label) or program_files.compile_and_keep(flat, leaves, options, label)
+        jax.monitoring.record_event_time_span(_COMPILATION_EVENT, began, time.time(), fun_name=name)
+        return compiled
+
+
+@functools.cache
+def program(function: Callable[..., Any], static_argnames: str | tuple[str, ...] = ()) -> Program:
+    """For a function at the top of a module or class: it and its compilations are held for good."""
+    return Program(function, (static_argnames,) if isinstance(static_argnames, str) else static_argnames)

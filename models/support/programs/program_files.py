@@ -1,0 +1,133 @@
+"""Compiled programs on disk. A file that is stale, damaged or cannot be written costs a compilation, and no more.
+
+An executable is named by a digest of its lowered text. A label, named by a digest of the Python code, points to it.
+So an edit that leaves the maths alone costs tracing only.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import uuid
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+
+from mrblat.models.support.code_digest import digest_of_own_code
+from mrblat.models.support.files import atomic_path
+from mrblat.models.support.packages import SOURCE_DIGEST, release_of
+
+_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
+_SHORTEST_CACHED = "jax_persistent_cache_min_compile_time_secs"
+
+
+def label_for(name: str, code: object, tree: Any, leaves: list[Any]) -> Path | None:
+    """The file for all that the program depends on, or None if that cannot be told or nothing is kept."""
+    settings = jax.config.values
+    folder = settings["jax_compilation_cache_dir"]
+    if not (folder and "://" not in folder and settings["jax_enable_compilation_cache"] and _surroundings()):
+        return None
+    if (digest := digest_of_own_code((code, _nodes(tree)))) is None:
+        return None
+    return Path(folder) / "programs" / f"{name}-{_key(SOURCE_DIGEST, digest, *map(jax.typeof, leaves))}.label"
+
+
+def _key(*parts: object) -> str:
+    settings = sorted((name, str(value)) for name, value in jax.config.values.items() if "cache" not in name)
+    return hashlib.sha256(repr((parts, settings, os.environ.get("XLA_FLAGS"), _surroundings())).encode()).hexdigest()[
+        :32
+    ]
+
+
+def _nodes(tree: Any) -> tuple[Any, ...]:
+    """The classes and static fields of the arguments, whose methods the function may call."""
+    return tree.node_data(), *map(_nodes, tree.children())
+
+
+@functools.cache
+def _surroundings() -> tuple[Any, ...] | None:
+    """None with a library that runs from a checkout, or on other devices than one CPU."""
+    releases = tuple(map(release_of, _LIBRARIES))
+    if None in releases or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return None
+    return releases, platform.python_version(), platform.machine(), _processor()
+
+
+def _processor() -> list[str]:
+    """Machines that share a home folder need not share their instructions."""
+    with contextlib.suppress(OSError):
+        first = Path("/proc/cpuinfo").read_text(errors="replace").partition("\n\n")[0].splitlines()
+        if lines := [line for line in first if line.startswith(("model", "flags", "Features"))]:
+            return lines
+    return [platform.node()]
+
+
+def load(label: Path) -> Callable[..., Any] | None:
+    if (found := _read(label)) is None:
+        return None
+    name, *trees = found
+    return _load_executable(label.with_name(name), *trees)
+
+
+def _load_executable(path: Path, *trees: Any) -> Callable[..., Any] | None:
+    with contextlib.suppress(Exception):
+        if (content := _read(path)) is not None:
+            return serialize_executable.deserialize_and_load(content, *trees)
+    return None
+
+
+def compile_and_keep(
+    function: Callable[..., Any], leaves: list[Any], options: dict[str, Any], label: Path
+) -> Callable[..., Any]:
+    # An executable that came out of JAX's cache loses its kernels when it is saved again. A new name is in no cache.
+    name, novelty = function.__name__, f"_{uuid.uuid4().hex}"
+    function.__name__ += novelty
+    # With its unused arguments dropped, the text would not say which of two like ones the program reads.
+    lowered = jax.jit(function, keep_unused=True, compiler_options=options).lower(*leaves)
+    text, trees = lowered.as_text().replace(novelty, ""), (lowered.in_tree, lowered.out_tree)
+    path = label.with_name(f"{name}-{_key(text, options, lowered.in_avals, lowered.out_info)}.executable")
+    if (compiled := _load_executable(path, *trees)) is None:
+        with _nothing_added_to_jaxs_cache():
+            compiled = lowered.compile()
+        if "callback" not in text:
+            with contextlib.suppress(Exception):
+                _write(path, serialize_executable.serialize(compiled)[0])
+    # Lowering is what sets up LAPACK. A program that calls it would crash in a process that only loads it.
+    if "custom_call" not in text:
+        with contextlib.suppress(Exception):
+            _write(label, (path.name, *trees))
+    return compiled
+
+
+@contextlib.contextmanager
+def _nothing_added_to_jaxs_cache() -> Iterator[None]:
+    before = jax.config.values[_SHORTEST_CACHED]
+    jax.config.update(_SHORTEST_CACHED, float("inf"))
+    try:
+        yield
+    finally:
+        jax.config.update(_SHORTEST_CACHED, before)
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _read(path: Path) -> Any:
+    with contextlib.suppress(Exception):
+        stored = path.read_bytes()
+        if stored[:32] == _checksum(path, stored[32:]):
+            return pickle.loads(zlib.decompress(stored[32:]))
+    return None
+
+
+def _write(path: Path, value: object) -> None:
+    content = zlib.compress(pickle.dumps(value), 1)
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(_checksum(path, content) + content)

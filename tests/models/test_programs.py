@@ -1,0 +1,93 @@
+"""Programs that are kept on disk give what a fresh compilation gives, whatever became of the files or the code."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from mrblat.models import InputError, likelihood
+from mrblat.models.likelihood import log_likelihood_ratio
+from mrblat.models.support.programs import program_files, xla_hints
+from mrblat.models.support.programs.program import Program
+
+pytestmark = [pytest.mark.quick, pytest.mark.both_pythons, pytest.mark.usefixtures("float64")]
+POWER, SNR = np.array([0.5, 4.0]), np.array([1.0, 3.0])
+
+
+@pytest.fixture
+def folder(tmp_path):
+    jax.jit(jnp.negative)(1.0)  # JAX's own cache stays in the folder where it was first used
+    before = jax.config.values["jax_compilation_cache_dir"]
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    yield tmp_path / "programs"
+    jax.config.update("jax_compilation_cache_dir", before)
+
+
+def as_a_new_process(amplitude="constant"):
+    return np.asarray(Program(log_likelihood_ratio, ("amplitude",))(POWER, SNR, amplitude))
+
+
+def test_a_kept_program_is_not_compiled_again(folder, monkeypatch):
+    first, other = as_a_new_process(), as_a_new_process("fluctuating")
+    np.testing.assert_allclose(first, np.log(np.i0(2 * np.sqrt(POWER * SNR))) - SNR)
+    np.testing.assert_allclose(other, POWER * SNR / (1 + SNR) - np.log1p(SNR))
+    with jax.enable_x64(False):
+        assert as_a_new_process().dtype == np.float32
+    monkeypatch.delattr(program_files, "compile_and_keep")
+    np.testing.assert_array_equal(as_a_new_process(), first)
+
+
+@pytest.mark.parametrize("kind", ["*.label", "*.executable"])
+def test_a_damaged_or_misplaced_file_is_replaced(folder, kind):
+    as_a_new_process("fluctuating")
+    (another,) = folder.glob(kind)
+    expected = as_a_new_process()
+    (path,) = set(folder.glob(kind)) - {another}
+    sound = path.read_bytes()
+    for content in (sound[:-1], sound[:99] + bytes([sound[99] ^ 1]) + sound[100:], another.read_bytes()):
+        path.write_bytes(content)
+        for _ in range(2):
+            np.testing.assert_array_equal(as_a_new_process(), expected)
+        assert path.read_bytes() != content
+
+
+def test_an_edit_that_leaves_the_maths_alone_costs_no_compilation(folder, monkeypatch):
+    expected = as_a_new_process()
+    monkeypatch.setattr(program_files, "SOURCE_DIGEST", "edited")
+    monkeypatch.delattr(jax.stages.Lowered, "compile")
+    np.testing.assert_array_equal(as_a_new_process(), expected)
+    assert len(list(folder.glob("*.label"))) == 2
+
+
+def test_changed_code_does_not_get_the_old_program(folder, monkeypatch):
+    expected = as_a_new_process()
+    with monkeypatch.context() as patch:
+        patch.setattr(likelihood, "i0e", jax.scipy.special.i1e)
+        assert (as_a_new_process() < expected).all()
+        # Anyone else's code may read what no digest shows, so its programs are not kept.
+        patch.setattr(likelihood, "i0e", lambda argument: 2 * jax.scipy.special.i0e(argument))
+        np.testing.assert_allclose(as_a_new_process(), expected + np.log(2))
+    assert len(list(folder.glob("*.label"))) == 2
+    np.testing.assert_array_equal(as_a_new_process(), expected)
+
+
+def test_a_folder_that_cannot_be_written_is_no_error(folder):
+    folder.write_text("a file in its place stops even root")
+    assert np.isfinite(as_a_new_process()).all()
+
+
+def test_a_program_that_calls_lapack_is_always_lowered(folder):
+    np.testing.assert_allclose(Program(jnp.linalg.cholesky, ())(4 * np.eye(2)), 2 * np.eye(2))
+    assert not list(folder.glob("*.label"))
+
+
+def test_hints_are_off_for_an_untested_jax_and_can_be_switched(monkeypatch):
+    monkeypatch.delenv("MRBLAT_XLA_HINTS", raising=False)
+    assert xla_hints.compiler_options()
+    monkeypatch.setattr(jax, "__version_info__", (0, 99, 0))
+    assert not xla_hints.compiler_options()
+    monkeypatch.setenv("MRBLAT_XLA_HINTS", "on")
+    assert xla_hints.compiler_options()
+    monkeypatch.setenv("MRBLAT_XLA_HINTS", "maybe")
+    with pytest.raises(InputError, match="on or off"):
+        xla_hints.uses_hints()
