@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -16,6 +16,9 @@ from mrblat.models.support import limits
 from mrblat.models.support.errors import InputError
 
 _NUMERIC = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
+
+# Codes of the v5 format.
+_MATRIX, _NUMBER_TYPES, _NUMERIC_CLASSES, _COMPLEX_FLAG = 14, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}, range(6, 16), 0x800
 
 Fields = dict[str, StoredField | None]
 
@@ -30,11 +33,14 @@ def write(path: Path, arrays: dict[str, Any], version: int) -> None:
 def opened(path: Path, wanted: tuple[str, ...]) -> Iterator[Fields]:
     if h5py.is_hdf5(path):
         with h5py.File(path) as file:
-            classes = {name: _hdf5_class(file[name]) for name in file if not name.startswith("#")}
+            with _reading():
+                classes = {name: _hdf5_class(file[name]) for name in file if not name.startswith("#")}
             _check_classes(classes, wanted)
-            yield {name: _hdf5_field(file[name]) if name in wanted else None for name in classes}
+            with _reading():
+                fields = {name: _hdf5_field(file[name]) if name in wanted else None for name in classes}
+            yield fields
     else:
-        with _reading_v5():
+        with _reading():
             listed = scipy.io.whosmat(path)
         _check_whole(path)
         _check_classes({name: kind if 0 not in shape else "double" for name, shape, kind in listed}, wanted)
@@ -42,12 +48,12 @@ def opened(path: Path, wanted: tuple[str, ...]) -> Iterator[Fields]:
 
 
 @contextmanager
-def _reading_v5() -> Iterator[None]:
+def _reading() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")  # SciPy warns of a variable that it cannot read, and goes on
             yield
-    except (scipy.io.matlab.MatReadError, Warning, TypeError, IndexError, NotImplementedError) as error:
+    except (scipy.io.matlab.MatReadError, Warning, TypeError, IndexError, AttributeError, NotImplementedError) as error:
         raise ValueError(error) from error
 
 
@@ -56,9 +62,25 @@ def _check_whole(path: Path) -> None:
     with path.open("rb") as file:
         order: Any = "big" if file.read(128).endswith(b"MI") else "little"
         while tag := file.read(8):
-            file.seek(int.from_bytes(tag[4:], order), os.SEEK_CUR)
+            end = file.tell() + int.from_bytes(tag[4:], order)
+            if int.from_bytes(tag[:4], order) == _MATRIX:
+                _check_number_types(file, order)
+            file.seek(end)
         if file.tell() != path.stat().st_size:
             raise ValueError("it ends inside a variable")
+
+
+def _check_number_types(file: IO[bytes], order: Any) -> None:
+    """SciPy ends the process on an unknown one, and an uncompressed variable has no checksum to catch it."""
+    flags = int.from_bytes(file.read(16)[8:12], order)
+    if flags & 0xFF not in _NUMERIC_CLASSES:
+        return
+    for part in ("shape", "name", "real", "imaginary")[: 4 if flags & _COMPLEX_FLAG else 3]:
+        kind, length = (int.from_bytes(file.read(4), order) for _ in range(2))
+        if part in ("real", "imaginary") and kind & 0xFFFF not in _NUMBER_TYPES:
+            raise ValueError("a variable's numbers are of no known type")
+        if kind <= 0xFFFF:  # or else up to 4 bytes of data lie in the tag itself
+            file.seek(length + -length % 8, os.SEEK_CUR)
 
 
 def _check_classes(classes: dict[str, str], wanted: tuple[str, ...]) -> None:
@@ -75,7 +97,7 @@ def _check_classes(classes: dict[str, str], wanted: tuple[str, ...]) -> None:
 
 def _v5_field(path: Path, name: str, shape: tuple[int, ...], kind: str) -> StoredField:
     def read(_: slice) -> np.ndarray:
-        with _reading_v5():
+        with _reading():
             return scipy.io.loadmat(path, variable_names=[name])[name]
 
     # The listing does not say whether an array is complex. `iq` is taken to be, unless its last axis may be I and Q.

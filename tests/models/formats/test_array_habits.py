@@ -4,8 +4,10 @@ import itertools
 import re
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
+import scipy.io
 import xarray as xr
 from saved_arrays import assert_same, save_v5, save_v73
 
@@ -143,3 +145,21 @@ def test_a_transposed_field_is_named(name):
     arrays = full_arrays(radars=3)
     with pytest.raises(InputError, match=f"`{name}` has shape.*Transpose it"):
         Recording(**arrays | {name: arrays[name].T})
+
+
+@pytest.mark.parametrize("offset", [-27, 4], ids=["complex with no second part", "unknown type"])
+def test_a_damaged_v5_variable_is_refused(tmp_path, offset):
+    scipy.io.savemat(tmp_path / "r.mat", full_arrays())
+    content = bytearray((tmp_path / "r.mat").read_bytes())
+    content[content.index(b"time") + offset] = 8
+    (tmp_path / "r.mat").write_bytes(content)
+    with pytest.raises(InputError, match="no known type"):
+        load_recording(tmp_path / "r.mat")
+
+
+def test_a_damaged_v73_name_is_refused(tmp_path):
+    save_v73(tmp_path / "r.mat", full_arrays())
+    with h5py.File(tmp_path / "r.mat", "a") as file:
+        file.move("truth", b"tru\xffh")
+    with pytest.raises(InputError, match=r"not a readable \.mat file"):
+        load_recording(tmp_path / "r.mat")

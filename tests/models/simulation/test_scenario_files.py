@@ -117,6 +117,7 @@ LOGS = {
     "a row of units": table("t,x,y\nms,cm,cm", VALUES * [1000, 100, 100]),
     "thousands": table("time;x (mm);y (mm)", [(t, f"{1e3 * x:,.1f}", f"{1e3 * y:,.1f}") for t, x, y in VALUES], ";"),
     "savetxt": table("# time x y", [[f"{v:.6e}" for v in row] for row in VALUES], "  "),
+    "no-break spaces": table("time\u00a0x\u00a0y", VALUES, "\u00a0"),
     "pasted, with a total": "```csv\n" + CSV.replace("47.75", "\uff14\uff17.75") + "Total,294,750\n```",
     "repeats": CSV + CSV,
     "epoch": table("timestamp,x,y", VALUES + np.array([1.8e9, 0, 0])),

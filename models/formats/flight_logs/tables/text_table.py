@@ -54,7 +54,7 @@ def open_line(text: str) -> int | None:
 
 def _rows(lines: Iterator[str], before: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     kept = ("" if _COMMENT.match(line) else line for line in lines)
-    source = ((line.strip().replace("\t", " ") if delimiter == " " else line) + "\n" for line in kept)
+    source = ((_spaced(line) if delimiter == " " else line) + "\n" for line in kept)
     reader, last = csv.reader(source, delimiter=delimiter, skipinitialspace=True), 0
     try:
         for row in reader:
@@ -64,6 +64,12 @@ def _rows(lines: Iterator[str], before: int, delimiter: str) -> Iterator[tuple[i
             yield before + last, [cell.strip() for cell in row]
     except csv.Error as error:
         raise InputError(f"At or before line {before + reader.line_num}: {error}. Close any open quote.") from None
+
+
+def _spaced(line: str) -> str:
+    """Beside ordinary spaces, a no-break one may group thousands."""
+    line = line.strip().replace("\t", " ")
+    return line if " " in line else line.replace("\u00a0", " ")
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -80,7 +86,8 @@ def _titles(line: str, delimiter: str) -> list[str]:
 def _find_header(lines: list[str], keys: LogKeys) -> tuple[int, str, list[str]]:
     """The number of lines before the rows, the delimiter, and the titles."""
     for (index, line), delimiter in itertools.product(enumerate(lines), _DELIMITERS):
-        if delimiter in line and (delimiter != " " or not re.search("[,;]", line)):
+        may_separate = not re.search("[,;]", line) if delimiter == " " else delimiter in line
+        if may_separate:
             header = _titles(line, delimiter)
             if column_titles.is_header(header, keys):
                 return index + 1, delimiter, header
