@@ -62,7 +62,8 @@ def full_arrays(pulses=3, radars=2, channels=4, samples=5):
 @pytest.mark.parametrize("way", ["memory", *SAVERS])
 def test_axes_of_size_one_come_and_go(through, way):
     random = np.random.default_rng(1)
-    for sizes in itertools.product([1, 3], [1, 2], [1, 2], [5]):
+    every = list(itertools.product([1, 3], [1, 2], [1, 2], [5]))
+    for sizes in every[::3] if way == "nc" else every:  # netCDF is slow to open, and shares this code with .npz
         arrays = full_arrays(*sizes)
         changed = {name: value.squeeze() for name, value in arrays.items()}
         for name, value in changed.items():

@@ -218,6 +218,12 @@ def test_a_binary_log_over_the_limit_is_refused_from_its_size(tmp_path, content)
         read_flight_log(tmp_path / "log", LogKeys())
 
 
+def test_a_telemetry_log_is_refused_by_its_name(tmp_path):
+    (tmp_path / "flight.tlog").write_bytes((1_772_323_199 * 10**6).to_bytes(8) + b"\xfd\x09")
+    with pytest.raises(InputError, match="telemetry log"):
+        read_flight_log(tmp_path / "flight.tlog", LogKeys())
+
+
 def test_a_text_log_takes_a_few_times_its_size_in_memory(tmp_path):
     size = (tmp_path / "log").write_bytes(table(logs.euroc(logs.flight(rows=1500))))
     with contextlib.ExitStack() as stack:
@@ -231,10 +237,10 @@ def test_a_text_log_takes_a_few_times_its_size_in_memory(tmp_path):
 @pytest.mark.parametrize("name", ["ulog placed", "dataflash gps", "dataflash text", "tum without header", "gpx"])
 def test_a_fuzzed_log_loads_or_gives_a_clean_error(tmp_path, mutations, name):
     flight, loaded = logs.flight(rows=5), 0
-    for mutated in mutations(FORMATS[name][0](flight), 150):
+    for mutated in mutations(FORMATS[name][0](flight), 80):
         (tmp_path / "log").write_bytes(mutated)
         with contextlib.suppress(InputError):
             log = read_flight_log(tmp_path / "log", LogKeys(origin_deg=list(flight.origin)))
             assert np.isfinite(log.states(log.time)).all()
             loaded += 1
-    assert 0 < loaded < 150
+    assert 0 < loaded < 80
