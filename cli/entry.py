@@ -20,7 +20,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    *(fit_commands.demo, recording_commands.simulate, recording_commands.import_, recording_commands.clean),
+    *(fit_commands.demo, recording_commands.simulate, recording_commands.import_),
+    *(recording_commands.inspect, recording_commands.clean),
     *(fit_commands.fit, fit_commands.compare, fit_commands.budget, fit_commands.network),
     *(study_commands.study, study_commands.calibrate, study_commands.faults),
     *(study_commands.reproduce, study_commands.bench),

@@ -1,4 +1,4 @@
-"""The commands that make a recording."""
+"""The commands that make a recording, and look into one."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,9 +6,16 @@ from typing import Annotated
 import typer
 
 from mrblat import models
-from mrblat.cli.choices import RECORDING_SUFFIXES
+from mrblat.cli.choices import BOARDS, RECORDING_SUFFIXES
 from mrblat.cli.options import Quiet, RecordingOut, RecordingPath, ScenarioName, Seed, SnrOffset
 from mrblat.models.support.files import prepare_file
+
+_CONFIG_HELP = (
+    "A .cfg; Studio's .lua, .json or LogFile.txt; or a TOML description. Default: the log beside the capture."
+)
+Config = Annotated[Path | None, typer.Option(metavar="FILE", help=_CONFIG_HELP)]
+BoardName = Annotated[str | None, typer.Option(metavar="NAME", help=f"TI's board: {', '.join(BOARDS)}.")]
+Gate = Annotated[tuple[float, float] | None, typer.Option(metavar="NEAR FAR", help="The ranges to keep, in m.")]
 
 
 def _save(recording: "models.Recording", out: Path) -> None:
@@ -31,13 +38,42 @@ def simulate(
 
 def import_(
     captures: Annotated[list[Path], typer.Argument(metavar="CAPTURE...", help="One raw .bin for each radar.")],
-    config: Annotated[Path, typer.Option(metavar="FILE", help="The board's mmWave SDK .cfg, or a TOML description.")],
     out: RecordingOut,
+    config: Config = None,
+    board: BoardName = None,
     quiet: Quiet = False,
 ) -> None:
     """Convert TI DCA1000 raw captures to a recording."""
+    from mrblat.models.formats.captures.importer import read_captures
+
     prepare_file(out, RECORDING_SUFFIXES)
-    _save(models.import_captures(captures, config, progress=not quiet), out)
+    imported = read_captures(captures, config, board, progress=not quiet)
+    _save(imported.recording, out)
+    for assumption in imported.assumed:
+        print(f"Assumed: {assumption}")
+
+
+def inspect(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="A recording, or a raw .bin for each radar.")],
+    out: Annotated[
+        Path | None, typer.Option("-o", "--out", metavar="PICTURE.png", help="Default: NAME-inspect.png, here.")
+    ] = None,
+    config: Config = None,
+    board: BoardName = None,
+    remove_background: Annotated[
+        bool, typer.Option("--remove-background", help="Show only the echoes that change.")
+    ] = False,
+    gate: Gate = None,
+    quiet: Quiet = False,
+) -> None:
+    """Say what a capture or recording holds and what is assumed, and draw its range and bearing against time."""
+    from mrblat.comparisons.reports.inspection import inspect_files
+    from mrblat.comparisons.reports.output import write_figure
+
+    out = prepare_file(out or f"{files[0].stem}-inspect.png", (".png",))
+    text, figure = inspect_files(files, config, board, remove_background, gate, progress=not quiet)
+    write_figure(out, figure)
+    print(f"{text}\nWrote {out}")
 
 
 def clean(
@@ -53,9 +89,7 @@ def clean(
         Path | None, typer.Option(metavar="FILE", help="A recording of a reflector at --reflector.")
     ] = None,
     reflector: Annotated[tuple[float, float] | None, typer.Option(metavar="X Y", help="Its place in m.")] = None,
-    gate: Annotated[
-        tuple[float, float] | None, typer.Option(metavar="NEAR FAR", help="The ranges to keep, in m.")
-    ] = None,
+    gate: Gate = None,
 ) -> None:
     """Remove the static background, calibrate the channels, and gate the range."""
     if (calibration is None) != (reflector is None):

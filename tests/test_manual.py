@@ -21,7 +21,7 @@ def test_file_examples(tmp_path):
     (tmp_path / "log.csv").write_text(blocks(text("flight-logs.md"), "csv")[0])
     (tmp_path / "log.toml").write_text('radars = [{ position_m = [0, 0] }]\ntrack.log = "log.csv"')
     assert len(load_scenario(tmp_path / "log.toml").time) == 11
-    (tmp_path / "board.toml").write_text(blocks(text("measured-data.md"), "toml")[0], encoding="utf-8")
+    (tmp_path / "board.toml").write_text(blocks(text("captures.md"), "toml")[0], encoding="utf-8")
     assert len(read_description(tmp_path / "board.toml").virtual_elements) == 8
 
 
@@ -42,6 +42,6 @@ def test_every_public_name_and_setting_is_documented():
     for package in ("models", "inference", "comparisons"):
         for name in importlib.import_module(f"mrblat.{package}").__all__:
             assert re.search(rf"`{name}\b", text("api.md")), name
-    manual = "".join(map(text, ("methods.md", "departures.md", "network.md", "measured-data.md")))
+    manual = "".join(map(text, ("methods.md", "departures.md", "network.md", "captures.md")))
     settings = {name for method in method_names() for name in methods.resolve_settings(method).model_dump()}
     assert not [name for name in (*method_names(), *settings, *Description.model_fields) if f"`{name}`" not in manual]

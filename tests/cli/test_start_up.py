@@ -11,6 +11,7 @@ import pytest
 from mrblat.cli import choices
 from mrblat.comparisons.benchmarks.parts import PARTS, WAITS
 from mrblat.inference import method_names
+from mrblat.models.formats.captures.boards import BOARDS
 from mrblat.models.formats.recordings.recording_files import SUFFIXES
 from mrblat.models.likelihood import Amplitude
 
@@ -41,6 +42,7 @@ def test_the_lists_in_the_help_are_the_librarys():
     assert tuple(PARTS) == choices.BENCHMARKS
     assert tuple(WAITS) == choices.WAITS
     assert choices.RECORDING_SUFFIXES == SUFFIXES
+    assert tuple(BOARDS) == choices.BOARDS
     assert choices.Amplitude == Amplitude
 
 

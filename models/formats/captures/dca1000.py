@@ -1,176 +1,226 @@
-"""The bytes of a DCA1000 raw capture, after TI's application report SWRA581B.
+"""One radar's frames in a DCA1000 raw capture, and how many of them can be trusted."""
 
-Words are little-endian two's complement. With four lanes, each sample is I of lanes 1 to 4 and then Q of lanes
-1 to 4, and unused lanes hold zeros. With two, each receiver's chirp comes whole, as I I Q Q for every two samples.
-"""
-
-import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from mrblat.models.formats.captures.description import Description
+from mrblat.models.formats.captures import chirp_headers
+from mrblat.models.formats.captures.description import Setup
+from mrblat.models.formats.captures.layout_checks import IF_SURE, checked_layout, stated_layout
+from mrblat.models.formats.captures.layouts import LEAST_GAP_WORDS
+from mrblat.models.formats.captures.seams import clearest_period, seams_of
+from mrblat.models.formats.captures.streams import PACKET_BYTES, Packets, Series, open_stream, series_of
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError
+from mrblat.models.support.progress import progress_bar
 
-_LEAST_GAP_WORDS = 64  # a run of zeros this long is a lost packet, which TI's tools fill with zeros
 _PROBED_WORDS = 2**20
-_CLEARLY_SHARPER = 1.5  # times the other layout's peakedness
-_CLEARLY_MIRRORED = 10.0  # the far half's energy above the noise, over the near half's
-_PACKET_SIZES = range(1400, 1473)
+_RENAME = "rename the parts NAME_Raw_0.bin, NAME_Raw_1.bin and so on"
+_WINDOW_ROWS = (32, 128, 512, 2048)  # chirps × receivers in which to look for seams; faint echoes need more
 
 
 class Capture:
-    """One radar's frames. NAME_Raw_1.bin and so on continue NAME_Raw_0.bin."""
+    def __init__(self, path: Path, stated: Setup, others: list[Path], progress: bool) -> None:
+        """`path` is the first part. `others` are the other radars' captures, whatever their names suggest."""
+        self.stated, self.chirps_in_frame = stated, stated.loops * len(stated.transmitter_order)
+        series = series_of(path)
+        self.paths = [path, *series.later] if series.is_certain else [path]
+        self.stream = open_stream(self.paths, progress)
+        self._check_is_first(series)
+        self._read_start()
+        is_guess = (
+            not series.is_certain
+            and set(others).isdisjoint(series.earlier + series.later)
+            and self._is_continued_by(series)
+        )
+        if is_guess:
+            self.paths = [path, *series.later]
+            self.stream = open_stream(self.paths, progress)
+            self.assumed.append(f"It goes on in {', '.join(part.name for part in series.later)}.")
+        self.frames = self.stream.size // self.frame_bytes
+        self._check_frame_count()
+        ends_in_step = stated.check_layout and self._keep_frames_in_step(progress)
+        if self.frames == self.stream.size // self.frame_bytes:
+            self._check_end(ends_in_step, is_guess)
+        if isinstance(self.stream, Packets) and self.stream.lost:
+            text = f"{path} lost packets with {self.stream.lost:,} bytes. Their samples are marked as missing."
+            _warn(Doubt("lost-packets", text))
 
-    def __init__(self, path: Path, description: Description) -> None:
-        self.paths, self.description = _with_continuations(path), description
-        self.sizes = [part.stat().st_size for part in self.paths]
-        probe = self._words(0, _PROBED_WORDS)
-        if not probe.any():
-            raise InputError("It is empty, or begins with zeros only. Check that LVDS streaming was on.")
-        if len(probe) > 4 and probe[[0, 1, 3]].tolist() == [1, 0, 0] and probe[2] in _PACKET_SIZES:
-            raise InputError(
-                "It still has its Ethernet packet headers. Run TI's packet reordering utility on it first."
-            )
-        self.lanes = self._checked_lanes(probe)
-        self.frames, left_over = divmod(sum(self.sizes), 2 * self._frame_words(self.lanes))
-        self._check_length(left_over, path)
-        if description.check_layout:
-            self._check_iq_order(probe)
+    @property
+    def chirp_bytes(self) -> int:
+        return 2 * (self.header_words + self.layout.chirp_words(self.stated))
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.chirps_in_frame * self.chirp_bytes
 
     def frame(self, index: int) -> np.ndarray:
         """Complex (loop, chirp, receiver, sample) as the board gives it, with NaN for lost packets."""
-        count = self._frame_words(self.lanes)
-        return self._chirps(self._words(index * count, count), self.lanes).reshape(self.description.frame_shape)
+        return self._chirps(index * self.chirps_in_frame, self.chirps_in_frame).reshape(self.stated.frame_shape)
 
-    def _words(self, first: int, count: int) -> np.ndarray:
-        offset, raw = 2 * first, b""
-        for path, size in zip(self.paths, self.sizes, strict=True):
-            if offset < size and len(raw) < 2 * count:
-                try:
-                    with path.open("rb") as file:
-                        file.seek(offset)
-                        raw += file.read(2 * count - len(raw))
-                except OSError as error:
-                    raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-            offset = max(offset - size, 0)
-        return np.frombuffer(raw, "<i2", len(raw) // 2)
+    def _chirps(self, first: int, count: int) -> np.ndarray:
+        # With margins, since a gap that reaches just into these chirps shows its length only outside them.
+        before = min(LEAST_GAP_WORDS, first * self.chirp_bytes // 2)
+        length = count * self.chirp_bytes + 2 * (before + LEAST_GAP_WORDS)
+        raw = self.stream.read(first * self.chirp_bytes - 2 * before, length)
+        values = self.layout.values(np.frombuffer(raw, "<i2", len(raw) // 2), self.stated.adc_bits)[before:]
+        count = min(count, 2 * len(values) // self.chirp_bytes)
+        values = values[: count * self.chirp_bytes // 2].reshape(count, self.chirp_bytes // 2)
+        return self.layout.chirps(values[:, self.header_words :].ravel(), self.stated)
 
-    def _frame_words(self, lanes: int) -> int:
-        loops, chirps, receivers, samples = self.description.frame_shape
-        return 2 * loops * chirps * samples * (4 if lanes == 4 else receivers)
+    def _read_start(self) -> None:
+        start = self.stream.read(0, 2 * _PROBED_WORDS)
+        words = np.frombuffer(start, "<i2", len(start) // 2)
+        if not words.any():
+            raise InputError("It is empty, or begins with zeros only. Check that LVDS streaming was on.")
+        chirp_words = stated_layout(self.stated).chirp_words(self.stated)
+        self.header_words = chirp_headers.header_words(start, chirp_words, self.stated.chirp_headers)
+        if self.header_words:
+            stride = self.header_words + chirp_words
+            rows = words[: len(words) // stride * stride].reshape(-1, stride)
+            words = rows[(rows[:, :4] == rows[0, :4]).all(1), self.header_words :].ravel()
+        self.layout, self.assumed = checked_layout(words, self.stated)
 
-    def _chirps(self, words: np.ndarray, lanes: int) -> np.ndarray:
-        """The whole chirps in `words`, as (chirp, receiver, sample)."""
-        stated, (loops, chirps, receivers, samples) = self.description, self.description.frame_shape
-        words = words[: len(words) - len(words) % (self._frame_words(lanes) // (loops * chirps))]
-        spare = 16 - stated.adc_bits  # narrower samples are not sign-extended
-        values = ((words << spare) >> spare).astype(np.float32)
-        edges = np.flatnonzero(np.diff(words == 0, prepend=False, append=False)).reshape(-1, 2)
-        for begin, end in edges[np.diff(edges)[:, 0] >= _LEAST_GAP_WORDS]:
-            values[begin:end] = np.nan
-        if lanes == 4:
-            by_lane = values.reshape(-1, samples, 2, 4).transpose(2, 0, 3, 1)
-            enabled = np.array(stated.receivers) - 1
-            # Receivers fill the lanes from the first, unless the lanes were mapped to match them.
-            is_mapped = np.nan_to_num(by_lane[:, :, enabled[-1]]).any()
-            parts = by_lane[:, :, enabled if is_mapped else np.arange(receivers)]
-        else:
-            parts = values.reshape(-1, 2, 2).transpose(1, 0, 2).reshape(2, -1, receivers, samples)
-        real, imaginary = parts if stated.iq_order == "iq" else parts[::-1]
-        return real + np.complex64(1j) * imaginary
+    def _check_is_first(self, series: Series) -> None:
+        before, own = sum(path.stat().st_size for path in series.earlier), self.stream.size
+        total = before + own + sum(path.stat().st_size for path in series.later)
+        frame_bytes = 2 * self.chirps_in_frame * stated_layout(self.stated).chirp_words(self.stated)
+        if before % frame_bytes and not total % frame_bytes:
+            raise InputError(f"It continues a capture, from the middle of a frame. Give {series.earlier[0].name}.")
 
-    def _spectra(self, probe: np.ndarray, lanes: int) -> np.ndarray:
-        """Power (chirp and receiver, beat frequency), without the constant offset that every receiver has."""
-        chirps = np.nan_to_num(self._chirps(probe, lanes))
-        if not len(chirps):
-            raise InputError(
-                f"Its {sum(self.sizes):,} bytes do not hold one chirp. Check the file and its description."
-            )
-        chirps = (chirps - chirps.mean(-1, keepdims=True)) * np.hanning(chirps.shape[-1])
-        return abs(np.fft.fft(chirps.reshape(-1, chirps.shape[-1]))) ** 2 + 1e-9
+    def _is_continued_by(self, series: Series) -> bool:
+        """Numbered files are one capture only if the first cannot be a whole one."""
+        size, asked = self.stream.size, (self.stated.frames or 0) * self.frame_bytes
+        total = size + sum(path.stat().st_size for path in series.later)
+        if series.earlier:
+            return False
+        if series.later and (size < total <= asked if asked else size % self.frame_bytes):
+            return True
+        if series.later and size != asked:
+            text = f"{series.later[0]} was not read. If it continues {self.paths[0].name}, {_RENAME}."
+            _warn(Doubt("unread-part", text))
+        return False
 
-    def _chance(self, probe: np.ndarray) -> float:
-        """Three times the relative scatter of their mean for noise."""
-        return 3 * float(np.sqrt(2 * self.description.samples / len(probe)))
-
-    def _checked_lanes(self, probe: np.ndarray) -> int:
-        """A wrong layout mixes receivers into one chirp, which smears each echo over the spectrum."""
-        stated = self.description
-        if stated.samples % 2:
-            if stated.lanes != 4:
-                raise InputError("Two lanes carry samples in pairs. Give an even `samples`, or `lanes = 4`.")
-            return 4
-        if stated.lanes is not None and not stated.check_layout:
-            return stated.lanes
-        by_lane = probe[: len(probe) // 8 * 8].reshape(-1, 2, 4)
-        idle = int(np.sum(~by_lane.any((0, 1)))) if len(by_lane) > stated.samples else 0
-        if idle and idle != 4 - len(stated.receivers):
-            raise InputError(
-                f"{idle} of its 4 lanes hold only zeros, which does not fit {len(stated.receivers)} receivers. Set the "
-                "DCA1000's LVDS mode to the board's lanes (2 for xWR16xx, 18xx and 68xx), and capture again."
-            )
-        # Read wrongly, the receivers' constant offsets become lines at quarters of the spectrum.
-        kept = abs((np.arange(stated.samples) + 1.5) % (stated.samples / 4) - 1.5) > min(1.2, stated.samples / 32)
-        spectra = [self._spectra(probe, lanes)[:, kept] for lanes in (2, 4)]
-        two, four = (_peakedness(power) + self._chance(probe) for power in spectra)
-        seen = 4 if idle or four > _CLEARLY_SHARPER * two else 2 if two > _CLEARLY_SHARPER * four else None
-        if stated.lanes is None and seen is None:
-            raise InputError("Its samples do not show the lane layout. Give `lanes = 2` or 4 in a TOML description.")
-        if stated.lanes is not None and seen not in (None, stated.lanes):
-            raise InputError(
-                f"It is described with {stated.lanes} lanes, but its samples fit {seen}. In a TOML description, give "
-                f"`lanes = {seen}`, or `check_layout = false` if you are sure."
-            )
-        return stated.lanes or seen or 2
-
-    def _check_length(self, left_over: int, path: Path) -> None:
-        stated, frame_bytes = self.description.frames, 2 * self._frame_words(self.lanes)
-        held = sum(self.sizes) / frame_bytes
+    def _check_frame_count(self) -> None:
+        asked, held = self.stated.frames, self.stream.size / self.frame_bytes
         if not self.frames:
             raise InputError(
-                f"Its {sum(self.sizes):,} bytes are less than one frame of {frame_bytes:,}. Check `loops`."
+                f"Its {self.stream.size:,} bytes are less than one frame of {self.frame_bytes:,}. Check `loops`."
             )
-        if stated and self.description.check_layout and (held == stated / 2 or held > stated):
+        if asked and self.stated.check_layout and (held == asked / 2 or held > asked):
             raise InputError(
-                f"It holds {held:g} frames where {stated} were asked for. A wrong LVDS lane mode halves or doubles a "
-                "capture. Check that and the description, or give `check_layout = false` if you are sure."
-            )
-        if left_over or (stated and self.frames < stated):
-            warnings.warn(
-                Doubt(
-                    "capture-cut-off",
-                    f"{path} is cut off after {held:.6g} frames{f' of {stated}' if stated else ''}, so the "
-                    f"{self.frames} whole ones are used. If it was not stopped early, the description is wrong.",
-                ),
-                DoubtfulResultWarning,
-                stacklevel=4,
+                f"It holds {held:g} frames where {asked} were asked for, and its samples do not show why. A wrong LVDS "
+                "lane mode halves or doubles a capture, and so does a setup with other receivers, loops or real "
+                "samples. Check those, or give `check_layout = false` if you are sure."
             )
 
-    def _check_iq_order(self, probe: np.ndarray) -> None:
-        """Leakage and the radar equation put most energy at short range. A swap mirrors it to the far end."""
-        power = self._spectra(probe, self.lanes).mean(0)[1:]
-        power = power if self.description.slope_hz_s > 0 else power[::-1]
-        excess = np.maximum(power / np.median(power) - 1 - self._chance(probe), 0)
-        if excess[-len(power) // 2 :].sum() > _CLEARLY_MIRRORED * excess[: len(power) // 2].sum() + 1:
-            other = self.description.iq_order[::-1]
+    def _keep_frames_in_step(self, progress: bool) -> bool:
+        """Drop the frames from the first lost bytes on. True if the chirps are seen to be in step at the end."""
+        verified, suspect, is_in_step = 0, False, None
+        checks = self._header_checks(progress) if self.header_words else self._seam_checks(progress)
+        for first, is_in_step in checks:
+            if is_in_step is False and (suspect or self.header_words):
+                break
+            suspect = is_in_step is False
+            if is_in_step:
+                verified = first // self.chirps_in_frame
+        else:
+            if not (suspect and self.stream.size % self.frame_bytes):
+                return bool(is_in_step)
+        if not verified:
+            self._check_chirp_length()
             raise InputError(
-                "Its energy lies in the far half of the range axis, as it does when I and Q are swapped. In a TOML "
-                f'description, give `iq_order = "{other}"`, or `check_layout = false` if the scene is like that.'
+                "Its chirps do not begin where the setup puts them, and no frame is seen to be in step. It has lost "
+                f"packets or a header of its own. Capture again, {IF_SURE}."
+            )
+        _warn(
+            Doubt(
+                "lost-packets",
+                f"{self.paths[0]} falls out of step after {verified} of its {self.frames} frames, as it does when lost "
+                f"packets are not filled with zeros. Only those {verified} are used.",
+            )
+        )
+        self.frames = verified
+        return False
+
+    def _starts(self, window: int, progress: bool) -> Iterator[int]:
+        """The first chirps of windows at the starts of frames, and of one at the very end."""
+        last = max(self.stream.size // self.chirp_bytes - window, 0)
+        starts = range(0, last, self.chirps_in_frame * max(window // 2 // self.chirps_in_frame, 1))
+        with progress_bar("check", len(starts), "frame", progress) as bar:
+            for first in starts:
+                yield first
+                bar.update()
+        yield last
+
+    def _header_checks(self, progress: bool) -> Iterator[tuple[int, bool | None]]:
+        for first in self._starts(1, progress):
+            mark = self.stream.read(first * self.chirp_bytes, chirp_headers.MARK_BYTES)
+            yield first, chirp_headers.begins_with_header(mark)
+
+    def _seam_checks(self, progress: bool) -> Iterator[tuple[int, bool | None]]:
+        """Whether each window of chirps is in step, or None if it does not show."""
+        for rows in _WINDOW_ROWS:
+            window = max(min(rows // len(self.stated.receivers), 2 * _PROBED_WORDS // self.chirp_bytes), 3)
+            if seams_of(self._chirps(0, window), self.layout.interleaved).height.max() > 1.5:
+                break
+        usual = None
+        for first in self._starts(window, progress):
+            seams = seams_of(self._chirps(first, window), self.layout.interleaved)
+            usual = seams.inside if usual is None else usual
+            yield first, seams.in_step or (False if seams.slipped else None)
+        if seams.in_step and seams.inside > max(1, 2 * (usual or 0)):  # a gap within the last window leaves both seams
+            yield first, False
+
+    def _check_end(self, ends_in_step: bool, joined_by_guess: bool) -> None:
+        size, asked = self.stream.size, self.stated.frames
+        is_whole = not size % self.frame_bytes
+        if self.stated.check_layout and not self.header_words:
+            self._check_chirp_length()
+        if is_whole and self.frames >= (asked or 0):
+            return
+        if joined_by_guess and not ends_in_step:
+            raise InputError(
+                f"Neither it nor it with {self.paths[1].name} holds the frames of its setup. If they are one capture, "
+                f"{_RENAME}. If not, move the others away."
+            )
+        if self.stated.check_layout and not isinstance(self.stream, Packets):
+            self._check_no_packet_is_missing(ends_in_step)
+        cause = (
+            "Its chirps are in step to the end, so either it was stopped early or the setup has other loops."
+            if ends_in_step
+            else "Its samples do not show whether it was stopped early, lost packets or has another setup."
+        )
+        held = f"{size / self.frame_bytes:.6g} frames{f' of {asked}' if asked else ''}"
+        text = f"{self.paths[0]} holds {held}, and the {self.frames} whole ones are used. {cause}"
+        _warn(Doubt("capture-cut-off", text))
+
+    def _check_chirp_length(self) -> None:
+        """Against every other length of which the capture holds a whole number of chirps."""
+        samples = self.stated.frame_shape[-1]
+        held = self.stream.size * samples // self.chirp_bytes
+        lengths = [length for length in range(16, min(8 * samples, 4096)) if not held % length]
+        count = max(min(64, 2 * _PROBED_WORDS // self.chirp_bytes), 3)
+        length = clearest_period(self._chirps(0, count), self.layout.interleaved, [samples, *lengths])
+        if length is not None and length % samples and samples % length:
+            raise InputError(
+                f"Its chirps are {length} samples long, not {samples}. Check that the setup is this capture's and that "
+                f"nothing but samples was streamed, {IF_SURE}."
+            )
+
+    def _check_no_packet_is_missing(self, ends_in_step: bool) -> None:
+        """A recorder that is stopped ends on a whole packet. One that loses packets ends whole packets short."""
+        size, frames = self.stream.size, self.stated.frames or self.frames + 1
+        packets, odd_bytes = divmod(frames * self.frame_bytes - size, PACKET_BYTES)
+        rows = 1 if self.layout.interleaved or self.header_words else len(self.stated.receivers)
+        would_show = ends_in_step and packets * PACKET_BYTES % (self.chirp_bytes // rows)
+        if not odd_bytes and size % PACKET_BYTES and not would_show:
+            raise InputError(
+                f"It is exactly {packets} Ethernet packet{'s' * (packets > 1)} short of {frames} frames, as after "
+                f"lost packets, and its samples do not show where. Capture again, {IF_SURE}."
             )
 
 
-def _peakedness(power: np.ndarray) -> float:
-    """About 0 for noise. It halves when an echo's power is split between two lines."""
-    return max(float(np.mean(np.mean(power**2, axis=1) / np.mean(power, axis=1) ** 2)) - 1.9, 0)
-
-
-def _with_continuations(path: Path) -> list[Path]:
-    paths = [path]
-    if found := re.fullmatch(r"(.*_Raw_)(\d+)(\.bin)", path.name, re.IGNORECASE):
-        if int(found[2]):
-            raise InputError(f"It continues a capture, from the middle of a frame. Give {found[1]}0{found[3]} alone.")
-        while (following := path.with_name(f"{found[1]}{len(paths)}{found[3]}")).is_file():
-            paths.append(following)
-    return paths
+def _warn(doubt: Doubt) -> None:
+    warnings.warn(doubt, DoubtfulResultWarning, stacklevel=6)

@@ -1,4 +1,4 @@
-"""How a capture was made: from a mmWave SDK .cfg, from a TOML description, or from a TOML that amends a .cfg."""
+"""How a capture was made: from the board's setup file, from a TOML description, or from a TOML that amends one."""
 
 import math
 from pathlib import Path
@@ -7,7 +7,9 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import pydantic
 
-from mrblat.models.formats.captures.mmwave_cfg import read_cfg
+from mrblat.models.formats.captures.antennas import antenna_keys
+from mrblat.models.formats.captures.boards import board_named
+from mrblat.models.formats.captures.setups.setup_files import read_setup_file
 from mrblat.models.formats.toml_files import (
     AnyCase,
     Count,
@@ -48,63 +50,105 @@ class Description(Section):
     adc_bits: Literal[12, 14, 16] = 16
     image_band: bool = False
     """Complex 2x mode, where the upper half of the spectrum holds no echoes."""
-    lanes: Literal[2, 4] | None = None
+    real_samples: bool = False
+    lanes: Literal[1, 2, 4] | None = None
+    interleaved: bool | None = None
+    """The receiver runs faster than the sample. With four lanes it always does."""
+    half_lanes: bool = False
+    """Only samples 0, 1, 4, 5, … of each chirp reached the file."""
     iq_order: Annotated[Literal["iq", "qi"], AnyCase] = "iq"
     transmitters_wavelengths: Numbers | None = None
-    receivers_wavelengths: Numbers | None = [0.0, 0.5, 1.0, 1.5]
+    receivers_wavelengths: Numbers | None = None
+    receiver_signs: Annotated[list[Literal[1, -1]], pydantic.Field(min_length=4, max_length=4)] | None = None
     combine_loops: Annotated[Literal["doppler", "mean", "first"], AnyCase] = "doppler"
     remove_background: bool = False
     check_layout: bool = True
     radars: list[Placement] = []
     cfg: str | None = None
+    board: str | None = None
+
+    @property
+    def kept_samples(self) -> np.ndarray:
+        every = np.arange(self.samples)
+        return every[every % 4 < 2] if self.half_lanes else every
 
     @property
     def frequency(self) -> np.ndarray:
         """The RF frequency of each sample."""
-        elapsed = self.adc_start_time_s + np.arange(self.samples) / self.sample_rate_hz
+        elapsed = self.adc_start_time_s + self.kept_samples / self.sample_rate_hz
         return self.start_frequency_hz + self.slope_hz_s * elapsed
 
     @property
     def frame_shape(self) -> tuple[int, int, int, int]:
-        return self.loops, len(self.transmitter_order), len(self.receivers), self.samples
+        return self.loops, len(self.transmitter_order), len(self.receivers), len(self.kept_samples)
 
     @property
     def virtual_elements(self) -> np.ndarray:
         """In wavelengths, with the receiver running fastest."""
-        transmitters = self.transmitters_wavelengths
-        if transmitters is None and len(set(self.transmitter_order)) == 1:
-            transmitters = [0.0] * max(self.transmitter_order)
         rows = []
         for kind, places, used in (
-            ("transmitters", transmitters, self.transmitter_order),
+            ("transmitters", self.transmitters_wavelengths, self.transmitter_order),
             ("receivers", self.receivers_wavelengths, self.receivers),
         ):
             if places is None or len(places) < max(used):
                 raise InputError(
-                    f"The places of {kind} 1 to {max(used)} are not known. Describe the capture in TOML, and list "
-                    f'them as `{kind}_wavelengths`; `cfg = "NAME.cfg"` there takes the rest from a .cfg.'
+                    f"The places of {kind} 1 to {max(used)} are not known. Give --board, or list them as "
+                    f"`{kind}_wavelengths` in a TOML description."
                 )
             rows.append(np.array(places)[np.array(used) - 1])
         return np.add.outer(*rows).ravel()
 
 
-def read_description(path: Path) -> Description:
+class Setup(Description):
+    """A description with its antennas filled in, and with what no key states."""
+
+    assumed: list[str] = []
+    states_lanes: bool = False
+    """Or else they are the board's."""
+    chirp_headers: str | None = None
+    """The place in the setup file that switches them on."""
+
+
+def read_description(path: Path, board: str | None = None) -> Setup:
+    """`board` overrides the file's."""
+    named = None if board is None else board_named(board)
     with naming(path):
-        keys: dict[str, Any] = read_toml(path) if path.suffix.lower() == ".toml" else read_cfg(path)
-        if isinstance(keys.get("cfg"), str):
+        keys: dict[str, Any] = read_toml(path) if path.suffix.lower() == ".toml" else {}
+        if named is None and isinstance(keys.get("board"), str):
+            named = board_named(keys["board"])
+        state = None
+        if path.suffix.lower() != ".toml":
+            state = read_setup_file(path, named)
+            keys = state.description_keys()
+        elif isinstance(keys.get("cfg"), str):
             cfg = existing_file(beside(path, keys["cfg"]), "`cfg` relative to the description's folder")
             with naming(cfg):
-                keys = read_cfg(cfg) | keys
-        description = checked(keys, Description)
-        if description.receivers != sorted(set(description.receivers)):
-            raise InputError("`receivers` must list the enabled ones once each, in rising order.")
-        if not 1e6 < np.ptp(description.frequency) < description.start_frequency_hz / 2:
-            raise InputError(
-                f"The samples span {np.ptp(description.frequency):.3g} Hz. Check the slope (in Hz/s in TOML, "
-                "where 70 MHz/µs is 70e12) and the sample rate."
-            )
-        limits.check_count("channels", len(description.virtual_elements))
-        if np.ptp(description.virtual_elements) > limits.MOST_APERTURE:
-            raise InputError(f"The antennas span over {limits.MOST_APERTURE} wavelengths. Check their unit.")
-        limits.check_bytes("One frame", 16 * math.prod(description.frame_shape), limits.GB // 4, "Check `loops`.")
-    return description
+                state = read_setup_file(cfg, named)
+                keys = state.description_keys() | keys
+        stated = checked(keys, Description)
+        antennas, used, assumed = antenna_keys(stated, named, state)
+        found = {
+            "board": used.name if used else None,
+            "assumed": assumed + (state.assumed if state else []),
+            "states_lanes": stated.lanes is not None,
+            "chirp_headers": state.chirp_headers if state else None,
+        }
+        setup = Setup.model_validate(antennas | stated.model_dump(exclude_none=True) | found)
+        _check(setup)
+    return setup
+
+
+def _check(description: Description) -> None:
+    if description.receivers != sorted(set(description.receivers)):
+        raise InputError("`receivers` must list the enabled ones once each, in rising order.")
+    if description.half_lanes and (description.samples % 4 or description.real_samples):
+        raise InputError("`half_lanes` needs complex samples, and a multiple of 4 of them.")
+    if not 1e6 < np.ptp(description.frequency) < description.start_frequency_hz / 2:
+        raise InputError(
+            f"The samples span {np.ptp(description.frequency):.3g} Hz. Check the slope (in Hz/s in TOML, "
+            "where 70 MHz/µs is 70e12) and the sample rate."
+        )
+    limits.check_count("channels", len(description.virtual_elements))
+    if np.ptp(description.virtual_elements) > limits.MOST_APERTURE:
+        raise InputError(f"The antennas span over {limits.MOST_APERTURE} wavelengths. Check their unit.")
+    limits.check_bytes("One frame", 16 * math.prod(description.frame_shape), limits.GB // 4, "Check `loops`.")

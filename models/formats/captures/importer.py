@@ -2,13 +2,18 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from mrblat.models.formats.captures.dca1000 import Capture
-from mrblat.models.formats.captures.description import Description, Placement, read_description
+from mrblat.models.formats.captures.description import Description, Placement, Setup, read_description
+from mrblat.models.formats.captures.setups.setup_files import log_beside
+from mrblat.models.formats.captures.streams import first_parts
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT
+from mrblat.models.signals.overview import evenly
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import unambiguous_range
 from mrblat.models.signals.sample_file import gather
@@ -22,34 +27,75 @@ _CLEARLY_ALIASED = 1.2  # the beam's power over that of the slowest speed
 _SAME_TIME = 1e-3  # of a frame period
 
 
-def import_captures(captures: PathLike | Sequence[PathLike], config: PathLike, *, progress: bool = False) -> Recording:
-    """Read TI DCA1000 raw captures, one for each radar. `config` is a mmWave SDK .cfg or a TOML description."""
+class Import(NamedTuple):
+    recording: Recording
+    config: Path
+    stated: Setup
+    sources: list[Capture]
+
+    @property
+    def assumed(self) -> list[str]:
+        """What neither the user nor the setup file stated."""
+        return self.stated.assumed + [f"{own.paths[0].name}: {text}" for own in self.sources for text in own.assumed]
+
+
+def import_captures(
+    captures: PathLike | Sequence[PathLike],
+    config: PathLike | None = None,
+    *,
+    board: str | None = None,
+    progress: bool = False,
+) -> Recording:
+    """Read TI DCA1000 raw captures, one for each radar.
+
+    `config` is a mmWave SDK .cfg, a Lua script, JSON export or LogFile.txt of mmWave Studio, or a TOML description.
+    Without it, the LogFile.txt beside the first capture is read. `board` names TI's board, such as "xwr1843".
+    """
+    return read_captures(captures, config, board, progress).recording
+
+
+def read_captures(
+    captures: PathLike | Sequence[PathLike],
+    config: PathLike | None,
+    board: str | None,
+    progress: bool,
+    most_pulses: int | None = None,
+) -> Import:
+    """With `most_pulses`, the recording holds evenly spaced frames only."""
     names = [captures] if isinstance(captures, str | os.PathLike) else list(captures)
-    stated = read_description(existing_file(config, "the board's .cfg, or a TOML description"))
+    if not (paths := [existing_file(name, "a raw capture (.bin)") for name in names]):
+        raise InputError("Give at least one raw capture (.bin).")
+    config = existing_file(config or log_beside(paths[0]), "the board's setup file, or a TOML description")
+    stated = read_description(config, board)
     placements = stated.radars or [Placement(position_m=[0, 0])]
-    if len(placements) != len(names):
+    firsts, sources = paths if len(paths) == len(placements) else first_parts(paths), []
+    for path in firsts if len(firsts) == len(placements) else ():
+        with naming(path):
+            sources.append(Capture(path, stated, others=[own for own in firsts if own != path], progress=progress))
+    if not set(paths) <= {part for source in sources for part in source.paths}:
         raise InputError(
-            f"{config} places {len(placements)} radars, and there are {len(names)} captures. In a TOML description, "
+            f"{config} places {len(placements)} radars, and there are {len(paths)} captures. In a TOML description, "
             "give one [[radars]] table for each capture, in their order."
         )
-    sources = []
-    for name in names:
-        path = existing_file(name, "a raw capture (.bin)")
-        with naming(path):
-            sources.append(Capture(path, stated))
     limits.check_count("pulses", max(source.frames for source in sources))
     time, frames = _shared_clock(sources, placements, stated.frame_period_s)
-    frequency, shape = stated.frequency, (len(time), len(sources), len(stated.virtual_elements), stated.samples)
+    if most_pulses is not None:
+        shown = np.unique(np.concatenate([evenly(np.flatnonzero(own >= 0), most_pulses) for own in frames.T]))
+        time, frames = time[shown], frames[shown]
+    frequency = stated.frequency
+    shape = (len(time), len(sources), len(stated.virtual_elements), len(frequency))
     limits.check_iq_size(shape, 8)
-    return Recording(
+    has_mirror = stated.image_band or stated.real_samples
+    recording = Recording(
         iq=gather(_pulses(sources, frames, stated, progress), shape, np.complex64),
         time=time,
         frequency=frequency,
         radar_position=np.array([placement.position_m for placement in placements]),
         boresight=np.array([placement.boresight_deg for placement in placements]),
         element_position=stated.virtual_elements * SPEED_OF_LIGHT / frequency.mean(),
-        max_range=np.array(unambiguous_range(frequency) / 2) if stated.image_band else None,
+        max_range=np.array(unambiguous_range(frequency) / 2) if has_mirror else None,
     )
+    return Import(recording, config, stated, sources)
 
 
 def _shared_clock(sources: list[Capture], placements: list[Placement], period: float) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +113,9 @@ def _shared_clock(sources: list[Capture], placements: list[Placement], period: f
 
 
 def _pulses(sources: list[Capture], frames: np.ndarray, stated: Description, progress: bool) -> Iterator[np.ndarray]:
-    total = sum(source.frames for source in sources) * (1 + stated.remove_background)
+    total = int(np.sum(frames >= 0)) + sum(source.frames for source in sources) * stated.remove_background
+    signs = np.array(stated.receiver_signs or [1] * 4, np.float32)[np.array(stated.receivers) - 1, None]
+    shape = (1, len(sources), len(stated.virtual_elements), len(stated.frequency))
     with progress_bar("import", total, "frame", progress) as bar:
         backgrounds = []
         for source in sources:
@@ -77,10 +125,11 @@ def _pulses(sources: list[Capture], frames: np.ndarray, stated: Description, pro
                 bar.update()
             backgrounds.append((summed / np.maximum(count, 1)).astype(np.complex64))
         for row in frames:
-            pulse = np.full((1, len(sources), len(stated.virtual_elements), stated.samples), np.nan, np.complex64)
+            pulse = np.full(shape, np.nan, np.complex64)
             for radar in np.flatnonzero(row >= 0):
+                frame = (sources[radar].frame(row[radar]) - backgrounds[radar]) * signs
                 # The board mixes the chirp with the conjugate of its echo, so its phase grows with the delay.
-                pulse[0, radar] = _combined(sources[radar].frame(row[radar]) - backgrounds[radar], stated).conj()
+                pulse[0, radar] = _combined(frame, stated).conj()
                 bar.update()
             yield pulse
 
@@ -92,23 +141,23 @@ def _combined(frame: np.ndarray, stated: Description) -> np.ndarray:
         frame = frame[:1]
     elif stated.combine_loops == "doppler" and loops > 1:
         slots = np.arange(loops)[:, None] + np.arange(chirps) / chirps
-        frame = (
-            frame
-            * np.exp(-2j * np.pi * _doppler(np.nan_to_num(frame), stated.virtual_elements) * slots)[..., None, None]
-        )
+        frame = frame * np.exp(-2j * np.pi * _doppler(np.nan_to_num(frame), stated) * slots)[..., None, None]
     return frame.mean(0).reshape(-1, frame.shape[-1])
 
 
-def _doppler(frame: np.ndarray, elements: np.ndarray) -> float:
+def _doppler(frame: np.ndarray, stated: Description) -> float:
     """The turns of phase per loop of the strongest cell in range and Doppler."""
     ranges = scipy.fft.fft(frame * np.hanning(frame.shape[-1]).astype(np.float32))
     power = np.sum(abs(scipy.fft.fft(ranges, 2 * len(frame), axis=0)) ** 2, axis=(1, 2)).max(0)
     power[[0, 1, -1]] = 0  # the receivers' constant offset
+    if stated.real_samples:  # each echo's mirror image has the opposite Doppler shift
+        power[scipy.fft.fftfreq(len(power)) * stated.slope_hz_s < 0] = 0
     fine = scipy.fft.fft(ranges[..., power.argmax()], _DOPPLER_OVERSAMPLING * len(frame), axis=0)
     best, chirps = np.sum(abs(fine) ** 2, axis=(1, 2)).argmax(), frame.shape[1]
     # The loops leave whole turns open. Only the right number lines the transmitters up into one beam.
     turns = scipy.fft.fftfreq(len(fine))[best] + np.arange(chirps)
     aligned = fine[best] * np.exp(-2j * np.pi * np.outer(turns, np.arange(chirps)) / chirps)[..., None]
+    elements = stated.virtual_elements
     steering = np.exp(2j * np.pi * np.outer(elements, np.linspace(-1, 1, int(16 * np.ptp(elements)) + 2)))
     beams = np.max(abs(aligned.reshape(chirps, -1) @ steering) ** 2, axis=1)
     return float(turns[beams.argmax() if beams.max() > _CLEARLY_ALIASED * beams[0] else 0])

@@ -50,12 +50,12 @@ TRUTH = np.transpose(target(0.05 * np.arange(PULSES) + 4 * 60e-6))  # in the mid
 
 @functools.cache
 def chirps(radar_x=0.0, wall=0, chirp_period=60e-6):
-    """[chirp][receiver][sample] of the mixer's output. TX3, two wavelengths to the right of TX1, fires first."""
+    """[chirp][receiver][sample] of the mixer's output. TX3, two wavelengths to the left of TX1, fires first."""
     random, every = np.random.default_rng(0), []
     for frame, chirp in itertools.product(range(PULSES), range(8)):
         every.append([])
         for receiver in range(4):
-            antennas = [(radar_x + WAVELENGTH * place, 0) for place in ((1, -1)[chirp % 2], receiver / 2 - 0.75)]
+            antennas = [(radar_x + WAVELENGTH * place, 0) for place in ((-1, 1)[chirp % 2], 0.75 - receiver / 2)]
             points = ((target(0.05 * frame + chirp_period * chirp), 40), ((0.3, 1.6), wall))
             echoes = [(sum(math.dist(point, own) for own in antennas) / speed_of_light, size) for point, size in points]
             every[-1].append(
@@ -127,7 +127,7 @@ def test_idle_lanes_are_skipped(imported):
     cfg = CFG.replace("channelCfg 15", "channelCfg 3")
     four = imported(capture(4, receivers=2), cfg=cfg, keys="lanes = 4")
     assert np.array_equal(four.iq, imported(capture(receivers=2), cfg=cfg).iq)
-    np.testing.assert_allclose(four.element_position[0], WAVELENGTH * np.array([2, 2.5, 0, 0.5]))
+    np.testing.assert_allclose(four.element_position[0], WAVELENGTH * np.array([-2, -2.5, 0, -0.5]))
 
 
 def test_a_cut_off_frame_lost_packets_and_split_files(tmp_path, imported):
@@ -160,7 +160,7 @@ def test_captures_merge_on_one_clock_without_their_background(imported):
         (lambda: capture(4, receivers=2), "", "", "2 of its 4 lanes hold only zeros"),
         (lambda: struct.pack("<II", 1, 1456) + bytes(6) + capture(), "", "", "packet headers"),
         (bytes, "", "", "empty"),
-        (capture, "adcCfg 2 1", "adcCfg 2 0", "Line 4: adcCfg asks for real samples"),
+        (capture, "adcCfg 2 1", "adcCfg 2 3", "Line 4: adcCfg asks for pseudo-real samples"),
         (capture, "-1 0 1 0", "-1 1 1 0", "Line 10: lvdsStreamCfg streams headers"),
         (capture, "0 0 0 0 4", "0 0 0 0 5", "Line 7: chirpCfg must enable exactly one"),
         (capture, "0 77 20", "0 77,5 20", "Line 6: profileCfg needs"),

@@ -1,0 +1,90 @@
+"""A Lua script of mmWave Studio. The AWR2944's commands have more arguments, for its fourth transmitter."""
+
+import re
+
+from mrblat.models.formats.captures.setups import chip_state
+from mrblat.models.formats.captures.setups.chip_state import ChipState, mask
+from mrblat.models.formats.captures.setups.lua_calls import Call, Unknown, studio_calls
+from mrblat.models.support.errors import InputError
+
+_ARGUMENT_COUNTS = {
+    "channadcconfig": (10, 11),
+    "profileconfig": (18, 23),
+    "chirpconfig": (10, 11),
+    "frameconfig": (6, 7, 8),
+    "datapathconfig": (3,),
+}
+_UNSUPPORTED = {
+    r"(channadc|profile|chirp|frame)config_mult": chip_state.CASCADE,
+    r"advanced?frameconfig": chip_state.ADVANCED_FRAMES,
+    r"(set)?advance?d?chirpconfig": chip_state.ADVANCED_CHIRPS,
+    r"contstr(config|modenable)": chip_state.CONTINUOUS_WAVE,
+}
+_USE_THE_LOG = "Give the LogFile.txt that Studio wrote beside the capture."
+
+
+def read_lua(text: str, chip_number: int | None) -> ChipState:
+    """TI's own scripts read the chip's number from the board, and branch on it as `partId`."""
+    state = ChipState(("ar1.ChanNAdcConfig", "ar1.ProfileConfig", "ar1.ChirpConfig", "ar1.FrameConfig"))
+    started = None
+    for call in studio_calls(text, {} if chip_number is None else {"partId": float(chip_number)}):
+        place, command = f"Line {call.line}: ar1.{call.name}", call.name.lower()
+        if command in _ARGUMENT_COUNTS:
+            _apply(state, place, command, _numbers(place, call, _ARGUMENT_COUNTS[command]))
+        elif command == "startframe":
+            _check_one_setup(started, state)
+            started = started or state.copy()
+        elif re.fullmatch("setperchirpphaseshifterconfig|(set)?bpm(chirp)?config", command):
+            if any(own != 0 for own in call.arguments[2:]):
+                state.switch(chip_state.PHASE_CODES, place, True)
+        elif command in ("selectchipversion", "downloadbssfw") and not call.depends_on and call.arguments:
+            state.chip = _chip(str(call.arguments[0])) or state.chip
+        elif command in ("enabletestsource", "disabletestsource"):
+            state.assumed = [f"{place} replaces the echoes by the chip's test signal."] * command.startswith("enable")
+        for pattern, mode in _UNSUPPORTED.items():
+            if re.fullmatch(pattern, command):
+                state.switch(mode, place, True)
+    _check_one_setup(started, state)
+    return state
+
+
+def _check_one_setup(started: ChipState | None, state: ChipState) -> None:
+    if started is not None and not started.has_same_chirps(state):
+        raise InputError(f"It changes the setup after it has started a capture, so it holds several. {_USE_THE_LOG}")
+
+
+def _chip(name: str) -> str | None:
+    """Studio selects AR1642 on its way to every chip with two lanes, so that name tells nothing."""
+    found = re.search(r"(?i)[xai]wrl?\d\d[\dx]{2}(?=_radarss|$)", name)
+    return found[0] if found else None
+
+
+def _numbers(place: str, call: Call, counts: tuple[int, ...]) -> list[float]:
+    if unknown := call.depends_on or next((own for own in call.arguments if isinstance(own, Unknown)), None):
+        fix = "Give --board." if unknown.name == "partId" else _USE_THE_LOG
+        raise InputError(f"{place} depends on `{unknown.name}`, which is known only when the script runs. {fix}")
+    if len(call.arguments) not in counts or not all(isinstance(own, float) for own in call.arguments):
+        raise InputError(f"{place} needs {' or '.join(map(str, counts))} numbers, with decimal points.")
+    return call.arguments
+
+
+def _apply(state: ChipState, place: str, command: str, values: list[float]) -> None:
+    match command, values:
+        case "channadcconfig", [*switches, bits, form, swap]:
+            state.set("channels", place, receivers=mask(switches[-4:]))
+            state.set("adc", place, bits=bits, format=form % 2**16)
+            state.set("order", place, swap=swap % 2**16)
+        case "profileconfig", [number, start, _, adc_start, _, *rest]:
+            count = 3 if len(values) == 18 else 4  # of power back-offs, and then of phase shifts
+            slope, _, samples, rate = rest[2 * count :][:4]
+            chirp = {"start": start, "adc_start": adc_start, "slope": slope, "samples": samples, "rate": rate}
+            state.set("profile", place, number=number, phase_shift=any(rest[count : 2 * count]), **chirp)
+        case "chirpconfig", [first, last, profile, *rest]:
+            chirp = {"variation": any(rest[:4]), "transmitters": mask(rest[4:])}
+            state.set("chirp", place, first=first, last=last, profile=profile, **chirp)
+        case "frameconfig", [first, last, frames, loops, period, *_]:
+            state.set("frame", place, first=first, last=last, loops=loops, frames=frames, period=period)
+            state.switch(chip_state.ADVANCED_FRAMES, place, False)
+            state.switch(chip_state.CONTINUOUS_WAVE, place, False)
+        case "datapathconfig", [_, content, _]:
+            state.switch(chip_state.OTHER_DATA, place, content % 256 != 1)

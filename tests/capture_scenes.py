@@ -1,0 +1,97 @@
+"""Captures of a known scene, written from the paths' lengths and TI's documented byte orders alone."""
+
+import struct
+
+import numpy as np
+from scipy.constants import speed_of_light
+
+from mrblat.models import import_captures
+
+FRAMES, PERIOD, BEARING = 12, 0.05, 20.0
+RANGES = 2 + 0.01 * np.arange(FRAMES)
+# Columns of the mmWave SDK's antenna tables, in half wavelengths to the left, and the receivers' signs.
+ROW = ((0, 1, 2, 3), (1, 1, 1, 1))
+ANTENNAS = {
+    "xwr1243": ((0, 2, 4), *ROW),
+    "xwr1443": ((0, 2, 4), *ROW),
+    "xwr1642": ((0, 4), *ROW),
+    "xwr1843": ((0, 2, 4), *ROW),
+    "xwr2243": ((0, 2, 4), *ROW),
+    "xwr2944": ((0, 2, 4, 8), *ROW),
+    "xwr6843isk": ((0, 2, 4), *ROW),
+    "xwr6843ods": ((0, 2, 2), (0, 0, 1, 1), (1, -1, -1, 1)),
+    "xwr6843aop": ((0, 2, 0), (1, 1, 0, 0), (1, -1, 1, -1)),
+}
+
+
+def cfg(platform="xWR18xx", order=(1, 3), start=77, samples=128, frames=0, real=False, interleaved=False, more=""):
+    chirps = "".join(f"chirpCfg {index} {index} 0 0 0 0 0 {2 ** (own - 1)}\n" for index, own in enumerate(order))
+    return (
+        f"{f'% Platform:{platform}' if platform else ''}\nchannelCfg 15 15 0\nadcCfg 2 {int(not real)}\n"
+        f"adcbufCfg -1 {int(real)} 0 {int(not interleaved)} 1\n"
+        f"profileCfg 0 {start} 60 5 40 0 0 60 1 {samples} 4000 0 0 30\n"
+        f"{chirps}frameCfg 0 {len(order) - 1} 2 {frames} 50 1 0\n{more}"
+    )
+
+
+def mixer_output(
+    board="xwr1843", order=(1, 3), start=77, samples=128, size=400, noise=10, ranges=RANGES, bearing=BEARING, seed=0
+):
+    """(chirp, receiver, sample), with two loops in a frame, of a target at `bearing` to the right."""
+    transmitters, receivers, signs = map(np.array, ANTENNAS[board])
+    frequency = start * 1e9 + 60e12 * (5e-6 + np.arange(samples) / 4e6)
+    half_wave = speed_of_light / frequency.mean() / 2
+    target = np.repeat(ranges, 2)[:, None] * 1j * np.exp(-1j * np.deg2rad(bearing))  # x + jy
+    out, back = (abs(target + half_wave * places) for places in (transmitters[np.array(order) - 1], receivers))
+    delay = (out[:, :, None] + back[:, None, :]).reshape(-1, 4, 1) / speed_of_light
+    random = np.random.default_rng(seed).normal(0, noise, (2, len(delay), 4, samples))
+    return size * signs[:, None] * np.exp(2j * np.pi * frequency * delay) + random[0] + 1j * random[1]
+
+
+def written(chirps, lanes=2, interleaved=False, offset=0, header=b""):
+    """Each lane takes a sample in turn, and the card takes a word from each lane in turn."""
+    content = b""
+    for chirp in chirps:
+        stream = (chirp.T if interleaved or lanes == 4 else chirp).ravel()
+        if np.iscomplexobj(stream):
+            on_lanes = [np.c_[stream.real, stream.imag][lane::lanes].ravel() for lane in range(lanes)]
+            stream = np.transpose(on_lanes).ravel()
+        content += header + ((np.round(stream).astype(int) + offset) % 2**16).astype("<u2").tobytes()
+    return content
+
+
+def packets(content, with_length=True):
+    return [
+        struct.pack("<I", 1 + at // 1456)
+        + struct.pack("<I", len(content[at : at + 1456])) * with_length
+        + at.to_bytes(6, "little")
+        + content[at : at + 1456]
+        for at in range(0, len(content), 1456)
+    ]
+
+
+def imported(folder, content, setup=None, keys=None, name="board.cfg", **options):
+    (folder / "cap.bin").write_bytes(content)
+    (folder / name).write_text(setup or cfg(), encoding="utf-8")
+    (folder / "board.toml").write_text(f'cfg = "{name}"\n{keys}')
+    return import_captures(folder / "cap.bin", folder / ("board.toml" if keys else name), **options)
+
+
+def peaks(recording):
+    """Each pulse's range and bearing, from the signal model that docs/formats.md gives for a recording."""
+    frequency, iq = recording.frequency[0], np.nan_to_num(recording.iq[:, 0])
+    ranges, bearings = np.arange(0.5, 4.9, 0.005), np.arange(-80, 80, 0.1)
+    profiles = iq @ np.exp(4j * np.pi * np.outer(frequency, ranges) / speed_of_light)
+    best = np.sum(abs(profiles) ** 2, axis=1).argmax(1)
+    elements = recording.element_position[0] * frequency.mean() / speed_of_light
+    beams = profiles[np.arange(len(iq)), :, best] @ np.exp(
+        -2j * np.pi * np.outer(elements, np.sin(np.deg2rad(bearings)))
+    )
+    return ranges[best], bearings[abs(beams).argmax(1)]
+
+
+def assert_right(recording, frames=FRAMES, bearing=BEARING):
+    ranges, bearings = peaks(recording)
+    np.testing.assert_allclose(recording.time, PERIOD * np.arange(frames))
+    np.testing.assert_allclose(ranges, RANGES[:frames], atol=0.008)
+    np.testing.assert_allclose(bearings, bearing, atol=0.5)
