@@ -56,7 +56,7 @@ def _recording_defaults(recording: Recording) -> list[str]:
     defaults = {
         "template": "The echo's spectrum is flat, since there is no `template`.",
         "carrier_frequency": "The wavelength is that of the mean `frequency`, since there is no `carrier_frequency`.",
-        "max_range": "Echoes come from anywhere in the unambiguous range, since there is no `max_range`.",
+        "max_range": "A fit looks out to the unambiguous range, since there is no `max_range`.",
     }
     return [text for name, text in defaults.items() if getattr(recording, name) is None]
 
@@ -113,7 +113,7 @@ def _radar_facts(recording: Recording, radar: int, view: Overview | None) -> dic
 
 
 def _figure(recording: Recording, views: list[Overview | None]) -> Figure:
-    figure = Figure((13, 3.1 * len(views) + 0.7), layout="constrained")
+    figure = Figure((13, 3.1 * len(views) + 1), layout="constrained")
     grid = figure.add_gridspec(len(views), 3)
     plan, truth = figure.add_subplot(grid[:, 2]), recording.known_truth
     pulses = evenly(np.arange(len(recording.time)), 10 * MOST_PULSES)
@@ -127,6 +127,9 @@ def _figure(recording: Recording, views: list[Overview | None]) -> Figure:
         if view is None:
             continue
         _draw(by_range, view, view.ranges, view.range_power, view.peak_range)
+        if np.isnan(view.peak_bearing).all():
+            by_bearing.set(xticks=[], yticks=[], xlabel="", ylabel="", title="no bearing: the channels have no spread")
+            continue
         _draw(by_bearing, view, BEARINGS_DEG, view.bearing_power, view.peak_bearing)
         angle, distance = np.deg2rad(view.peak_bearing[view.is_clear]), view.peak_range[view.is_clear]
         points = to_global(distance * np.sin(angle), distance * np.cos(angle), place, facing)
@@ -140,7 +143,7 @@ def _figure(recording: Recording, views: list[Overview | None]) -> Figure:
     plan.set(title="from above", xlabel="x (m)", ylabel="y (m)")
     plan.set_aspect("equal", "datalim")
     plan.margins(0.1)
-    plan.legend(frameon=False, fontsize="small")
+    figure.legend(loc="outside lower right", ncols=5, frameon=False, fontsize="small")
     return figure
 
 

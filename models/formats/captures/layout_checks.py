@@ -127,8 +127,9 @@ def _seen_layout(values: np.ndarray, expected: Layout, stated: Setup) -> Layout 
     alike, unlike = best(expected.interleaved), best(not expected.interleaved)
     if is_clearly_better(unlike, alike):
         return unlike
-    is_telling = (is_clearly_better(alike, own) or spectra[alike].beats(spectra[own]) for own in spectra)
-    return alike if any(is_telling) else None
+    rivals = [own for own in spectra if own.lanes not in (1, alike.lanes)]
+    is_telling = all(is_clearly_better(alike, own) or spectra[alike].beats(spectra[own]) for own in rivals)
+    return alike if is_telling or alike != expected else None
 
 
 def _comes_in_pairs(rows: np.ndarray) -> bool | None:

@@ -8,6 +8,7 @@ from mrblat.models.support.errors import InputError
 
 ADVANCED_FRAMES = "asks for advanced frames, which are not supported. Capture plain frames."
 ADVANCED_CHIRPS = "asks for advanced chirps, which are not supported. Capture plain chirps."
+CHANGING_CHIRPS = "changes the chirps during the capture, which is not supported. Capture with fixed ones."
 CONTINUOUS_WAVE = "asks for the continuous mode, which has no chirps and is not supported. Capture plain frames."
 PHASE_CODES = "codes the transmitters' phases (BPM or DDM), which is not supported. Capture with time division."
 CASCADE = "belongs to a cascade of several chips, which is not supported."

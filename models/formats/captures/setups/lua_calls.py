@@ -19,6 +19,7 @@ from mrblat.models.support.errors import InputError
 
 MOST_STEPS = 100_000
 MOST_DEPTH = 100
+USE_THE_LOG = "Give the LogFile.txt that Studio wrote beside the capture."
 _LONGEST_TEXT = 1000
 _OPERATORS: dict[str, Callable[[float, float], Any]] = {
     **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "//": operator.floordiv},
@@ -108,22 +109,28 @@ class _Folder:
         self.known = known
         self.calls: list[Call] = []
         self.steps = self.depth = 0
-        self.doubt: Unknown | None = None  # on which it depends whether the present statement is reached
+        self.condition: Unknown | None = None
+        self.doubtful_break: Unknown | None = None
         self.doubtful_return: Unknown | None = None
+
+    @property
+    def doubt(self) -> Unknown | None:
+        """What decides whether the present statement is reached."""
+        return self.condition or self.doubtful_break
 
     def count(self, node: Node, steps: int = 1) -> None:
         self.steps += steps
         if self.steps > MOST_STEPS or self.depth > MOST_DEPTH:
             raise InputError(
                 f"Line {_line(node)} passes the limit of {MOST_STEPS:,} steps or {MOST_DEPTH} levels of nesting. "
-                "Give the LogFile.txt that Studio wrote beside the capture."
+                + USE_THE_LOG
             )
 
     @contextmanager
     def doubting(self, doubt: Unknown | None) -> Iterator[None]:
-        before, self.doubt = self.doubt, self.doubt or doubt
+        before, self.condition = self.condition, self.condition or doubt
         yield
-        self.doubt = before
+        self.condition = before
 
     def block(self, node: Node | None, outer: _Scope, /, **names: Any) -> _Jump | None:
         scope, jump = outer.new_child(names), None
@@ -142,7 +149,7 @@ class _Folder:
         if jump and jump.kind == "return":
             self.doubtful_return = doubt
         elif jump:
-            self.doubt = self.doubt or doubt  # until the loop that it may have left has ended
+            self.doubtful_break = doubt
 
     def statement(self, node: Node, scope: _Scope) -> _Jump | None:
         match node.type:
@@ -159,15 +166,16 @@ class _Folder:
             case "if_statement":
                 return self.choice([node, *node.children_by_field_name("alternative")], scope)
             case "for_statement" | "while_statement" | "repeat_statement":
-                with self.doubting(None):
-                    return self.loop(node, scope)
+                before = self.doubtful_break
+                jump, self.doubtful_break = self.loop(node, scope), before
+                return jump
             case "return_statement":
                 values = [self.value(part, scope) for listed in _parts(node) for part in _parts(listed)]
                 return _Jump("return", values[0] if values else None)
             case "break_statement":
                 return _Jump("break")
             case "goto_statement":
-                self.doubt = self.doubt or Unknown("goto")
+                raise InputError(f"Line {_line(node)} has a goto, which is not followed. {USE_THE_LOG}")
         return None
 
     def assignment(self, node: Node, scope: _Scope, is_local: bool) -> None:

@@ -108,6 +108,7 @@ def _state(tree: Any) -> ChipState:
     for code in _listed(_at(radio, "rlBpmChirps")):
         if _number(code, "rlBpmChirpCfg_t", "constBpmVal", default=0):
             state.switch(chip_state.PHASE_CODES, "`rlBpmChirps`", True)
+    state.switch(chip_state.CHANGING_CHIRPS, "`rlDynChirpCfgs`", _at(radio, "rlDynChirpCfgs"))
     if not state.unsupported:
         _read_chirps(state, radio)
         adc = {name: _number(radio, "rlAdcOutCfg_t", "fmt", key) for name, key in _ADC.items()}

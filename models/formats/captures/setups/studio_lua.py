@@ -4,7 +4,7 @@ import re
 
 from mrblat.models.formats.captures.setups import chip_state
 from mrblat.models.formats.captures.setups.chip_state import ChipState, mask
-from mrblat.models.formats.captures.setups.lua_calls import Call, Unknown, studio_calls
+from mrblat.models.formats.captures.setups.lua_calls import USE_THE_LOG, Call, Unknown, studio_calls
 from mrblat.models.support.errors import InputError
 
 _ARGUMENT_COUNTS = {
@@ -20,14 +20,13 @@ _UNSUPPORTED = {
     r"(set)?advance?d?chirpconfig": chip_state.ADVANCED_CHIRPS,
     r"contstr(config|modenable)": chip_state.CONTINUOUS_WAVE,
 }
-_USE_THE_LOG = "Give the LogFile.txt that Studio wrote beside the capture."
 
 
 def read_lua(text: str, chip_number: int | None) -> ChipState:
     """TI's own scripts read the chip's number from the board, and branch on it as `partId`."""
     state = ChipState(("ar1.ChanNAdcConfig", "ar1.ProfileConfig", "ar1.ChirpConfig", "ar1.FrameConfig"))
-    started = None
-    for call in studio_calls(text, {} if chip_number is None else {"partId": float(chip_number)}):
+    started, calls = None, studio_calls(text, {} if chip_number is None else {"partId": float(chip_number)})
+    for call in _without_needless_doubt(calls):
         place, command = f"Line {call.line}: ar1.{call.name}", call.name.lower()
         if command in _ARGUMENT_COUNTS:
             _apply(state, place, command, _numbers(place, call, _ARGUMENT_COUNTS[command]))
@@ -48,9 +47,30 @@ def read_lua(text: str, chip_number: int | None) -> ChipState:
     return state
 
 
+def _without_needless_doubt(calls: list[Call]) -> list[Call]:
+    """There is a capture, so a setting under an unknown condition was made, unless the script has another for it."""
+
+    def settings(call: Call) -> list[tuple[str, object]]:
+        name, (first, last, *_) = call.name.lower(), (*call.arguments, None, None)
+        if name == "chirpconfig" and isinstance(first, float) and isinstance(last, float) and 0 <= first <= last < 512:
+            return [(name, index) for index in range(int(first), int(last) + 1)]
+        return [(name, first if name == "profileconfig" else None)]
+
+    values: dict[tuple[str, object], tuple | None] = {}
+    for call in calls:
+        own = tuple(call.arguments)
+        values |= {setting: own if values.get(setting, own) == own else None for setting in settings(call)}
+    return [
+        call._replace(depends_on=None)
+        if call.name.lower() in _ARGUMENT_COUNTS and all(map(values.get, settings(call)))
+        else call
+        for call in calls
+    ]
+
+
 def _check_one_setup(started: ChipState | None, state: ChipState) -> None:
     if started is not None and not started.has_same_chirps(state):
-        raise InputError(f"It changes the setup after it has started a capture, so it holds several. {_USE_THE_LOG}")
+        raise InputError(f"It changes the setup after it has started a capture, so it holds several. {USE_THE_LOG}")
 
 
 def _chip(name: str) -> str | None:
@@ -61,7 +81,7 @@ def _chip(name: str) -> str | None:
 
 def _numbers(place: str, call: Call, counts: tuple[int, ...]) -> list[float]:
     if unknown := call.depends_on or next((own for own in call.arguments if isinstance(own, Unknown)), None):
-        fix = "Give --board." if unknown.name == "partId" else _USE_THE_LOG
+        fix = "Give --board." if unknown.name == "partId" else USE_THE_LOG
         raise InputError(f"{place} depends on `{unknown.name}`, which is known only when the script runs. {fix}")
     if len(call.arguments) not in counts or not all(isinstance(own, float) for own in call.arguments):
         raise InputError(f"{place} needs {' or '.join(map(str, counts))} numbers, with decimal points.")

@@ -144,13 +144,14 @@ def test_encodings_and_line_ends_change_nothing(read, name):
         ("a.cfg", CFG, CFG.upper().replace(" ", "\t")),
         ("a.txt", CFG, CFG.replace("-1", "\u22121")),
         ("a.lua", LUA, LUA.replace("ar1.ProfileConfig", "AR1.profileconfig")),
+        ("a.lua", LUA, LUA.replace("ar1.ChanN", "if ready() then ar1.ChanN").replace("if partId", "end if partId")),
         ("a.txt", LOG, LOG.upper().replace(",", ";")),
         ("a.txt", LOG, LOG.replace("03-Feb-2024 10:00:00", "3 févr. 2024, 10.00")),
         ("a.txt", LOG, LOG + "API:ChirpConfig,0,0,0,0,0,0,0,2,0,\n"),  # after the capture
         ("a.txt", LOG, LOG.replace("API:SensorStart", "API:ChirpConfig,0,0,0,0,0,0,0,2,-3,\nAPI:SensorStart")),
         ("a.json", JSON, JSON.lower()),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_other_spellings_and_commands_without_effect_change_nothing(read, name, old, new):
     assert old != new
@@ -212,6 +213,8 @@ REFUSED = [
     ("a.lua", before_frame("PERIOD = 50 pcall(function() PERIOD = 9 end)"), "depends on `PERIOD`"),
     ("a.lua", before_frame("function f() if fuse then return 1 end return 2 end PERIOD = f()"), "`PERIOD`"),
     ("a.lua", before_frame("PERIOD = 50 table.remove(order)"), "depends on `table.remove`"),
+    ("a.lua", before_frame("for i = 1, 9 do PERIOD = i if a then if b then break end end end"), "on `PERIOD`"),
+    ("a.lua", LUA + "if fuse then ar1.ChirpConfig(1, 2, 0, 0, 0, 0, 0, 1, 0, 0) end", "depends on `fuse`"),
     ("a.lua", "function f() f() end f()", "levels of nesting"),
     ("a.lua", "x = " + "(" * 5000 + "1" + ")" * 5000, "levels of nesting"),
     ("a.lua", "for i = 1, 500 do for j = 1, 500 do for k = 1, 500 do end end end", "100,000 steps"),
