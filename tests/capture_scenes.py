@@ -48,11 +48,11 @@ def mixer_output(
     return size * signs[:, None] * np.exp(2j * np.pi * frequency * delay) + random[0] + 1j * random[1]
 
 
-def written(chirps, lanes=2, interleaved=False, offset=0, header=b""):
+def written(chirps, lanes=2, interleaved=None, offset=0, header=b""):
     """Each lane takes a sample in turn, and the card takes a word from each lane in turn."""
     content = b""
     for chirp in chirps:
-        stream = (chirp.T if interleaved or lanes == 4 else chirp).ravel()
+        stream = (chirp.T if (lanes == 4 if interleaved is None else interleaved) else chirp).ravel()
         if np.iscomplexobj(stream):
             on_lanes = [np.c_[stream.real, stream.imag][lane::lanes].ravel() for lane in range(lanes)]
             stream = np.transpose(on_lanes).ravel()

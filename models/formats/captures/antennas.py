@@ -35,6 +35,9 @@ def antenna_keys(
             return row, None, ["No board is named, so the receivers are a row λ/2 apart, with RX1 on the right."]
         _check_one_board(fitting, band, setup)
     board = fitting[0]
+    if setup and setup.inverts_receivers and min(board.receiver_signs) > 0 and stated.receiver_signs is None:
+        text = f"The setup inverts some receivers, as for an ODS or AOP board, but an {board.name} has none such."
+        warnings.warn(Doubt("doubtful-board", f"{text} Check --board."), DoubtfulResultWarning, stacklevel=5)
     if max(stated.transmitter_order) > len(board.transmitters) and TRANSMITTERS not in given:
         raise InputError(f"It uses TX{max(stated.transmitter_order)}, which an {board.name} lacks. Check --board.")
     keys |= {TRANSMITTERS: list(board.transmitters), RECEIVERS: list(board.receivers)}

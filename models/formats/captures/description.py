@@ -53,7 +53,7 @@ class Description(Section):
     real_samples: bool = False
     lanes: Literal[1, 2, 4] | None = None
     interleaved: bool | None = None
-    """The receiver runs faster than the sample. With four lanes it always does."""
+    """The receiver runs faster than the sample. With four lanes it does unless the samples show otherwise."""
     half_lanes: bool = False
     """Only samples 0, 1, 4, 5, … of each chirp reached the file."""
     iq_order: Annotated[Literal["iq", "qi"], AnyCase] = "iq"
@@ -127,6 +127,8 @@ def read_description(path: Path, board: str | None = None) -> Setup:
                 keys = state.description_keys() | keys
         stated = checked(keys, Description)
         antennas, used, assumed = antenna_keys(stated, named, state)
+        if state and state.test_signal:
+            state.assumed.append(f"{state.test_signal} replaces the echoes by the chip's test signal.")
         found = {
             "board": used.name if used else None,
             "assumed": assumed + (state.assumed if state else []),

@@ -10,7 +10,7 @@ from mrblat.models.formats.captures.layouts import Layout
 from mrblat.models.formats.captures.seams import seams_of
 from mrblat.models.support.errors import InputError
 
-_LAYOUTS = (Layout(2, False), Layout(1, False), Layout(4, True), Layout(2, True), Layout(1, True))
+_LAYOUTS = (Layout(2, False), Layout(1, False), Layout(4, False), Layout(4, True), Layout(2, True), Layout(1, True))
 _STRETCH_ROWS = 32
 _CLEARLY_SHARPER = 1.5  # times the other layout's peakedness
 _CLEARLY_MIRRORED = 10.0  # the far half's energy above the noise, over the near half's
@@ -105,9 +105,9 @@ def _seen_layout(values: np.ndarray, expected: Layout, stated: Setup) -> Layout 
                 "DCA1000's LVDS mode to the board's lanes (2 for xWR16xx, 18xx and 68xx), and capture again."
             )
         return Layout(4, True, expected.offset_binary)
-    if stated.real_samples:
-        return None
-    layouts = [own._replace(offset_binary=expected.offset_binary) for own in _LAYOUTS]
+    # Real samples lie in the same order on any lanes.
+    kinds = [expected._replace(interleaved=own) for own in (False, True)] if stated.real_samples else _LAYOUTS
+    layouts = [own._replace(offset_binary=expected.offset_binary) for own in kinds]
     spectra = {
         own: _spectrum(own.chirps(values, stated))
         for own in layouts
@@ -127,6 +127,8 @@ def _seen_layout(values: np.ndarray, expected: Layout, stated: Setup) -> Layout 
     alike, unlike = best(expected.interleaved), best(not expected.interleaved)
     if is_clearly_better(unlike, alike):
         return unlike
+    if stated.real_samples:
+        return None
     rivals = [own for own in spectra if own.lanes not in (1, alike.lanes)]
     is_telling = all(is_clearly_better(alike, own) or spectra[alike].beats(spectra[own]) for own in rivals)
     return alike if is_telling or alike != expected else None
@@ -176,10 +178,12 @@ def _check_open_to(seen: Layout, expected: Layout, stated: Setup) -> None:
     keeps_grouping = seen.interleaved == expected.interleaved
     if stated.lanes is None and (keeps_grouping or seen.lanes == 4 or stated.interleaved is None):
         return
+    if seen.lanes == expected.lanes == 4 and not stated.interleaved:
+        return
     if seen.lanes == 1 and keeps_grouping and not stated.states_lanes:
         return
     keys = [f"`lanes = {seen.lanes}`"] * (seen.lanes != expected.lanes)
-    keys += [f"`interleaved = {str(seen.interleaved).lower()}`"] * (seen.lanes < 4 and not keeps_grouping)
+    keys += [f"`interleaved = {str(seen.interleaved).lower()}`"] * (seen[:2] != (4, True) and not keeps_grouping)
     if seen.lanes == expected.lanes:
         conflict = f"Its receivers are {'' if seen.interleaved else 'not '}interleaved, against its description."
     else:

@@ -1,8 +1,8 @@
 """From a capture's 16-bit words to samples, after TI's application report SWRA581B and its rawDataReader.m.
 
 Each lane carries whole samples, I and then Q, and the capture card takes one word from each lane in turn. So one lane
-gives I Q I Q, two give I I Q Q, and four give I I I I Q Q Q Q. With four, each lane is one receiver, and unused lanes
-hold zeros.
+gives I Q I Q, two give I I Q Q, and four give I I I I Q Q Q Q. With four, the receivers are usually interleaved: each
+lane is one receiver, and unused lanes hold zeros.
 """
 
 from typing import NamedTuple
@@ -42,7 +42,7 @@ class Layout(NamedTuple):
             parts = values.reshape(-1, 2, self.lanes).transpose(1, 0, 2)
             real, imaginary = parts if stated.iq_order == "iq" else parts[::-1]
             stream = real + np.complex64(1j) * imaginary
-        if self.lanes == 4:
+        if self.lanes == 4 and self.interleaved:
             by_lane, enabled = stream.reshape(-1, samples, 4).transpose(0, 2, 1), np.array(stated.receivers) - 1
             # Receivers fill the lanes from the first, unless the lanes were mapped to match them.
             is_mapped = np.nan_to_num(by_lane[:, enabled[-1]]).any()

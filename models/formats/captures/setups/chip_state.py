@@ -45,6 +45,8 @@ class ChipState:
     inverts_receivers: bool = False
     chirp_headers: str | None = None
     """The place that switches them on."""
+    test_signal: str | None = None
+    """Likewise."""
     assumed: list[str] = field(default_factory=list)
 
     def set(self, kind: str, place: str, **values: float) -> None:

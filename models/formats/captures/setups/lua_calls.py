@@ -12,9 +12,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import tree_sitter_lua
-from tree_sitter import Language, Node, Parser
+from tree_sitter import Node
 
+from mrblat.models.formats.captures.setups.lua_syntax import line_of, parts_of, syntax_tree, text_of
 from mrblat.models.support.errors import InputError
 
 MOST_STEPS = 100_000
@@ -36,6 +36,8 @@ _Scope = ChainMap[str, Any]
 class Unknown:
     name: str
     """The variable or call that it stems from."""
+    complaint: str | None = None
+    """Why it is refused if a setting depends on it, where that is not for lack of a run."""
 
 
 class Call(NamedTuple):
@@ -51,8 +53,8 @@ class _Table:
         self.entries: dict[Any, Any] = {}
         self.spoilt: Unknown | None = None
 
-    def get(self, key: Any, name: str) -> Any:
-        return self.spoilt or (key if isinstance(key, Unknown) else self.entries.get(key, Unknown(name)))
+    def get(self, key: Any) -> Any:
+        return self.spoilt or (key if isinstance(key, Unknown) else self.entries.get(key))
 
     def sequence(self) -> Iterator[tuple[float, Any]]:
         index = 1.0
@@ -73,27 +75,10 @@ class _Jump(NamedTuple):
 
 
 def studio_calls(text: str, known: dict[str, float]) -> list[Call]:
-    """Every `ar1.NAME(...)` in order. `known` stands in for variables that the script reads from the hardware."""
-    root = Parser(Language(tree_sitter_lua.language())).parse(text.encode(errors="replace")).root_node
-    if root.has_error:
-        while faulty := next((child for child in root.children if child.has_error), None):
-            root = faulty
-        raise InputError(f"Line {_line(root)} is not valid Lua. Check its brackets, quotes and keywords.")
+    """Every `ar1.NAME(...)` and `dofile` in order. `known` stands in for what the script reads from the hardware."""
     folder = _Folder(known)
-    folder.block(root, ChainMap())
+    folder.block(syntax_tree(text), ChainMap())
     return folder.calls
-
-
-def _line(node: Node) -> int:
-    return node.start_point[0] + 1
-
-
-def _text(node: Node) -> str:
-    return (node.text or b"").decode(errors="replace")
-
-
-def _parts(node: Node | None) -> list[Node]:
-    return [child for child in (node.named_children if node else ()) if child.type not in ("comment", "attribute")]
 
 
 def _field(node: Node, name: str) -> Any:
@@ -122,7 +107,7 @@ class _Folder:
         self.steps += steps
         if self.steps > MOST_STEPS or self.depth > MOST_DEPTH:
             raise InputError(
-                f"Line {_line(node)} passes the limit of {MOST_STEPS:,} steps or {MOST_DEPTH} levels of nesting. "
+                f"Line {line_of(node)} passes the limit of {MOST_STEPS:,} steps or {MOST_DEPTH} levels of nesting. "
                 + USE_THE_LOG
             )
 
@@ -135,7 +120,9 @@ class _Folder:
     def block(self, node: Node | None, outer: _Scope, /, **names: Any) -> _Jump | None:
         scope, jump = outer.new_child(names), None
         self.depth += 1
-        for statement in _parts(node):
+        if node:
+            self.count(node, node.child_count // 8)  # comments take time too
+        for statement in parts_of(node):
             self.count(statement)
             if jump := self.statement(statement, scope):
                 break
@@ -154,7 +141,7 @@ class _Folder:
     def statement(self, node: Node, scope: _Scope) -> _Jump | None:
         match node.type:
             case "variable_declaration":
-                self.assignment(_parts(node)[0], scope, is_local=True)
+                self.assignment(parts_of(node)[0], scope, is_local=True)
             case "assignment_statement":
                 self.assignment(node, scope, is_local=False)
             case "function_declaration":
@@ -170,26 +157,27 @@ class _Folder:
                 jump, self.doubtful_break = self.loop(node, scope), before
                 return jump
             case "return_statement":
-                values = [self.value(part, scope) for listed in _parts(node) for part in _parts(listed)]
+                values = [self.value(part, scope) for listed in parts_of(node) for part in parts_of(listed)]
                 return _Jump("return", values[0] if values else None)
             case "break_statement":
                 return _Jump("break")
             case "goto_statement":
-                raise InputError(f"Line {_line(node)} has a goto, which is not followed. {USE_THE_LOG}")
+                raise InputError(f"Line {line_of(node)} has a goto, which is not followed. {USE_THE_LOG}")
         return None
 
     def assignment(self, node: Node, scope: _Scope, is_local: bool) -> None:
-        targets, sources = (node, None) if node.type == "variable_list" else _parts(node)
-        names, values = _parts(targets), [self.value(part, scope) for part in _parts(sources)]
+        targets, sources = (node, None) if node.type == "variable_list" else parts_of(node)
+        names, values = parts_of(targets), [self.value(part, scope) for part in parts_of(sources)]
         if len(values) > len(names):
-            raise InputError(f"Line {_line(node)} seems to have a comma inside a number. Write 1.5 and 1500.")
+            complaint = f"Line {line_of(node)} seems to have a comma inside a number. Write 1.5 and 1500."
+            values = [Unknown(text_of(name), complaint) for name in names]
         for index, name in enumerate(names):
-            absent = Unknown(_text(name)) if values else None  # a call can return several values
+            absent = Unknown(text_of(name)) if values else None  # a call can return several values
             self.assign(name, values[index] if index < len(values) else absent, scope, is_local)
 
     def assign(self, target: Node, value: Any, scope: _Scope, is_local: bool) -> None:
         if target.type == "identifier":
-            name = _text(target)
+            name = text_of(target)
             owner = scope.maps[0] if is_local else next((own for own in scope.maps if name in own), scope.maps[-1])
             is_certain = is_local or not self.doubt or (isinstance(value, float) and owner.get(name) == value)
             owner[name] = value if is_certain else Unknown(name)
@@ -203,7 +191,7 @@ class _Folder:
 
     def key(self, node: Node, scope: _Scope) -> Any:
         name = _field(node, "field") or _field(node, "method")
-        return self.value(name, scope) if node.type == "bracket_index_expression" else _text(name)
+        return self.value(name, scope) if node.type == "bracket_index_expression" else text_of(name)
 
     def choice(self, branches: list[Node], scope: _Scope) -> _Jump | None:
         doubt = None
@@ -222,8 +210,8 @@ class _Folder:
 
     def loop(self, node: Node, scope: _Scope) -> _Jump | None:
         body, clause = _field(node, "body"), _field(node, "clause")
-        names = [] if clause is None else [_text(name) for name in self.loop_names(clause)]
-        rounds = Unknown(f"the loop of line {_line(node)}") if clause is None else self.rounds(clause, scope)
+        names = [] if clause is None else [text_of(name) for name in self.loop_names(clause)]
+        rounds = Unknown(f"the loop of line {line_of(node)}") if clause is None else self.rounds(clause, scope)
         if isinstance(rounds, Unknown):
             with self.doubting(rounds):
                 if clause is None:
@@ -238,16 +226,16 @@ class _Folder:
         return None
 
     def loop_names(self, clause: Node) -> list[Node]:
-        return [_field(clause, "name")] if clause.type == "for_numeric_clause" else _parts(_parts(clause)[0])
+        return [_field(clause, "name")] if clause.type == "for_numeric_clause" else parts_of(parts_of(clause)[0])
 
     def rounds(self, clause: Node, scope: _Scope) -> Iterator[tuple[Any, ...]] | Unknown:
-        unknown = Unknown(f"the loop of line {_line(clause)}")
+        unknown = Unknown(f"the loop of line {line_of(clause)}")
         if clause.type == "for_generic_clause":
-            source = _parts(_parts(clause)[1])[0]
-            is_list = source.type == "function_call" and _text(_field(source, "name")) == "ipairs"
-            tables = [self.value(part, scope) for part in _parts(_field(source, "arguments"))] if is_list else []
+            source = parts_of(parts_of(clause)[1])[0]
+            is_list = source.type == "function_call" and text_of(_field(source, "name")) == "ipairs"
+            tables = [self.value(part, scope) for part in parts_of(_field(source, "arguments"))] if is_list else []
             return tables[0].spoilt or tables[0].sequence() if tables and isinstance(tables[0], _Table) else unknown
-        first, last, step = (*(self.value(part, scope) for part in _parts(clause)[1:]), 1.0)[:3]
+        first, last, step = (*(self.value(part, scope) for part in parts_of(clause)[1:]), 1.0)[:3]
         if not all(isinstance(own, float) for own in (first, last, step)) or not step:
             return unknown
         count = (last - first) / step
@@ -255,7 +243,7 @@ class _Folder:
         return ((first + index * step,) for index in range(math.floor(count) + 1)) if abs(count) < 512 else unknown
 
     def value(self, node: Node, scope: _Scope) -> Any:
-        self.count(node)
+        self.count(node, 1 + (node.end_byte - node.start_byte) // _LONGEST_TEXT)
         self.depth += 1
         value = self.expression(node, scope)
         self.depth -= 1
@@ -265,21 +253,22 @@ class _Folder:
         match node.type:
             case "number":
                 try:
-                    return float.fromhex(_text(node)) if _text(node)[:2].lower() == "0x" else float(_text(node))
+                    return float.fromhex(text_of(node)) if text_of(node)[:2].lower() == "0x" else float(text_of(node))
                 except (ValueError, OverflowError):
-                    return Unknown(_text(node)[:40])
+                    return Unknown(text_of(node)[:40])
             case "string":
-                return "".join(map(_text, _parts(node)))[:_LONGEST_TEXT]
+                return "".join(map(text_of, parts_of(node)))[:_LONGEST_TEXT]
             case "true" | "false" | "nil":
                 return {"true": True, "false": False, "nil": None}[node.type]
             case "identifier":
-                value = scope.get(name := _text(node), Unknown(name))
-                return self.known.get(name, Unknown(name)) if isinstance(value, Unknown) else value
+                value = scope.get(name := text_of(node), Unknown(name))
+                is_open = isinstance(value, Unknown) and not value.complaint
+                return self.known.get(name, Unknown(name)) if is_open else value
             case "parenthesized_expression":
-                return self.value(_parts(node)[0], scope)
+                return self.value(parts_of(node)[0], scope)
             case "dot_index_expression" | "bracket_index_expression" | "method_index_expression":
-                table, key, name = self.value(_field(node, "table"), scope), self.key(node, scope), _text(node)[:40]
-                return table.get(key, name) if isinstance(table, _Table) else Unknown(name)
+                table, key, name = self.value(_field(node, "table"), scope), self.key(node, scope), text_of(node)[:40]
+                return table.get(key) if isinstance(table, _Table) else Unknown(name)
             case "table_constructor":
                 return self.table(node, scope)
             case "function_definition":
@@ -290,15 +279,15 @@ class _Folder:
                 return self.unary(node, self.value(_field(node, "operand"), scope))
             case "binary_expression":
                 return self.binary(node, scope)
-        return Unknown(_text(node)[:40])
+        return Unknown(text_of(node)[:40])
 
     def table(self, node: Node, scope: _Scope) -> _Table:
         table, index = _Table(), 0.0
-        for entry in _parts(node):
+        for entry in parts_of(node):
             if (name := _field(entry, "name")) is None:
                 key: Any = (index := index + 1)
             else:
-                key = self.value(name, scope) if entry.children[0].type == "[" else _text(name)
+                key = self.value(name, scope) if entry.children[0].type == "[" else text_of(name)
             if isinstance(key, Unknown):
                 table.spoilt = key
             table.entries[key] = self.value(_field(entry, "value"), scope)
@@ -315,7 +304,7 @@ class _Folder:
             case "#", _Table():
                 self.count(node, len(operand.entries))
                 return operand.spoilt or float(len(list(operand.sequence())))
-        return Unknown(_text(node)[:40])
+        return Unknown(text_of(node)[:40])
 
     def binary(self, node: Node, scope: _Scope) -> Any:
         sign = next(child.type for child in node.children if not child.is_named)
@@ -333,16 +322,18 @@ class _Folder:
         if sign in _OPERATORS and isinstance(left, float) and isinstance(right, float):
             with suppress(ArithmeticError, ValueError):
                 return _OPERATORS[sign](left, right)
-        return Unknown(_text(node)[:40])
+        return Unknown(text_of(node)[:40])
 
     def call(self, node: Node, scope: _Scope) -> Any:
-        name = "".join(_text(_field(node, "name"))[:80].split())
-        arguments = [self.value(part, scope) for part in _parts(_field(node, "arguments"))]
+        name = "".join(text_of(_field(node, "name"))[:80].split())
+        arguments = [self.value(part, scope) for part in parts_of(_field(node, "arguments"))]
         if name.lower().startswith("ar1."):
-            self.calls.append(Call(_line(node), name[4:], arguments, self.doubt))
+            self.calls.append(Call(line_of(node), name[4:], arguments, self.doubt))
             # A command returns 0 when it succeeds, and there would be no capture if it had not.
             is_query = name[4:].lower().startswith(("read", "get", "is", "calling"))
             return Unknown(name) if is_query else 0.0
+        if name == "dofile":
+            self.calls.append(Call(line_of(node), name, arguments, self.doubt))
         if isinstance(function := self.value(_field(node, "name"), scope), _Function):
             is_method = _field(node, "name").type == "method_index_expression"
             owner = [self.value(_field(_field(node, "name"), "table"), scope)] if is_method else []
@@ -359,7 +350,7 @@ class _Folder:
         return Unknown(name)
 
     def inlined(self, function: _Function, arguments: list[Any], absent: Unknown | None = None) -> Any:
-        names = [_text(name) for name in _parts(_field(function.node, "parameters"))]
+        names = [text_of(name) for name in parts_of(_field(function.node, "parameters"))]
         if (own := _field(function.node, "name")) is not None and own.type == "method_index_expression":
             names.insert(0, "self")
         given = dict.fromkeys(names, absent) | dict(zip(names, arguments, strict=False))

@@ -35,7 +35,9 @@ def read_cfg(text: str) -> ChipState:
     for number, (name, *words) in enumerate(lines, 1):
         place, command = f"Line {number}: {name}", name.lower()
         if command == "comprangebiasandrxchanphase":
-            state.inverts_receivers = "-1" in words[1::2] and set(words[2::2]) == {"0"}
+            state.inverts_receivers |= "-1" in words[1::2] and set(words[2::2]) == {"0"}
+        elif command == "antphaserot":
+            state.inverts_receivers |= "-1" in words
         elif command in _LEAST_ARGUMENTS:
             _apply(state, place, command, _numbers(place, words, _LEAST_ARGUMENTS[command]))
         elif command == "advchirpcfg":
@@ -60,8 +62,9 @@ def _numbers(place: str, words: list[str], least: int) -> list[float]:
 
 def _apply(state: ChipState, place: str, command: str, values: list[float]) -> None:
     match command, values:
-        case "channelcfg", [receivers, *_]:
+        case "channelcfg", [receivers, _, *cascading]:
             state.set("channels", place, receivers=receivers)
+            state.switch(chip_state.CASCADE, place, any(cascading[:1]))
         case "adccfg", [bits, form, *_]:
             state.set("adc", place, bits=bits, format=form)
         case "adcbufcfg", [*_, swap, interleaving, _]:  # newer SDKs put a subframe first

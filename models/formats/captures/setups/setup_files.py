@@ -15,6 +15,8 @@ from mrblat.models.support.errors import InputError
 
 def read_setup_file(path: Path, board: Board | None) -> ChipState:
     text, suffix = read_text(path, 1), path.suffix.lower()
+    if not text.strip():
+        raise InputError("It is empty. Give the file that set the board up.")
     if suffix == ".cfg":
         return read_cfg(text)
     if suffix == ".json" or text.lstrip().startswith("{"):

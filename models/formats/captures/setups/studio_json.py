@@ -51,15 +51,17 @@ def _parsed(text: str) -> Any:
         return json.loads(text, parse_int=float, object_pairs_hook=_lower_case)
     except json.JSONDecodeError as error:
         raise InputError(
-            f"Line {error.lineno} is not valid JSON: {error.msg}. Numbers need decimal points, and text plain quotes."
+            f"Line {error.lineno} is not valid JSON: {error.msg}. JSON has decimal points and plain quotes, and no "
+            "comments or trailing commas."
         ) from None
 
 
 def _lower_case(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
-        if table.setdefault(key.lower(), value) != value:
+        if key.lower() in table and table[key.lower()] != value:
             raise InputError(f"`{key:.60}` is given twice. Keep one.")
+        table[key.lower()] = value
     return table
 
 
@@ -96,7 +98,7 @@ def _state(tree: Any) -> ChipState:
     state = ChipState(("`rlChanCfg_t`", "`rlProfileCfg_t`", "`rlChirpCfg_t`", "`rlFrameCfg_t`"))
     radio, stream = _at(devices[0], "rfConfig"), _at(devices[0], "rawDataCaptureConfig")
     waveform = str(_at(radio, "waveformType")).lower()
-    state.switch(chip_state.CASCADE, "`mmWaveDevices`", len(devices) > 1)
+    state.switch(chip_state.CASCADE, "`mmWaveDevices`", len(devices) > 1 or _at(radio, "rlChanCfg_t", "cascading"))
     state.switch(chip_state.ADVANCED_FRAMES, "`waveformType`", waveform.startswith("advancedframe"))
     state.switch(chip_state.ADVANCED_CHIRPS, "`waveformType`", re.search("adv(anced)?chirp", waveform))
     state.switch(chip_state.CONTINUOUS_WAVE, "`waveformType`", waveform.startswith("cont"))
@@ -108,6 +110,8 @@ def _state(tree: Any) -> ChipState:
     for code in _listed(_at(radio, "rlBpmChirps")):
         if _number(code, "rlBpmChirpCfg_t", "constBpmVal", default=0):
             state.switch(chip_state.PHASE_CODES, "`rlBpmChirps`", True)
+    if _at(radio, "rlDynPerChirpPhShftCfgs"):
+        state.switch(chip_state.PHASE_CODES, "`rlDynPerChirpPhShftCfgs`", True)
     state.switch(chip_state.CHANGING_CHIRPS, "`rlDynChirpCfgs`", _at(radio, "rlDynChirpCfgs"))
     if not state.unsupported:
         _read_chirps(state, radio)

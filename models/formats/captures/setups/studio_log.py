@@ -80,6 +80,8 @@ def _apply(state: ChipState, place: str, command: str, values: list[int]) -> Non
 def _switch_modes(state: ChipState, place: str, command: str, fields: list[str], previous: str) -> None:
     if command == "advancedframeconfig":  # Studio repeats each plain frame as an advanced one of one subframe
         state.switch(chip_state.ADVANCED_FRAMES, place, previous != "frameconfig" or fields[0] != "1")
+    elif command == "enabletestsource":
+        state.test_signal = place if fields[0] != "0" else None
     elif re.match("cont(str|mode)", command):
         state.switch(chip_state.CONTINUOUS_WAVE, place, True)
     elif re.search("bpmchirp|perchirpphase", command) and set(fields[2:]) != {"0"}:
@@ -87,10 +89,10 @@ def _switch_modes(state: ChipState, place: str, command: str, fields: list[str],
 
 
 def _convert_frequencies(state: ChipState, band_ghz: int | None) -> None:
-    if band_ghz is None and state.profiles:
-        if state.chip is None:
-            raise InputError("It does not name the chip, on which its unit of frequency depends. Give --board.")
+    if state.chip is not None:  # over the board's band, so that a wrong board is refused and rescales nothing
         band_ghz = 60 if re.match("(?i).wrl?6", state.chip) else 77
+    elif band_ghz is None and state.profiles:
+        raise InputError("It does not name the chip, on which its unit of frequency depends. Give --board.")
     step_ghz = (2.7 if band_ghz == 60 else 3.6) / 2**26
     for profile in state.profiles.values():
         profile.values["start"] *= step_ghz

@@ -7,6 +7,7 @@ from mrblat.models.formats.captures.setups.chip_state import ChipState, mask
 from mrblat.models.formats.captures.setups.lua_calls import USE_THE_LOG, Call, Unknown, studio_calls
 from mrblat.models.support.errors import InputError
 
+MOST_SETTINGS = 2000
 _ARGUMENT_COUNTS = {
     "channadcconfig": (10, 11),
     "profileconfig": (18, 23),
@@ -26,24 +27,31 @@ def read_lua(text: str, chip_number: int | None) -> ChipState:
     """TI's own scripts read the chip's number from the board, and branch on it as `partId`."""
     state = ChipState(("ar1.ChanNAdcConfig", "ar1.ProfileConfig", "ar1.ChirpConfig", "ar1.FrameConfig"))
     started, calls = None, studio_calls(text, {} if chip_number is None else {"partId": float(chip_number)})
+    if sum(call.name.lower() in _ARGUMENT_COUNTS for call in calls) > MOST_SETTINGS:
+        raise InputError(f"It passes the limit of {MOST_SETTINGS:,} settings. {USE_THE_LOG}")
+    is_changed = True
     for call in _without_needless_doubt(calls):
         place, command = f"Line {call.line}: ar1.{call.name}", call.name.lower()
         if command in _ARGUMENT_COUNTS:
             _apply(state, place, command, _numbers(place, call, _ARGUMENT_COUNTS[command]))
-        elif command == "startframe":
+            is_changed = True
+        elif command == "startframe" and is_changed:
             _check_one_setup(started, state)
-            started = started or state.copy()
+            started, is_changed = started or state.copy(), False
         elif re.fullmatch("setperchirpphaseshifterconfig|(set)?bpm(chirp)?config", command):
-            if any(own != 0 for own in call.arguments[2:]):
+            _check_known(place, call.arguments[2:])
+            if any(call.arguments[2:]):
                 state.switch(chip_state.PHASE_CODES, place, True)
         elif command in ("selectchipversion", "downloadbssfw") and not call.depends_on and call.arguments:
             state.chip = _chip(str(call.arguments[0])) or state.chip
         elif command in ("enabletestsource", "disabletestsource"):
-            state.assumed = [f"{place} replaces the echoes by the chip's test signal."] * command.startswith("enable")
+            state.test_signal = place if command.startswith("enable") else None
         for pattern, mode in _UNSUPPORTED.items():
             if re.fullmatch(pattern, command):
                 state.switch(mode, place, True)
     _check_one_setup(started, state)
+    if loading := next((call for call in calls if call.name == "dofile"), None):
+        state.assumed.append(f"The files that the script loads, as on line {loading.line}, change no setting.")
     return state
 
 
@@ -79,10 +87,16 @@ def _chip(name: str) -> str | None:
     return found[0] if found else None
 
 
-def _numbers(place: str, call: Call, counts: tuple[int, ...]) -> list[float]:
-    if unknown := call.depends_on or next((own for own in call.arguments if isinstance(own, Unknown)), None):
+def _check_known(place: str, values: list[object]) -> None:
+    if unknown := next((own for own in values if isinstance(own, Unknown)), None):
         fix = "Give --board." if unknown.name == "partId" else USE_THE_LOG
-        raise InputError(f"{place} depends on `{unknown.name}`, which is known only when the script runs. {fix}")
+        raise InputError(
+            unknown.complaint or f"{place} depends on `{unknown.name}`, which is known only when the script runs. {fix}"
+        )
+
+
+def _numbers(place: str, call: Call, counts: tuple[int, ...]) -> list[float]:
+    _check_known(place, [call.depends_on, *call.arguments])
     if len(call.arguments) not in counts or not all(isinstance(own, float) for own in call.arguments):
         raise InputError(f"{place} needs {' or '.join(map(str, counts))} numbers, with decimal points.")
     return call.arguments
@@ -107,4 +121,4 @@ def _apply(state: ChipState, place: str, command: str, values: list[float]) -> N
             state.switch(chip_state.ADVANCED_FRAMES, place, False)
             state.switch(chip_state.CONTINUOUS_WAVE, place, False)
         case "datapathconfig", [_, content, _]:
-            state.switch(chip_state.OTHER_DATA, place, content % 256 != 1)
+            state.switch(chip_state.OTHER_DATA, place, content % 256 not in (0, 1))  # early scripts give 0

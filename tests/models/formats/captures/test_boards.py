@@ -39,6 +39,15 @@ def test_half_an_array_that_runs_against_the_default_half_is_flagged(tmp_path):
     assert not np.allclose(abs(peaks(recording)[1]), BEARING, atol=2)
 
 
+@pytest.mark.parametrize("line", ["compRangeBiasAndRxChanPhase 0 1 0 -1 0 -1 0 1 0", "antPhaseRot 1 -1 -1 1"])
+def test_a_board_that_lacks_the_setups_inverted_receivers_is_flagged(tmp_path, line):
+    setup = cfg("xWR68xx", start=60, more=line)
+    content = written(mixer_output("xwr6843ods", start=60))
+    with pytest.warns(DoubtfulResultWarning, match="inverts some receivers.*Check --board"):
+        imported(tmp_path, content, setup, board="xwr6843isk")
+    assert_right(imported(tmp_path, content, setup, board="xwr6843ods"))
+
+
 def test_an_aop_platform_names_its_board(tmp_path):
     chirps = {"order": (1, 2, 3), "start": 60}
     assert_right(imported(tmp_path, written(mixer_output("xwr6843aop", **chirps)), cfg("xWR68xx_AOP", **chirps)))

@@ -8,6 +8,7 @@ from capture_scenes import assert_right, cfg, mixer_output, written
 
 from mrblat.models import InputError, import_captures
 from mrblat.models.formats.captures.description import read_description
+from mrblat.models.formats.captures.setups import lua_syntax
 
 pytestmark = pytest.mark.quick
 USUAL = {
@@ -145,13 +146,15 @@ def test_encodings_and_line_ends_change_nothing(read, name):
         ("a.txt", CFG, CFG.replace("-1", "\u22121")),
         ("a.lua", LUA, LUA.replace("ar1.ProfileConfig", "AR1.profileconfig")),
         ("a.lua", LUA, LUA.replace("ar1.ChanN", "if ready() then ar1.ChanN").replace("if partId", "end if partId")),
+        ("a.lua", LUA, "UNUSED = 29,982\nar1.DataPathConfig(1, 0, 0)\n" + LUA),
+        ("a.lua", LUA, "shifts = {0, 0} ar1.SetPerChirpPhaseShifterConfig(0, 0, shifts[0], shifts[1])\n" + LUA),
         ("a.txt", LOG, LOG.upper().replace(",", ";")),
         ("a.txt", LOG, LOG.replace("03-Feb-2024 10:00:00", "3 févr. 2024, 10.00")),
         ("a.txt", LOG, LOG + "API:ChirpConfig,0,0,0,0,0,0,0,2,0,\n"),  # after the capture
         ("a.txt", LOG, LOG.replace("API:SensorStart", "API:ChirpConfig,0,0,0,0,0,0,0,2,-3,\nAPI:SensorStart")),
         ("a.json", JSON, JSON.lower()),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_other_spellings_and_commands_without_effect_change_nothing(read, name, old, new):
     assert old != new
@@ -175,6 +178,30 @@ def test_the_last_setup_that_a_log_started_counts(read):
     assert (found.samples, "several setups" in found.assumed[-1]) == (128, True)
 
 
+def test_a_log_that_names_its_chip_is_not_rescaled_to_a_wrong_board(read):
+    with pytest.raises(InputError, match="start at 60 GHz"):
+        read("a.txt", "API:select_chip_version,IWR6843,0,\n" + as_log(**USUAL | {"start": 60}), "xwr1843")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "assumed"),
+    [
+        ("a.lua", "dofile('more.lua')\n" + LUA, "files that the script loads, as on line 1"),
+        ("a.lua", "ar1.EnableTestSource(1)\n" + LUA, "test signal"),
+        ("a.txt", "API:EnableTestSource,1,1,0,\n" + LOG, "test signal"),
+    ],
+    ids=range(3),
+)
+def test_what_a_setup_leaves_in_doubt_is_said(read, name, text, assumed):
+    assert assumed in read(name, text).assumed[-1]
+
+
+def test_much_that_is_not_lua_is_refused_before_the_parser_has_recovered(read, monkeypatch):
+    monkeypatch.setattr(lua_syntax, "MOST_SECONDS", 0.05)
+    with pytest.raises(InputError, match="not valid Lua, or takes over"):
+        read("a.lua", "a b ) end " * 5000)
+
+
 def test_the_four_transmitter_forms_of_studios_commands(read):
     lua = """ar1.ChanNAdcConfig(1, 1, 1, 1, 0, 1, 1, 1, 2, 0, 0)
     ar1.ProfileConfig(0, 77, 9, 5, 40, 0, 0, 0, 0, 0, 0, 0, 0, 30, 0, 200, 8000, 0, 0, 30, 0, 0, 0)
@@ -193,6 +220,13 @@ REFUSED = [
     ("a.cfg", "channelCfg 7 3 0\nchirpComnCfg 8 0 0 256 4 28 0\nframeCfg 2 0 200 64 250 0", "low-power device"),
     ("a.cfg", "dfeDataOutputMode 3\n" + CFG.replace("frameCfg", "advFrameCfg"), "advanced frames"),
     ("a.cfg", "dfeDataOutputMode 2\nchannelCfg 15 1 0", "continuous mode"),
+    ("a.cfg", CFG.replace("15 7 0", "15 7 1 15 7 2"), "a cascade of"),
+    ("a.json", JSON.replace('"rxChannelEn"', '"cascading": 1, "rxChannelEn"'), "cascade of several"),
+    ("a.json", JSON.replace('"rlChirps"', '"rlDynPerChirpPhShftCfgs": [{}], "rlChirps"'), "codes the transmitters"),
+    ("a.lua", LUA + "ar1.SetPerChirpPhaseShifterConfig(0, 0, 0, 32, 0)", "BPM or DDM"),
+    ("a.lua", LUA + "ar1.SetPerChirpPhaseShifterConfig(0, 0, 0, shift, 0)", "depends on `shift`"),
+    ("a.lua", "ar1.DataPathConfig(1, 1, 0)\n" * 2001, "2,000 settings"),
+    ("a.lua", f"for i = 1, 500 do x = '{'a' * 500_000}' end", "limit of 100,000 steps"),
     ("a.cfg", CFG + "bpmCfg -1 1 0 1", "BPM"),
     ("a.cfg", CFG + "lvdsStreamCfg -1 1 4 0", "quality data"),
     ("a.cfg", CFG.replace("40 0 0", "40 0 1024"), "shifts the transmitters' phases"),
@@ -225,6 +259,8 @@ REFUSED = [
     ("a.json", '{"DCA1000Config": {"lvdsMode": 2}}', "the capture card, not the radar"),
     ("a.json", JSON.replace("5.0", "5,0"), "not valid JSON"),
     ("a.json", JSON.replace('"numLoops"', '"numFrames": 3, "numLoops"'), "given twice"),
+    ("a.json", JSON.replace("5.0", "NaN"), "not a finite number"),
+    ("a.json", " ", "is empty"),
     ("a.json", "[" * 100_000, "nested over 32 deep"),
     ("a.xml", "<config/>", "XML is not supported"),
 ]
