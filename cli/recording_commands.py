@@ -41,13 +41,16 @@ def import_(
     out: RecordingOut,
     config: Config = None,
     board: BoardName = None,
+    remove_background: Annotated[
+        bool, typer.Option("--remove-background", help="Subtract what stands still, before the loops are added.")
+    ] = False,
     quiet: Quiet = False,
 ) -> None:
     """Convert TI DCA1000 raw captures to a recording."""
     from mrblat.models.formats.captures.importer import read_captures
 
     prepare_file(out, RECORDING_SUFFIXES)
-    imported = read_captures(captures, config, board, progress=not quiet)
+    imported = read_captures(captures, config, board, remove_background, progress=not quiet)
     _save(imported.recording, out)
     for assumption in imported.assumed:
         print(f"Assumed: {assumption}")

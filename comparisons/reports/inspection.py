@@ -38,9 +38,10 @@ def inspect_files(
         recording = load_recording(files[0])
         sections, assumed = [f"{files[0]}: {recording}"], _recording_defaults(recording)
     else:
-        imported = read_captures(files, config, board, progress, MOST_PULSES)
+        imported = read_captures(files, config, board, remove_background, progress, MOST_PULSES)
         recording, sections, assumed = imported.recording, _capture_sections(imported), imported.assumed
         assumed += ["The radar is at (0, 0) and faces +y."] * (not imported.stated.radars)
+        remove_background = False  # it is gone, and the mean of what moves would be drawn as a ghost
     recording = recording if gate is None else gate_range(recording, *gate)
     radars, views = recording.iq.shape[1], []
     with progress_bar("inspect", min(radars, MOST_RADARS), "radar", progress) as bar:
@@ -124,6 +125,8 @@ def _figure(recording: Recording, views: list[Overview | None]) -> Figure:
         by_bearing.set(title="bearing, at the strongest range", xlabel="time (s)", ylabel="← left   degrees   right →")
         plan.quiver(*place, *facing, angles="xy", scale=10, width=0.006, zorder=3)
         plan.plot(*place, "o", color="gold", markeredgecolor="k", zorder=4, label=None if radar else "radar")
+        if len(views) > 1:
+            plan.annotate(str(radar), place, xytext=(0, 7), textcoords="offset points", ha="center")
         if view is None:
             continue
         _draw(by_range, view, view.ranges, view.range_power, view.peak_range)

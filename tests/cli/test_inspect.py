@@ -22,6 +22,7 @@ def test_a_capture_shows_its_target_and_what_was_assumed(run):
     assert status == 0
     assert re.search(r"first +2\.00 m, \+(19\.8|20\.0)° \(right of boresight\).*\n +last +2\.11 m", out)
     assert re.search(r"Assumed: The setup's xWR18xx is on TI's xwr1843.*\nAssumed: a\.bin: The layout is 1 lane", out)
+    assert "Assumed: The target is the strongest echo" in out
     assert Path("a-inspect.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -44,7 +45,12 @@ def test_the_walk_through_up_to_its_fit(run):
     gains = np.exp(1j * np.array([0, 0.5, 1, 1.5]))[:, None]  # which turn the bearing by 2° until they are calibrated
     reflector = mixer_output(ranges=np.full(FRAMES, np.hypot(0.5, 1.5)), bearing=np.rad2deg(np.arctan2(0.5, 1.5)))
     Path("reflector_Raw_0.bin").write_bytes(written(reflector * gains))
-    Path("adc_data_Raw_0.bin").write_bytes(written(mixer_output() * gains))
+    # Its phase turns from chirp to chirp, which is undone only if the stronger wall is removed first.
+    target = mixer_output() * np.exp(0.7j * np.arange(4 * FRAMES))[:, None, None]
+    wall = mixer_output(ranges=np.full(FRAMES, 3.5), size=900, seed=1)
+    Path("adc_data_Raw_0.bin").write_bytes(written((target + wall) * gains))
+    look = "inspect adc_data_Raw_0.bin --config board.cfg --board xwr1843 --remove-background"
+    assert re.search(r"first +2\.00 m.*\n +last +2\.11 m", run(look)[1])
     steps = [words for words in command_lines(text("measured-data.md")) if words[0] in ("import", "clean")]
     assert [run(" ".join(words))[0] for words in steps] == [0, 0, 0]
     assert_right(load_recording("clean.nc"))

@@ -53,7 +53,7 @@ class Description(Section):
     real_samples: bool = False
     lanes: Literal[1, 2, 4] | None = None
     interleaved: bool | None = None
-    """The receiver runs faster than the sample. With four lanes it does unless the samples show otherwise."""
+    """The receiver runs faster than the sample. With four lanes, False counts only if the samples show it."""
     half_lanes: bool = False
     """Only samples 0, 1, 4, 5, … of each chirp reached the file."""
     iq_order: Annotated[Literal["iq", "qi"], AnyCase] = "iq"

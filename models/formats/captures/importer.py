@@ -25,6 +25,10 @@ from mrblat.models.support.progress import progress_bar
 _DOPPLER_OVERSAMPLING = 16
 _CLEARLY_ALIASED = 1.2  # the beam's power over that of the slowest speed
 _SAME_TIME = 1e-3  # of a frame period
+_STRONGEST = (
+    "The target is the strongest echo, at whose speed the loops are added. If it moves and walls are stronger, that "
+    "can cancel it: give --remove-background."
+)
 
 
 class Import(NamedTuple):
@@ -36,7 +40,10 @@ class Import(NamedTuple):
     @property
     def assumed(self) -> list[str]:
         """What neither the user nor the setup file stated."""
-        return self.stated.assumed + [f"{own.paths[0].name}: {text}" for own in self.sources for text in own.assumed]
+        stated = self.stated
+        found = [f"{own.paths[0].name}: {text}" for own in self.sources for text in own.assumed]
+        follows_clutter = stated.loops > 1 and stated.combine_loops == "doppler" and not stated.remove_background
+        return stated.assumed + found + [_STRONGEST] * follows_clutter
 
 
 def import_captures(
@@ -44,20 +51,23 @@ def import_captures(
     config: PathLike | None = None,
     *,
     board: str | None = None,
+    remove_background: bool = False,
     progress: bool = False,
 ) -> Recording:
     """Read TI DCA1000 raw captures, one for each radar.
 
     `config` is a mmWave SDK .cfg, a Lua script, JSON export or LogFile.txt of mmWave Studio, or a TOML description.
     Without it, the LogFile.txt beside the first capture is read. `board` names TI's board, such as "xwr1843".
+    `remove_background` subtracts what stands still before the loops are added, so that they add up for what moves.
     """
-    return read_captures(captures, config, board, progress).recording
+    return read_captures(captures, config, board, remove_background, progress).recording
 
 
 def read_captures(
     captures: PathLike | Sequence[PathLike],
     config: PathLike | None,
     board: str | None,
+    remove_background: bool,
     progress: bool,
     most_pulses: int | None = None,
 ) -> Import:
@@ -67,6 +77,7 @@ def read_captures(
         raise InputError("Give at least one raw capture (.bin).")
     config = existing_file(config or log_beside(paths[0]), "the board's setup file, or a TOML description")
     stated = read_description(config, board)
+    stated = stated.model_copy(update={"remove_background": True}) if remove_background else stated
     placements = stated.radars or [Placement(position_m=[0, 0])]
     firsts, sources = paths if len(paths) == len(placements) else first_parts(paths), []
     for path in firsts if len(firsts) == len(placements) else ():

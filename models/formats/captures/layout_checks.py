@@ -10,7 +10,7 @@ from mrblat.models.formats.captures.layouts import Layout
 from mrblat.models.formats.captures.seams import seams_of
 from mrblat.models.support.errors import InputError
 
-_LAYOUTS = (Layout(2, False), Layout(1, False), Layout(4, False), Layout(4, True), Layout(2, True), Layout(1, True))
+_LAYOUTS: tuple[Layout, ...] = (Layout(2, False), Layout(1, False), Layout(4, True), Layout(2, True), Layout(1, True))
 _STRETCH_ROWS = 32
 _CLEARLY_SHARPER = 1.5  # times the other layout's peakedness
 _CLEARLY_MIRRORED = 10.0  # the far half's energy above the noise, over the near half's
@@ -54,6 +54,8 @@ def checked_layout(words: np.ndarray, stated: Setup) -> tuple[Layout, list[str]]
     if layout != expected or stated.lanes is None:
         _check_open_to(layout, expected, stated)
         found.append(f"The layout is {layout.spelt(stated)}, as the samples show.")
+    elif layout.interleaved and stated.interleaved is False and len(stated.receivers) > 1:
+        found.append("The receivers are interleaved, as is usual on four lanes, though the setup says otherwise.")
     if stated.check_layout and not stated.real_samples:
         _check_iq_order(layout.chirps(values, stated), stated)
     return layout, found
@@ -105,8 +107,11 @@ def _seen_layout(values: np.ndarray, expected: Layout, stated: Setup) -> Layout 
                 "DCA1000's LVDS mode to the board's lanes (2 for xWR16xx, 18xx and 68xx), and capture again."
             )
         return Layout(4, True, expected.offset_binary)
-    # Real samples lie in the same order on any lanes.
-    kinds = [expected._replace(interleaved=own) for own in (False, True)] if stated.real_samples else _LAYOUTS
+    if expected.lanes == 4 == receivers and _has_quarter_seams(expected.chirps(values, stated)):
+        return expected._replace(interleaved=False)
+    kinds = _LAYOUTS
+    if stated.real_samples:  # which lie in the same order on any lanes
+        kinds = (expected,) if expected.lanes == 4 else (Layout(expected.lanes, False), Layout(expected.lanes, True))
     layouts = [own._replace(offset_binary=expected.offset_binary) for own in kinds]
     spectra = {
         own: _spectrum(own.chirps(values, stated))
@@ -132,6 +137,13 @@ def _seen_layout(values: np.ndarray, expected: Layout, stated: Setup) -> Layout 
     rivals = [own for own in spectra if own.lanes not in (1, alike.lanes)]
     is_telling = all(is_clearly_better(alike, own) or spectra[alike].beats(spectra[own]) for own in rivals)
     return alike if is_telling or alike != expected else None
+
+
+def _has_quarter_seams(chirps: np.ndarray) -> bool:
+    """As where four receivers in turn are taken for interleaved ones. Their spectra are too alike to tell."""
+    height = seams_of(chirps[:256], True).height
+    quarters = np.arange(1, 4) * len(height) // 4
+    return bool((np.maximum(height, np.roll(height, -1))[quarters] > 1).all())
 
 
 def _comes_in_pairs(rows: np.ndarray) -> bool | None:
@@ -178,7 +190,7 @@ def _check_open_to(seen: Layout, expected: Layout, stated: Setup) -> None:
     keeps_grouping = seen.interleaved == expected.interleaved
     if stated.lanes is None and (keeps_grouping or seen.lanes == 4 or stated.interleaved is None):
         return
-    if seen.lanes == expected.lanes == 4 and not stated.interleaved:
+    if seen.lanes == expected.lanes == 4 and stated.interleaved is False:
         return
     if seen.lanes == 1 and keeps_grouping and not stated.states_lanes:
         return

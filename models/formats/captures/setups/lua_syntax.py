@@ -11,7 +11,8 @@ MOST_SECONDS = 1.0  # of CPU time. A long script takes a hundredth of that
 
 
 def syntax_tree(text: str) -> Node:
-    source, parser = text.encode(errors="replace"), Parser(Language(tree_sitter_lua.language()))
+    source = text.replace("\xa0", " ").encode(errors="replace")  # as copied from a web page
+    parser = Parser(Language(tree_sitter_lua.language()))
     _check_parses_in_time(parser, source)
     root = parser.parse(source).root_node
     if root.has_error:

@@ -55,6 +55,14 @@ def test_every_form_gives_the_same_samples(tmp_path, plain, form):
     assert np.array_equal(imported(tmp_path, *FORMS[form]).iq, plain)
 
 
+def test_four_lanes_keep_their_order_in_a_cluttered_scene_at_boresight(tmp_path):
+    random = np.random.default_rng(0)
+    room = sum(mixer_output(ranges=np.full(FRAMES, own), bearing=0, noise=2) for own in random.uniform(0.2, 1, 12))
+    for interleaved in (True, False):
+        iq = imported(tmp_path, written(room, 4, interleaved), cfg("xWR14xx"), 'combine_loops = "first"').iq
+        assert np.array_equal(iq[:, 0], room.round().conj().reshape(FRAMES, 2, 8, 128)[:, 0])
+
+
 def test_loud_signed_words_are_not_taken_for_offset_binary(tmp_path):
     assert_right(imported(tmp_path, written(mixer_output(size=31000))))
 

@@ -148,13 +148,15 @@ def test_encodings_and_line_ends_change_nothing(read, name):
         ("a.lua", LUA, LUA.replace("ar1.ChanN", "if ready() then ar1.ChanN").replace("if partId", "end if partId")),
         ("a.lua", LUA, "UNUSED = 29,982\nar1.DataPathConfig(1, 0, 0)\n" + LUA),
         ("a.lua", LUA, "shifts = {0, 0} ar1.SetPerChirpPhaseShifterConfig(0, 0, shifts[0], shifts[1])\n" + LUA),
+        ("a.lua", LUA, LUA.replace(" ", "\xa0")),
+        ("a.json", JSON, JSON.replace('"rxChannelEn"', '"cascading": "0", "rxChannelEn"')),
         ("a.txt", LOG, LOG.upper().replace(",", ";")),
         ("a.txt", LOG, LOG.replace("03-Feb-2024 10:00:00", "3 févr. 2024, 10.00")),
         ("a.txt", LOG, LOG + "API:ChirpConfig,0,0,0,0,0,0,0,2,0,\n"),  # after the capture
         ("a.txt", LOG, LOG.replace("API:SensorStart", "API:ChirpConfig,0,0,0,0,0,0,0,2,-3,\nAPI:SensorStart")),
         ("a.json", JSON, JSON.lower()),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_other_spellings_and_commands_without_effect_change_nothing(read, name, old, new):
     assert old != new
