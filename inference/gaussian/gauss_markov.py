@@ -7,10 +7,11 @@ Its precision is block-tridiagonal. The factorisation runs backwards, as an info
 It never forms G⁻ᵀΛ_aG⁻¹, which grows as Δt⁻⁴ and would swamp the data where two pulses are close.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mrblat.inference.gaussian import small_matrices as sm
@@ -19,6 +20,8 @@ from mrblat.inference.gaussian.state_algebra import Matrix, following, step_prec
 from mrblat.models.kinematics import noise_gain, transition
 from mrblat.models.prior import Prior
 from mrblat.models.support.programs.program import program
+
+_UPPER_HALF = np.triu(np.ones((4, 4))) - np.eye(4) / 2
 
 
 class Sites(NamedTuple):
@@ -116,55 +119,65 @@ def factorise(
 ) -> GaussMarkov:
     """`condition` for 4×4 messages. A state that is not `linked` to the one before it has a flat prior."""
     scale = jnp.where(linked, (noise_gain(interval) / jnp.sqrt(process_precision)).T, 1.0)
-    matrix = transition(interval) * linked
-    information = _future_information(information, scale, matrix)
-    gain, root, scaled_root = _conditionals(information, scale, matrix)
+    gain, root = _conditionals(information, linked / scale**2, transition(interval) * linked)
     shift = sm.affine_recursion(sm.shifted(sm.transpose(gain), -1), shift, True)
     offset = sm.apply(sm.transpose(root), shift)
-    return GaussMarkov(gain, root, offset, jnp.sum(offset**2) / 2 + jnp.log(sm.diagonal(scaled_root).prod(0)).sum())
-
-
-def _conditionals(information: Array, scale: Array, matrix: Array) -> tuple[Array, Array, Array]:
-    """A_n, C_n and C_n over the process noise sd, from the information that pulses n onwards hold on φ_n."""
-    linked = jnp.eye(4)[..., None] * matrix[0, 0]  # T is zero where a state has no predecessor
-    scaled_root = sm.inverse_root(linked + scale[:, None] * information * scale)
-    root = scale[:, None] * scaled_root
-    kept = linked - sm.multiply(root, sm.transpose(root), information)
-    return sm.multiply(kept, matrix), root, scaled_root
+    return GaussMarkov(gain, root, offset, jnp.sum(offset**2) / 2 + jnp.log((sm.diagonal(root) / scale).prod(0)).sum())
 
 
 @jax.custom_vjp
 @one_kernel
-def _future_information(information: Array, scale: Array, matrix: Array) -> Array:
-    """J_{n−1} = site_{n−1} + Tᵀ (J_n⁻¹ + Q_n)⁻¹ T, where J_n may be singular."""
+def _conditionals(information: Array, process_information: Array, matrix: Array) -> tuple[Array, Array]:
+    """A_n and C_n, from the information J_n that pulses n onwards hold on φ_n, which may be singular:
 
-    def step(later: Array, terms: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    C_n C_nᵀ = (Q_n⁻¹ + J_n)⁻¹,   A_n = C_n C_nᵀ Q_n⁻¹ T,   J_{n−1} = site_{n−1} + Tᵀ (J_n⁻¹ + Q_n)⁻¹ T.
+
+    Q⁻¹ and T are zero where a state has no predecessor.
+    """
+
+    def step(later: Array, terms: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         site, process_information, forward = terms
-        here = blurred = later + site
-        for i in range(4):  # Q is diagonal, so it is four rank-one updates
+        blurred, kept, columns = later + site, jnp.eye(4), []
+        for i in range(4):  # Q is diagonal, so each component's noise integrates out by a rank-one update
             # Without the barrier, XLA's fusion recomputes each update inside the next.
-            blurred = jax.lax.optimization_barrier(blurred)
-            blurred = blurred - jnp.outer(blurred[i], blurred[i]) / (process_information[i] + blurred[i, i])
-        passed = sm.multiply(forward.T, blurred, forward)
-        return (passed + passed.T) / 2, here
+            blurred, kept = jax.lax.optimization_barrier((blurred, kept))
+            variance = 1 / (process_information[i] + blurred[i, i])
+            columns.append(kept[:, i] * jnp.sqrt(variance))
+            kept = kept - jnp.outer(kept[:, i], blurred[i]) * variance
+            blurred = blurred - jnp.outer(blurred[i], blurred[i]) * variance
+        passed = jnp.where(forward[0, 0] > 0, sm.multiply(forward.T, blurred, forward), 0)
+        return (passed + passed.T) / 2, (sm.multiply(kept, forward), jnp.stack(columns, axis=1))
 
-    terms = jax.tree.map(sm.batch_first, (information, scale**-2, matrix))
-    return sm.batch_last(jax.lax.scan(step, jnp.zeros((4, 4)), terms, reverse=True)[1])
-
-
-def _information_forward(information: Array, scale: Array, matrix: Array) -> tuple[Array, tuple[Array, ...]]:
-    future = _future_information(information, scale, matrix)
-    return future, (future, scale, matrix)
+    terms = jax.tree.map(sm.batch_first, (information, process_information, matrix))
+    return jax.tree.map(sm.batch_last, jax.lax.scan(step, jnp.zeros((4, 4)), terms, reverse=True)[1])
 
 
-def _information_adjoint(saved: tuple[Array, ...], cotangent: Array) -> tuple[Array, Array, None]:
-    # dJ_{n−1} = d site + A_nᵀ (dJ_n − J_n dQ_n J_n) A_n, so the adjoint is a covariance recursion.
-    future, scale, matrix = saved
-    gain = _conditionals(future, scale, matrix)[0]
-    adjoint = sm.congruence_recursion(gain, (cotangent + sm.transpose(cotangent)) / 2)
-    passed = sm.multiply(future, gain)
-    by_variance = -sm.diagonal(sm.multiply(passed, sm.shifted(adjoint, 1), sm.transpose(passed)))
-    return adjoint, 2 * scale * by_variance, None
+def _conditionals_forward(information: Array, process_information: Array, matrix: Array) -> tuple[Any, Any]:
+    found = _conditionals(information, process_information, matrix)
+    return found, (*found, matrix)
 
 
-_future_information.defvjp(_information_forward, _information_adjoint)
+@one_kernel
+def _conditionals_adjoint(saved: tuple[Array, ...], cotangents: tuple[Array, ...]) -> tuple[Array, Array, None]:
+    """One pass forwards, where autodiff's is many times slower. With W = T − A, and Φ the upper half of a matrix:
+
+    dC = −C Φ(Cᵀ (dJ + dQ⁻¹) C),   dA = C Cᵀ (dQ⁻¹ W − dJ A),   dJ_{n−1} = d site + Aᵀ dJ A + Wᵀ dQ⁻¹ W.
+    """
+
+    def times(left: Array, right: Array) -> Array:
+        return jax.lax.optimization_barrier(sm.multiply(left, right))
+
+    def step(earlier: Array, terms: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        gain, root, forward, by_gain, by_root = terms
+        through_root = -times(root, times(times(root.T, by_root) * _UPPER_HALF, root.T))
+        through_gain, lost = times(root, times(root.T, by_gain)), forward - gain
+        by_site = through_root + times(times(gain, earlier) - through_gain, gain.T)
+        by_site = (by_site + by_site.T) / 2
+        by_process = sm.diagonal(through_root) + sm.apply((through_gain + times(lost, earlier)) * lost, jnp.ones(4))
+        return by_site, (by_site, by_process)
+
+    found = jax.lax.scan(step, jnp.zeros((4, 4)), jax.tree.map(sm.batch_first, (*saved, *cotangents)))[1]
+    return sm.batch_last(found[0]), sm.batch_last(found[1]), None
+
+
+_conditionals.defvjp(_conditionals_forward, _conditionals_adjoint)
