@@ -173,14 +173,14 @@ def step_precision(process_precision: Float[Array, " 4"], interval: Array, linke
     return Matrix(pp=process_precision[:2, None] * 4 * rate**2, vv=process_precision[2:, None] * rate)
 
 
-def gauss_seidel(covariance: Covariance, gradient: Vector, coupling: Matrix, backward: bool) -> Vector:
-    """δ_n = covariance_n (gradient_n + coupling_n δ_{n−1}) for n = 0, 1, … in turn, or from the other end."""
+def gauss_seidel(covariance: Covariance, gradient: Vector, coupling: Matrix, backward: bool, first: Any = 0) -> Vector:
+    """δ_n = covariance_n (gradient_n + coupling_n δ_{n−1}) from n = `first` on, or back to it. The rest is 0."""
     pulses = len(covariance.xy)
 
     @one_kernel
-    def run(terms: tuple[Covariance, Vector, Matrix]) -> Array:
+    def run(terms: tuple[Covariance, Vector, Matrix], first: Array) -> Array:
         def step(count: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-            (neighbour, changes), pulse = carry, pulses - 1 - count if backward else count
+            (neighbour, changes), pulse = carry, pulses - 1 - count if backward else first + count
             covariance, gradient, coupling = jax.tree.map(
                 lambda term: jax.lax.dynamic_index_in_dim(term, pulse, -1, False, allow_negative_indices=False), terms
             )
@@ -188,6 +188,6 @@ def gauss_seidel(covariance: Covariance, gradient: Vector, coupling: Matrix, bac
             column = change.stacked()
             return change, jax.lax.dynamic_update_index_in_dim(changes, column, pulse, 1, allow_negative_indices=False)
 
-        return jax.lax.fori_loop(0, pulses, step, (Vector.of(jnp.zeros(4)), jnp.zeros((4, pulses))))[1]
+        return jax.lax.fori_loop(0, pulses - first, step, (Vector.of(jnp.zeros(4)), jnp.zeros((4, pulses))))[1]
 
-    return Vector.of(run((covariance, gradient, coupling)))
+    return Vector.of(run((covariance, gradient, coupling), jnp.asarray(first)))

@@ -218,7 +218,9 @@ def sweep(
     from_later = T_next.T @ W_next @ (following(mean) - T_next @ mean)  # (21)
     # By its turn, a state's neighbour has moved, and so has the message from it.
     coupling = T_next.T @ W_next if backward else W @ T
-    return mean + gauss_seidel(covariance, from_data + from_earlier + from_later, coupling, backward)
+    return mean + gauss_seidel(
+        covariance, from_data + from_earlier + from_later, coupling, backward, window.empty_slots
+    )
 
 
 def expected_squares(window: Window, mean: Vector, covariance: Matrix, settings: Readings) -> tuple[Vector, Vector]:

@@ -40,6 +40,11 @@ class Window(NamedTuple):
         """Whether the slot has a predecessor in the window."""
         return sm.shifted(self.filled, 1)
 
+    @property
+    def empty_slots(self) -> Array:
+        """How many there are before the oldest pulse."""
+        return jnp.sum(~self.filled)
+
     def slots(self, chosen: int | slice) -> "Window":
         return jax.tree.map(lambda field: field[..., chosen], self)
 
