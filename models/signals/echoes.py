@@ -102,9 +102,16 @@ def spline_basis(wavenumber: Any, spacing: Any, knots: int) -> Any:
     """
     xp = wavenumber.__array_namespace__()
     step = wavenumber[:, None] * spacing
-    basis = xp.exp(1j * step * (xp.arange(knots) - _KNOTS_BEFORE_ZERO))
+    basis = phase_ramps(-_KNOTS_BEFORE_ZERO * step, step, knots)
     # The last taps are zero, so that the profile fades to nothing past the range gate.
-    return basis / xp.sinc(step / (2 * np.pi)) ** SPLINE_TAPS * (xp.arange(knots) < knots - SPLINE_TAPS)
+    return basis * (xp.sinc(step / (2 * np.pi)) ** -SPLINE_TAPS * (xp.arange(knots) < knots - SPLINE_TAPS))
+
+
+def phase_ramps(first: Any, step: Any, count: int) -> Any:
+    """exp(j(first + step · n)) for n below `count`, from columns (row, 1). Two short tables spare most of the sines."""
+    xp, short = step.__array_namespace__(), math.isqrt(count) + 1
+    coarse, fine = xp.exp(1j * (first + step * short * xp.arange(short))), xp.exp(1j * step * xp.arange(short))
+    return (coarse[:, :, None] * fine[:, None]).reshape(len(step), -1)[:, :count]
 
 
 def knot_ranges(spacing: float, knots: int) -> np.ndarray:

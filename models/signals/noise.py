@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from mrblat.models.signals.echoes import phase_ramps
+
 _OVERSAMPLING = 4
 _REMOVED_TERMS = 3  # the echo and its first two derivatives in range, which absorb the grid's error
 _LEAST_LEVEL_CHANGE = 0.15
@@ -72,12 +74,15 @@ def _profile_energy(
     matched: np.ndarray, wavenumber: np.ndarray, gate: tuple[float, float]
 ) -> tuple[np.ndarray, np.ndarray]:
     """A grid of ranges, and the energy (pulse, range) over channels."""
-    grid = np.arange(*gate, 2 * np.pi / np.ptp(wavenumber) / _OVERSAMPLING)
+    step = 2 * np.pi / np.ptp(wavenumber) / _OVERSAMPLING
+    grid = np.arange(*gate, step)
     rows = matched.reshape(-1, len(wavenumber))
     energy = []
-    for part in np.array_split(grid, 1 + len(grid) * max(rows.shape) // _MOST_GRID_ENTRIES):
-        profile = rows @ np.exp(1j * np.outer(wavenumber, part))
-        energy.append(np.sum(np.abs(profile.reshape(*matched.shape[:2], -1)) ** 2, axis=1))
+    for part in np.array_split(grid, min(len(grid), 1 + len(grid) * max(rows.shape) // _MOST_GRID_ENTRIES)):
+        profile = rows @ phase_ramps(wavenumber[:, None] * part[0], wavenumber[:, None] * step, len(part))
+        parts = profile.view(float).reshape(*matched.shape[:2], -1)
+        squares = np.einsum("pmr,pmr->pr", parts, parts)
+        energy.append(squares[:, ::2] + squares[:, 1::2])
     return grid, np.concatenate(energy, axis=1)
 
 

@@ -1,15 +1,15 @@
 """From a recording to `Echoes`: whiten, match to the template, and keep the range profiles."""
 
-import itertools
 import math
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrblat.models.signals.echoes import SPLINE_TAPS, Echoes, Sensors, spline_basis
+from mrblat.models.signals.echoes import SPLINE_TAPS, Echoes, Sensors, phase_ramps, spline_basis
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT, facing_vector
 from mrblat.models.signals.noise import estimate_noise_variance
+from mrblat.models.signals.padding import aligned_zeros
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError
 from mrblat.models.support.limits import MOST_APERTURE, MOST_ARRAY_BYTES, check_bytes
@@ -20,6 +20,8 @@ _ERROR_IN_NOISE_SDS = 0.03  # the same error, relative to the noise, for the str
 _FINEST_ERROR = 1e-8
 _MOST_NOISE_MISMATCH_DB = 1.0
 _CHUNK_SAMPLES = 2**20
+_CACHED_SAMPLES = 2**16  # so few stay in the processor's cache between two passes
+_ROWS_FOR_SPEED = 128  # of a matrix product
 _PULSES_TO_ESTIMATE_NOISE, _PULSES_TO_CHECK_NOISE = 256, 8
 
 
@@ -116,23 +118,53 @@ class Reducer(NamedTuple):
         """`iq` (pulse, radar, channel, sample) is read a few pulses at a time."""
         (pulses, radars, channels, samples), knots = iq.shape, self.basis.shape[-1]
         sensors: Any = self.sensors
-        profiles = _aligned_zeros((pulses, radars, knots, 2, channels))
+        profiles = aligned_zeros((pulses, radars, knots, 2, channels))
         share = np.zeros((pulses, radars, channels))
         slope_mean, slope_covariance = np.zeros((pulses, radars, 2)), np.zeros((pulses, radars, 2, 2))
-        for radar, chunk in itertools.product(range(radars), _chunks(pulses, channels * max(samples, knots))):
-            part = _samples(iq, chunk, radar, self.samples[radar])
-            missing = np.isnan(part)
-            part[missing], energy = 0, ~missing * (sensors.spectrum[radar] / channels)
-            share[chunk, radar] = energy.sum(-1)
-            slope_mean[chunk, radar], slope_covariance[chunk, radar] = _slope_moments(
-                energy, -sensors.wavenumber[radar], 2 * np.pi * sensors.elements[radar]
-            )
-            profile = part.reshape(-1, part.shape[-1]) @ self.basis[radar]
-            profile = profile.reshape(len(part), channels, knots).transpose(0, 2, 1)
-            profile /= np.sqrt(np.maximum(channels * share[chunk, radar].sum(1), 1e-300))[:, None, None]
-            profiles[chunk, radar, :, 0], profiles[chunk, radar, :, 1] = profile.real, profile.imag
+        chunks = _chunks(pulses, channels * max(samples, knots), least=math.ceil(_ROWS_FOR_SPEED / channels))
+        for radar in range(radars):
+            whole = np.tile(sensors.spectrum[radar] / channels, (1, channels, 1))
+            slopes = (-sensors.wavenumber[radar], 2 * np.pi * sensors.elements[radar])
+            to_profiles = _Mirrored.of(self.basis[radar], sensors.wavenumber[radar] * sensors.spacing[radar])
+            for chunk in chunks:
+                part, energy = _samples(iq, chunk, radar, self.samples[radar]), whole
+                if np.isnan(part.view(float).min()):
+                    missing = np.isnan(part)
+                    part[missing], energy = 0, ~missing * whole
+                share[chunk, radar] = energy.sum(-1)
+                slope_mean[chunk, radar], slope_covariance[chunk, radar] = _slope_moments(energy, *slopes)
+                scale = np.maximum(channels * energy.sum((1, 2)), 1e-300) ** -0.5
+                to_profiles.apply(part, scale, profiles[chunk, radar])
         fields: tuple[Any, ...] = (time, sensors, profiles, share, slope_mean, slope_covariance)
         return Echoes(*fields)
+
+
+class _Mirrored(NamedTuple):
+    """One radar's basis about its middle knot. Mirrored knots share a cosine and a sine, which halves the work."""
+
+    first: int
+    middle: int
+    end: int
+    filter: np.ndarray
+    """(sample): the basis at the middle."""
+    waves: np.ndarray
+    """(2, offset, sample): the cosine and sine of each sample's phase at an offset from there."""
+
+    @classmethod
+    def of(cls, basis: np.ndarray, step: np.ndarray) -> "_Mirrored":
+        used = np.flatnonzero(basis[0])
+        first, middle, end = used[0], used[len(used) // 2], used[-1] + 1
+        ramps = phase_ramps(0, step[:, None], middle - first + 1).T
+        return cls(first, middle, end, basis[:, middle].copy(), np.stack([ramps.real, ramps.imag]))
+
+    def apply(self, iq: np.ndarray, scale: np.ndarray, profiles: np.ndarray) -> None:
+        """Fill `profiles` (pulse, knot, 2, channel) from `iq` (pulse, channel, sample) times each pulse's `scale`."""
+        iq *= self.filter * scale[:, None, None]
+        parts = np.stack([iq.real, iq.imag], axis=1).reshape(-1, iq.shape[-1])
+        products = (self.waves.reshape(-1, iq.shape[-1]) @ parts.T).reshape(2, -1, len(iq), 2, iq.shape[1])
+        even, odd = products[0], products[1, :, :, ::-1] * np.array([[-1.0], [1.0]])  # times j
+        profiles[:, self.first : self.middle + 1] = (even - odd)[::-1].swapaxes(0, 1)
+        profiles[:, self.middle : self.end] = (even + odd)[: self.end - self.middle].swapaxes(0, 1)
 
 
 def _elements(recording: Recording) -> np.ndarray:
@@ -146,21 +178,18 @@ def _elements(recording: Recording) -> np.ndarray:
     return elements
 
 
-def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """On a 64-byte boundary, where JAX on a CPU shares an array instead of copying it."""
-    memory = np.zeros(math.prod(shape) + 8)
-    first = -memory.ctypes.data % 64 // 8
-    return memory[first : first + math.prod(shape)].reshape(shape)
-
-
-def _chunks(pulses: int, size_of_pulse: int) -> list[slice]:
-    step = max(1, _CHUNK_SAMPLES // size_of_pulse)
+def _chunks(pulses: int, size_of_pulse: int, least: int = 1) -> list[slice]:
+    step = max(1, min(_CHUNK_SAMPLES // size_of_pulse, max(least, _CACHED_SAMPLES // size_of_pulse)))
     return [slice(first, first + step) for first in range(0, pulses, step)]
 
 
 def _samples(iq: Any, pulses: slice | np.ndarray, radar: int, samples: np.ndarray) -> np.ndarray:
     """Complex128 (pulse, channel, sample). A channel of exact zeros has no noise, so it is missing."""
-    iq = np.take(iq[pulses, radar], samples, axis=-1).astype(complex, copy=False)  # indexing would transpose the memory
+    iq = iq[pulses, radar]
+    if np.array_equal(samples, np.arange(iq.shape[-1])):
+        iq = np.array(iq, complex, order="C")
+    else:
+        iq = np.take(iq, samples, axis=-1).astype(complex, order="C", copy=False)  # indexing would transpose the memory
     suspect = ~(np.abs(iq[..., 0]) > 0)
     rows = iq[suspect]
     iq[suspect] = np.where(((rows == 0) | np.isnan(rows)).all(-1, keepdims=True), np.nan, rows)
@@ -186,9 +215,7 @@ def _band(recording: Recording, radar: int) -> _Band:
         raise InputError(f"`min_range` is past radar {radar}'s unambiguous range of {max_range:.4g} m. Lower it.")
 
     chunks = _chunks(pulses, channels * count)
-    largest = np.concatenate(
-        [np.fmax.reduce(np.abs(_samples(recording.iq, chunk, radar, samples)), axis=(1, 2)) for chunk in chunks]
-    )
+    largest = np.concatenate([_largest_parts(_samples(recording.iq, chunk, radar, samples)) for chunk in chunks])
     noise_sd, excess = _noise_sd(recording, radar, samples, template, (min_range, max_range), largest)
     whitened = template * (noise_sd.min() / noise_sd)
     kept = np.abs(whitened) ** 2 >= SUPPORT_FLOOR * np.abs(whitened).max() ** 2
@@ -203,13 +230,24 @@ def _band(recording: Recording, radar: int) -> _Band:
     centre = float(spectrum @ frequency)
     wavenumber = 4 * np.pi * (frequency - centre) / SPEED_OF_LIGHT
 
-    strongest = max(
-        np.nansum((np.abs(_samples(recording.iq, chunk, radar, samples)) / noise_sd) ** 2, axis=(1, 2)).max()
-        for chunk in chunks
-    )
+    strongest = max(_energies(_samples(recording.iq, chunk, radar, samples), noise_sd).max() for chunk in chunks)
     tolerance = np.clip(_ERROR_IN_NOISE_SDS / np.sqrt(1 + strongest), _FINEST_ERROR, INTERPOLATION_ERROR)
     spacing = _knot_spacing(spectrum, wavenumber, tolerance)
     return _Band(samples, whitened.conj() / noise_sd, spectrum, wavenumber, centre, max_range, spacing, excess)
+
+
+def _largest_parts(iq: np.ndarray) -> np.ndarray:
+    """Each pulse's largest real or imaginary part in size, which is far cheaper than a modulus. 0 if it has none."""
+    parts = iq.view(float).reshape(len(iq), -1)
+    largest = np.maximum(parts.max(1), -parts.min(1))
+    return _largest_parts(np.where(np.isnan(iq), 0, iq)) if np.isnan(largest).any() else largest
+
+
+def _energies(iq: np.ndarray, noise_sd: np.ndarray) -> np.ndarray:
+    """Of each pulse, in units of the noise."""
+    parts = (iq.view(float) * np.repeat(1 / noise_sd, 2)).reshape(len(iq), -1)
+    energies = np.vecdot(parts, parts)
+    return _energies(np.where(np.isnan(iq), 0, iq), noise_sd) if np.isnan(energies).any() else energies
 
 
 def unambiguous_range(frequency: np.ndarray) -> float:
