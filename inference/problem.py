@@ -18,6 +18,7 @@ from mrblat.models.likelihood import Amplitude, check_amplitude
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes, Sensors
+from mrblat.models.signals.padding import padded_echoes
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import reduce_with_doubts, warn_of
 from mrblat.models.support.errors import InputError
@@ -131,6 +132,12 @@ class Problem:
         return jax.device_put(self.echoes)
 
     @cached_property
+    @in_float64
+    def padded_echoes(self) -> Echoes:
+        """`device_echoes` with missing pulses at the end, up to a length that many recordings share."""
+        return jax.device_put(padded_echoes(self.echoes))
+
+    @cached_property
     def first_recorded(self) -> int:
         return int(np.argmax(self.echoes.present.any(1)))
 
@@ -146,7 +153,7 @@ class Problem:
 
     @cached_property
     def peaks(self) -> Peaks:
-        return find_peaks(self.device_echoes)
+        return find_peaks(self.padded_echoes, len(self.echoes.time))
 
     @cached_property
     def misfit(self) -> tuple[str, ...]:

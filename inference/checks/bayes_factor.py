@@ -20,6 +20,7 @@ from mrblat.models.kinematics import MarkovKinematics
 from mrblat.models.likelihood import echo_snr, log_likelihood_ratio
 from mrblat.models.prior import unchecked_prior
 from mrblat.models.signals.echoes import Echoes, track_power
+from mrblat.models.signals.padding import with_last_repeated, with_zeros
 from mrblat.models.support.programs.program import program
 
 # The test's prior, in range cells and pulses: a speed, acceleration sds, and SNRs at the farthest range.
@@ -48,11 +49,12 @@ def target_bayes_factor(problem: Problem, path: Float[np.ndarray, "pulse 2"]) ->
     floor = np.maximum(np.sum(problem.peaks.floor * present, axis=0) / np.maximum(present.sum(0), 1), 1)
     # Leaving out terms can only lower the estimate, so a slow path is spared those of the fast priors.
     paces = _PACES if is_fast(problem.echoes, path) else _PACES[:1]
-    terms = jax.device_get(
-        [_weigh(np.nan_to_num(path), white, interval, pace, floor, problem.device_echoes) for pace in paces]
-    )
+    echoes = problem.padded_echoes
+    padded = with_last_repeated(np.nan_to_num(path), len(echoes.time))
+    white = with_zeros(white.swapaxes(0, 1), len(padded)).swapaxes(0, 1)
+    terms = jax.device_get([_weigh(padded, white, interval, pace, floor, echoes) for pace in paces])
     weighted = [term[0] + np.log(weight) for term, weight in zip(terms, _PACE_WEIGHTS, strict=False)]
-    return BayesFactor(float(np.logaddexp.reduce(weighted)), *terms[0][1:])
+    return BayesFactor(float(np.logaddexp.reduce(weighted)), *(part[: len(path)] for part in terms[0][1:]))
 
 
 @program

@@ -10,6 +10,7 @@ from mrblat.inference.conditionals.strength import estimate_log_strength
 from mrblat.inference.problem import Problem
 from mrblat.models.signals.echoes import track_power
 from mrblat.models.signals.geometry import range_and_sine
+from mrblat.models.signals.padding import with_last_repeated
 from mrblat.models.support.errors import Doubt
 from mrblat.models.support.programs.program import program
 
@@ -37,7 +38,8 @@ def track_doubts(
 
     recorded = np.flatnonzero(echoes.present.any(1))
     distance, sine = range_and_sine(apparent[:, None, :2], sensors.position, sensors.facing)
-    strength = np.exp(estimate_log_strength(problem.device_echoes, problem.prior, apparent[:, :2]))
+    padded = with_last_repeated(apparent[:, :2], len(problem.padded_echoes.time))
+    strength = np.exp(estimate_log_strength(problem.padded_echoes, problem.prior, padded))
     expected = strength**2 / distance**4 * echoes.channel_share.sum(-1)
     window = np.ones(min(_OUTSHONE_WINDOW, len(recorded)))
     outshone = np.convolve(problem.peaks.is_far_above(power)[recorded].any(1), window, "valid") > len(window) / 2

@@ -44,16 +44,26 @@ def power_map(echoes: Echoes, pulse: int, radar: int) -> tuple[np.ndarray, np.nd
     """Ranges within the gate, values of sinθ, and |c|² (range, beam)."""
     spacing, (sines, steering) = float(echoes.sensors.spacing[radar]), steering_grid(echoes.sensors.elements[radar])
     rows = np.arange(1, max(2, int(np.ceil(echoes.sensors.max_range[radar] / spacing))))  # range 0 has no bearing
-    return rows * spacing, sines, np.asarray(program(beam_map)(echoes.profiles[pulse, radar], steering))[rows]
+    return rows * spacing, sines, beam_map(np.asarray(echoes.profiles)[pulse, radar], steering)[rows]
 
 
-def beam_map(profile: Float[Array, "knot 2 channel"], steering: Array) -> Float[Array, "range beam"]:
-    """|c|² of one pulse of one radar, with row g at g knot spacings. Single precision is enough for a search."""
-    rows = len(profile) - SPLINE_TAPS + 1
-    values = sum(weight * profile[tap : tap + rows] for tap, weight in enumerate(spline_weights(np.zeros(1))[0]))
-    real_steering = jnp.block([[steering.real, -steering.imag], [steering.imag, steering.real]])
-    beams = jnp.reshape(values, (rows, -1)).astype(jnp.float32) @ real_steering.astype(jnp.float32)
-    return beams[:, : steering.shape[1]] ** 2 + beams[:, steering.shape[1] :] ** 2
+def beam_map(profile: Any, steering: Any) -> Any:
+    """|c|² (..., range, beam) of NumPy or JAX profiles (..., knot, 2, channel), with row g at g knot spacings.
+
+    Single precision is enough for a search.
+    """
+    xp, rows = profile.__array_namespace__(), profile.shape[-3] - SPLINE_TAPS + 1
+    knots = profile.reshape(*profile.shape[:-2], -1).astype(xp.float32)
+    weights = spline_weights(np.zeros(1))[0, :-1].astype(np.float32)
+    values = sum(weight * knots[..., tap : tap + rows, :] for tap, weight in enumerate(weights))
+    real, imaginary = (
+        values @ xp.concatenate(parts, axis=-2).astype(xp.float32)
+        for parts in ((steering.real, steering.imag), (-steering.imag, steering.real))
+    )
+    real *= real
+    imaginary *= imaginary
+    real += imaginary
+    return real
 
 
 def strongest_cell(profile: Array, sensor: Sensors, sines: Array, steering: Array) -> Peaks:
@@ -69,12 +79,17 @@ def strongest_cell(profile: Array, sensor: Sensors, sines: Array, steering: Arra
 
 
 @program
-def _radar_peaks(echoes: Echoes, radar: int, sines: Array, steering: Array) -> Peaks:
+def _radar_peaks(echoes: Echoes, pulses: int, radar: int, sines: Array, steering: Array) -> Array:
     sensor = jax.tree.map(lambda field: field[radar], echoes.sensors)
-    return jax.lax.map(lambda pulse: strongest_cell(pulse[radar], sensor, sines, steering), echoes.profiles)
+
+    def add(pulse: Array, rows: Array) -> Array:
+        return rows.at[pulse].set(jnp.stack(strongest_cell(echoes.profiles[pulse, radar], sensor, sines, steering)))
+
+    return jax.lax.fori_loop(0, pulses, add, jnp.zeros((len(echoes.time), len(Peaks._fields))))
 
 
-def find_peaks(echoes: Echoes) -> Peaks:
+def find_peaks(echoes: Echoes, pulses: int) -> Peaks:
+    """Of the first `pulses`."""
     grids = map(steering_grid, np.asarray(echoes.sensors.elements))
-    columns = [_radar_peaks(echoes, radar, *grid) for radar, grid in enumerate(grids)]
-    return jax.tree.map(lambda *parts: np.stack(parts, axis=1), *columns)
+    columns = [_radar_peaks(echoes, pulses, radar, *grid) for radar, grid in enumerate(grids)]
+    return Peaks(*np.stack([np.asarray(own)[:pulses].T for own in columns], axis=-1))

@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float
 
 from mrblat.inference.search.clear_peaks import missed_peaks, onto_peaks
 from mrblat.inference.search.detections import Peaks
-from mrblat.inference.search.track_search import SPEEDS, search_track
+from mrblat.inference.search.particle_filter import SPEEDS
+from mrblat.inference.search.track_search import search_track
 from mrblat.models.signals.echoes import Echoes
 
 # Factors on the search's speeds and agilities, in the order of trial: up to 16 and 3 cells a pulse, and then any.

@@ -35,9 +35,9 @@ def misfit_doubts(echoes: Echoes, peaks: Peaks) -> tuple[str, ...]:
         at = (np.resize(pulses, _CHECKED_PULSES), radar)  # one size, so one compilation
         sensor = jax.tree.map(lambda field, radar=radar: field[radar], echoes.sensors)
         starts = np.stack([peaks.distance[at], peaks.sine[at]], axis=-1)
-        energy = np.asarray(_left_over(echoes.profiles[at], starts, share[at] > 0, sensor, _whitener(sensor)))[
-            : len(pulses)
-        ]
+        energy = np.asarray(
+            _left_over(np.asarray(echoes.profiles)[at], starts, share[at] > 0, sensor, _whitener(sensor))
+        )[: len(pulses)]
         # Each pulse spends one complex amplitude, and two real numbers on the place.
         freedom = np.sum(len(_CELLS) * np.sum(share[pulses, radar] > 0, axis=1) - 2)
         if energy.sum() > max(_MOST_EXCESS * freedom, gamma.isf(FALSE_MISFIT_RATE / share.shape[1], freedom)):
