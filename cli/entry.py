@@ -1,5 +1,7 @@
 """The list of commands, and the process around one: its messages, exit status and compilation cache."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -32,6 +34,9 @@ for command in (
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command. Exit with 0, or with 2 and one message for bad input."""
     keep_compilations()
+    # The libraries' imports and JAX's tracing make millions of objects that last. Looking through them takes a second.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.simplefilter("always", DoubtfulResultWarning)
         warnings.showwarning = _show_warning
