@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import jax
 
 from mrblat.comparisons.benchmarks import scale_benchmarks, speed_benchmarks
-from mrblat.comparisons.benchmarks.timing import Finding, peak_memory
+from mrblat.comparisons.benchmarks.timing import Finding, nothing_cached, peak_memory
 from mrblat.comparisons.benchmarks.waits import USUAL_WAITS, WAITS, measure_waits
 from mrblat.comparisons.reports.tables import Table, number
 from mrblat.inference.cluster import usable_cores
@@ -68,7 +69,8 @@ def bench(
             raise InputError(f"The benchmark {unknown[0]!r} needs a baseline. Give the folder of another checkout.")
         raise InputError(f"There is no benchmark {unknown[0]!r}. Choose from {', '.join(known)}.")
     if baseline is None:
-        findings = {part: _with_peak_memory(PARTS[part](quick, progress)) for part in parts}
+        with nullcontext() if quick else nothing_cached():
+            findings = {part: _with_peak_memory(PARTS[part](quick, progress)) for part in parts}
     else:
         findings = measure_waits(parts, Path(baseline), quick, progress)
     findings = {part: [found._replace(value=float(found.value)) for found in own] for part, own in findings.items()}

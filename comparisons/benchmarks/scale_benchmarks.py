@@ -10,7 +10,14 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from mrblat.comparisons.benchmarks.timing import Finding, peak_memory, resident_megabytes, timed
+from mrblat.comparisons.benchmarks.timing import (
+    Finding,
+    once,
+    peak_memory,
+    resident_megabytes,
+    settled_megabytes,
+    timed,
+)
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.methods import resolve_settings, run_method
 from mrblat.inference.network.node import RadarNode
@@ -22,47 +29,52 @@ from mrblat.models.signals.echoes import Echoes
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.support.float64 import in_float64
+from mrblat.models.support.programs.program import program
 from mrblat.models.support.progress import progress_bar
 
 _LAP = 400  # pulses
+_BASE_PULSES = 512  # neither it nor ten times it is padded, which would lower the ratio
 _LAG = 32
 _FITS = {"structured": {}, "mrblat": {"lag": _LAG}}
 _GRADIENT = "one NUTS gradient"
 
 
-def _circling(pulses: int, radars: int) -> Echoes:
+def _circling(pulses: int, radars: int) -> EchoSimulator:
     """Laps of a circle at about 8 m/s, between 150 m and 250 m from the radars."""
     seconds, rate = np.arange(pulses) / 10, 2j * np.pi * 10 / _LAP
     offset = 50 * np.exp(rate * seconds)
     states = np.c_[50 + 200j + offset, rate * offset].view(float)
-    return EchoSimulator.of(Scenario(seconds, states).with_radar_count(radars)).draw(0)
+    return EchoSimulator.of(Scenario(seconds, states).with_radar_count(radars))
 
 
-def _gradient(problem: Problem) -> Callable[[], Any]:
-    surrogate, log_joint = first_mode(problem).fit.surrogate, Partial(JointDensity.log_joint, problem.density)
-    white = {site: jax.numpy.full(shape, 0.1) for site, shape in surrogate.shapes.items()}
-    gradient = jax.jit(jax.grad(whitened_log_density, 2))
-    return lambda: gradient(log_joint, surrogate, white)
+@program
+def _gradient(log_joint: Partial, surrogate: Any, white: dict[str, Any]) -> Any:
+    return jax.grad(whitened_log_density, 2)(log_joint, surrogate, white)
 
 
 @in_float64
 def _cost(name: str, pulses: int, radars: int, cache: str | None) -> tuple[float, float]:
-    """Seconds, and the peak MB beyond those of the imports. It runs in a process of its own."""
+    """Seconds, and the peak MB of the data and the work, once all is compiled. It runs in a process of its own."""
     jax.config.update("jax_compilation_cache_dir", cache)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    before = resident_megabytes()
-    with peak_memory() as peak:
-        echoes = _circling(pulses, radars)
-        if name == _GRADIENT:
-            seconds = timed(_gradient(Problem.from_echoes(echoes)), 50).seconds
-        else:
-            settings = resolve_settings(name, _FITS[name])
-            seconds = timed(lambda: run_method(Problem.from_echoes(echoes), name, settings).seconds, 2).seconds
+    simulator = _circling(pulses, radars)
+    surrogate = first_mode(Problem.from_echoes(simulator.draw(0))).fit.surrogate if name == _GRADIENT else None
+
+    def work(echoes: Echoes) -> Callable[[], Any]:
+        if surrogate is None:
+            return lambda: run_method(Problem.from_echoes(echoes), name, resolve_settings(name, _FITS[name])).seconds
+        white = {site: jax.numpy.full(shape, 0.1) for site, shape in surrogate.shapes.items()}
+        log_joint = Partial(JointDensity.log_joint, Problem.from_echoes(echoes).density)
+        return lambda: _gradient(log_joint, surrogate, white)
+
+    seconds = timed(work(simulator.draw(0)), 50 if name == _GRADIENT else 3).seconds
+    before = settled_megabytes()
+    with peak_memory(0.001) as peak:
+        once(work(simulator.draw(0)))
     return seconds, peak[0] - before
 
 
 def scaling(quick: bool, progress: bool) -> Iterator[Finding]:
-    pulses, cache = _LAP // 10 if quick else _LAP, jax.config.values["jax_compilation_cache_dir"]
+    pulses, cache = _BASE_PULSES // 8 if quick else _BASE_PULSES, jax.config.values["jax_compilation_cache_dir"]
     sizes = {"base": (pulses, 3), "pulses": (10 * pulses, 3), "radars": (pulses, 30)}
     with (
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool,
@@ -75,7 +87,7 @@ def scaling(quick: bool, progress: bool) -> Iterator[Finding]:
                 bar.update()
             title, (seconds, megabytes) = f"mrblat, lag {_LAG}" if name == "mrblat" else name, costs.pop("base")
             yield Finding(f"{title}, {pulses} pulses and 3 radars", seconds, "s")
-            yield Finding("its peak memory beyond the imports", megabytes, "MB")
+            yield Finding("its peak memory, with the data and without compilation", megabytes, "MB")
             for label, cost in costs.items():
                 yield Finding(f"10 times the {label}: time", cost[0] / seconds, "×")
                 yield Finding(f"10 times the {label}: memory", cost[1] / megabytes, "×")
@@ -83,7 +95,7 @@ def scaling(quick: bool, progress: bool) -> Iterator[Finding]:
 
 def node_speed(quick: bool, progress: bool) -> Iterator[Finding]:
     """One node of three, on reduced data. Its peers' messages from one lap are sent again in every lap."""
-    echoes = _circling(_LAP, 3)
+    echoes = _circling(_LAP, 3).draw(0)
     data = [[echoes.select_radar(radar).select([pulse]) for pulse in range(_LAP)] for radar in range(3)]
     for calibrated, pulses in ((False, 100_000), (True, 20_000)):
         pulses, settings = 5 * _LAP if quick else pulses, {"lag": _LAG, "calibrated": calibrated}

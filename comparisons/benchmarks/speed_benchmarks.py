@@ -2,7 +2,6 @@
 
 import datetime
 import importlib.util
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,13 +10,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro.infer import NUTS, init_to_value
 
-from mrblat.comparisons.benchmarks.timing import Finding, once, timed
+from mrblat.comparisons.benchmarks.timing import Finding, Timing, once, timed
 from mrblat.comparisons.benchmarks.transcription import kinematic_matrices, plain_mrblat
 from mrblat.inference.checks.diagnostics import ess
+from mrblat.inference.cluster import usable_cores
 from mrblat.inference.gaussian.gauss_markov import Sites, condition
 from mrblat.inference.methods import resolve_settings, run_method
 from mrblat.inference.problem import Problem
-from mrblat.inference.structured.whitening import first_guess
+from mrblat.inference.result import Result
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
 from mrblat.models.signals.recording import Recording
@@ -26,8 +26,8 @@ from mrblat.models.simulation.scenario_files import load_scenario
 from mrblat.models.simulation.simulator import simulate
 from mrblat.models.support.progress import progress_bar
 
-_STOCK_SECONDS, _QUICK_STOCK_SECONDS = 60.0, 5.0
-_STOCK_WARMUP = 300
+_DRAWS, _QUICK_DRAWS = 1000, 100
+_STOCK_WARMUP = 150
 _QUICK_PULSES = 30
 
 
@@ -35,66 +35,74 @@ def _track_a(quick: bool) -> Recording:
     return simulate(load_scenario("track-a").select(slice(_QUICK_PULSES if quick else None)))
 
 
+def _first_and_warm(name: str, timing: Timing) -> Iterator[Finding]:
+    yield Finding(f"{name}: first call", timing.first, "s")
+    yield Finding(f"{name}: warm", 1e3 * timing.seconds, "ms")
+
+
 def mrblat_speed(quick: bool, progress: bool) -> Iterator[Finding]:
+    """The transcription is our own, and written to be read. It checks the answer, and is no peer in speed."""
     recording, settings = _track_a(quick), resolve_settings("mrblat")
-    start = Problem.from_recording(recording).start
-    ours = timed(lambda: run_method(Problem.from_recording(recording, start=start), "mrblat", settings), 3)
-    echoes = reduce_recording(recording)
-    reduced = timed(lambda: run_method(Problem.from_echoes(echoes, start=start), "mrblat", settings), 3)
+    ours = timed(lambda: run_method(Problem.from_recording(recording), "mrblat", settings), 5)
+    limit, problem = timed(recording.iq.sum, 9).seconds, Problem.from_recording(recording)
+    yield from _first_and_warm(f"mrblat on {len(recording.time)} pulses of A, from raw samples to checked draws", ours)
+    yield Finding("the limit: reading the samples once", 1e3 * limit, "ms")
+    yield Finding("warm mrblat over the limit", ours.seconds / limit, "×")
+    yield Finding(
+        "its reduction alone over the limit", timed(lambda: reduce_recording(recording), 5).seconds / limit, "×"
+    )
+
+    start = problem.start + problem.origin
+    ours = ours._replace(returned=run_method(Problem.from_recording(recording, start=start), "mrblat", settings))
     with progress_bar("plain loops", len(recording.time), "pulse", progress) as bar:
         seconds, (mean, covariance, _) = once(lambda: plain_mrblat(recording, start, 30, after_pulse=bar.update))
-    yield Finding(f"mrblat on {len(recording.time)} pulses of A, from raw samples to checked draws", ours.seconds, "s")
-    yield Finding("the same from reduced data, as in a study", reduced.seconds, "s")
-    yield Finding("its compilation", ours.compiling, "s")
-    yield Finding("the plain NumPy and SciPy transcription", seconds, "s")
-    yield Finding("speed-up", seconds / ours.seconds, "×")
+    yield Finding("our own transcription in plain NumPy loops, which is no peer in speed", seconds, "s")
     yield Finding("largest difference of the positions", abs(mean - ours.returned.mean)[:, :2].max(), "m")
     sd_ratio = np.sqrt(np.einsum("nii->ni", covariance)) / ours.returned.sd
     yield Finding("largest difference of the sds", 100 * abs(sd_ratio - 1).max(), "%")
 
 
 def nuts_speed(quick: bool, progress: bool) -> Iterator[Finding]:
-    """On all of A, stock NUTS is still warming up at its cap. On a short stretch it gets past that."""
-    for is_short in (True,) if quick else (False, True):
-        yield from _nuts_beside_stock(_track_a(is_short), _QUICK_STOCK_SECONDS if quick else _STOCK_SECONDS, progress)
+    """On a short stretch, where stock NUTS can finish its warm-up. Both sides' rates include theirs."""
+    recording, draws = _track_a(True), _QUICK_DRAWS if quick else _DRAWS
+
+    def problem() -> Problem:
+        return Problem.from_recording(recording, progress=progress)
+
+    ours = timed(lambda: run_method(problem(), "nuts", resolve_settings("nuts", {"draws": draws, "extensions": 0})), 1)
+    least, checks = ours.returned.diagnostics["min_bulk_ess"], "passed" if ours.returned.is_reference else "FAILED"
+    yield from _first_and_warm(f"nuts on {len(recording.time)} pulses of A, 4 chains, checks {checks}", ours)
+    yield Finding("its least bulk ESS per second, warm", least / ours.seconds, "/s")
+
+    stock = timed(_stock_chain(problem(), ours.returned, draws), 1)
+    theirs = float(np.min(ess(np.asarray(stock.returned[0])[None], "bulk"))) * usable_cores()
+    yield from _first_and_warm("stock NUTS, one chain, given the posterior's covariance as its mass matrix", stock)
+    yield Finding("its divergences", stock.returned[1].sum())
+    yield Finding("its least bulk ESS per second, warm, as if every core ran a chain", theirs / stock.seconds, "/s")
+    yield Finding("our gain in ESS per second, warm", least / ours.seconds / (theirs / stock.seconds), "×")
+    yield Finding("our gain in ESS per second, first call", least / ours.first / (theirs / stock.first), "×")
 
 
-def _nuts_beside_stock(recording: Recording, cap: float, progress: bool) -> Iterator[Finding]:
-    def run(method: str, **changes: Any) -> Any:
-        problem = Problem.from_recording(recording, progress=progress)
-        return run_method(problem, method, resolve_settings(method, changes))
+def _stock_chain(problem: Problem, posterior: Result, count: int) -> Callable[[], Any]:
+    """NUTS on the model itself, with what a perfect warm-up would find: a typical start and a dense mass matrix."""
+    draws = {name: values.reshape(-1, *values.shape[2:]) for name, values in posterior.draws.items()}
+    draws["state"] = draws["state"] - np.r_[problem.origin, 0, 0]
+    free = np.c_[np.log(draws["precision"]), draws["state"].reshape(len(draws["state"]), -1), np.log(draws["strength"])]
+    kernel = NUTS(
+        radar_model,
+        init_strategy=init_to_value(values={name: values[-1] for name, values in draws.items()}),
+        dense_mass=True,
+        inverse_mass_matrix=np.cov(free.T),
+        adapt_mass_matrix=False,
+    )
+    first = kernel.init(problem.key, _STOCK_WARMUP, model_args=problem.model_args)
 
-    first = run("nuts", draws=50, extensions=0).seconds
-    ours, structured = run("nuts"), sorted(run("structured").seconds for _ in range(3))[1]
-    rate, checks = ours.diagnostics["min_bulk_ess"] / ours.seconds, "passed" if ours.is_reference else "FAILED"
-    yield Finding(f"nuts on {len(recording.time)} pulses of A, checks {checks}", ours.seconds, "s")
-    yield Finding("its compilation, with a 200-step run", first, "s")
-    yield Finding("its least bulk ESS per second", rate, "/s")
-    yield Finding("its time over structured's", ours.seconds / structured, "×")
+    def step(state: Any, _: None) -> tuple[Any, Any]:
+        state = kernel.sample(state, problem.model_args, {})
+        return state, (ravel_pytree(state.z)[0], state.diverging)
 
-    draws, seconds = _stock_chain(Problem.from_recording(recording), cap)
-    is_warm = len(draws) > _STOCK_WARMUP + 16
-    kept = slice(_STOCK_WARMUP if is_warm else len(draws) // 2, None)
-    least = float(np.nanmin(ess(draws[None, kept], "bulk")))
-    stage = f"{_STOCK_WARMUP} of them warm-up" if is_warm else "all warm-up, so its ESS is the estimator's floor"
-    yield Finding(f"stock NUTS, capped at {cap:g} s: iterations, {stage}", len(draws))
-    yield Finding("its least bulk ESS", least)
-    # To favour it, only the kept draws are timed, and it is credited with a second chain on the other core.
-    yield Finding("our gain in ESS per second", rate / (2 * least / seconds[kept].sum()), "×")
-
-
-def _stock_chain(problem: Problem, cap: float) -> tuple[np.ndarray, np.ndarray]:
-    """NumPyro's defaults on the model, from a start at the posterior's centre. Returns draws and their times."""
-    kernel = NUTS(radar_model, init_strategy=init_to_value(values=first_guess(problem)))
-    state = kernel.init(problem.key, _STOCK_WARMUP, model_args=problem.model_args)
-    step = jax.jit(lambda state: kernel.sample(state, problem.model_args, {})).lower(state).compile()
-    draws: list[np.ndarray] = []
-    seconds: list[float] = []
-    while sum(seconds) < cap or len(draws) < 16:
-        began, state = time.perf_counter(), step(state)
-        draws.append(np.asarray(ravel_pytree(state.z)[0]))
-        seconds.append(time.perf_counter() - began)
-    return np.array(draws), np.array(seconds)
+    chain = jax.jit(lambda state: jax.lax.scan(step, state, length=_STOCK_WARMUP + count)[1])
+    return lambda: [part[_STOCK_WARMUP:] for part in chain(first)]
 
 
 def smoother_speed(quick: bool, progress: bool) -> Iterator[Finding]:
@@ -110,15 +118,15 @@ def smoother_speed(quick: bool, progress: bool) -> Iterator[Finding]:
 
     arguments = jax.device_put((measured, scenario.time))
     ours = timed(lambda: smooth(*arguments), 200)
-    yield Finding(f"our smoother, means and covariances of {len(measured)} steps", 1e3 * ours.seconds, "ms")
-    yield Finding("its compilation", ours.compiling, "s")
+    yield from _first_and_warm(f"our smoother, means and covariances of {len(measured)} steps", ours)
     for name, build, repeats in (("dynamax", _dynamax, 200), ("stonesoup", _stone_soup, 3)):
         if importlib.util.find_spec(name) is None:
             yield Finding(f"{name} is not installed: add the `bench` extra", np.nan)
             continue
         peer = timed(build(measured, prior, forward, 10 * gain @ gain), repeats)
-        yield Finding(name, 1e3 * peer.seconds, "ms")
-        yield Finding(f"speed-up over {name}", peer.seconds / ours.seconds, "×")
+        yield from _first_and_warm(name, peer)
+        yield Finding(f"speed-up over {name}, first call", peer.first / ours.first, "×")
+        yield Finding(f"speed-up over {name}, warm", peer.seconds / ours.seconds, "×")
         yield Finding(f"largest difference from {name}'s means", abs(peer.returned[0] - ours.returned[0]).max(), "m")
 
 

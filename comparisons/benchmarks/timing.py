@@ -1,10 +1,12 @@
 """Measuring time and memory."""
 
+import ctypes
+import gc
 import statistics
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -20,8 +22,8 @@ class Finding(NamedTuple):
 class Timing(NamedTuple):
     seconds: float
     """The median of the calls after the first."""
-    compiling: float
-    """What the first call took beyond that, which is less if the compilation cache was warm."""
+    first: float
+    """The first call, with its compilation."""
     returned: Any
 
 
@@ -34,20 +36,39 @@ def once(call: Callable[[], Any]) -> tuple[float, Any]:
 def timed(call: Callable[[], Any], repeats: int) -> Timing:
     first, returned = once(call)
     seconds = statistics.median(once(call)[0] for _ in range(repeats))
-    return Timing(seconds, max(first - seconds, 0), returned)
+    return Timing(seconds, first, returned)
 
 
 def resident_megabytes() -> float:
     return psutil.Process().memory_info().rss / 2**20
 
 
+def settled_megabytes() -> float:
+    """With freed memory handed back first, where the C library can. A later peak would otherwise hide in it."""
+    gc.collect()
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+    return resident_megabytes()
+
+
 @contextmanager
-def peak_memory() -> Iterator[list[float]]:
-    """Yields a list whose one entry is the largest resident size so far, in MB, sampled every 10 ms."""
+def nothing_cached() -> Iterator[None]:
+    """So that our first calls and the peers' all compile."""
+    before = jax.config.values["jax_enable_compilation_cache"]
+    jax.config.update("jax_enable_compilation_cache", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_compilation_cache", before)
+
+
+@contextmanager
+def peak_memory(interval: float = 0.01) -> Iterator[list[float]]:
+    """Yields a list whose one entry is the largest resident size so far, in MB, sampled at this `interval`."""
     peak, done = [resident_megabytes()], threading.Event()
 
     def watch() -> None:
-        while not done.wait(0.01):
+        while not done.wait(interval):
             peak[0] = max(peak[0], resident_megabytes())
 
     watcher = threading.Thread(target=watch, daemon=True)
