@@ -2,14 +2,16 @@
 
 import itertools
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from mrblat.inference.views.arviz_versions import MOST_PARETO_K, arviz, is_legacy, native, pareto_smoothed
 from mrblat.inference.views.loo import psis_loo
+
+if TYPE_CHECKING:  # a fit draws nothing, and should not wait for Matplotlib
+    from matplotlib.figure import Figure
 
 MOST_RHAT, LEAST_ESS, LEAST_BFMI, LEAST_CHAINS = 1.01, 400, 0.3, 4
 
@@ -45,7 +47,7 @@ def leave_one_out(tree: xr.DataTree) -> dict[str, float]:
     return {"elpd": float(elpd), "se": float(found.se), "parameters": float(effective), "unreliable_pulses": unreliable}
 
 
-def sampler_view(view: str, tree: xr.DataTree) -> Figure:
+def sampler_view(view: str, tree: xr.DataTree) -> "Figure":
     """ArviZ's `trace`, `rank`, `energy` or `ess` plot of a few scalar variables, detached from pyplot."""
     from matplotlib import pyplot
 

@@ -17,6 +17,7 @@ from jax.tree_util import Partial
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
+from mrblat.models.support.programs.program import program
 from mrblat.inference.checks.diagnostics import failed_checks, sampler_diagnostics
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.problem import Problem
@@ -123,7 +124,7 @@ def _kernel(options: _KernelOptions, potential: Callable[[jax.Array], jax.Array]
     )
 
 
-@functools.partial(jax.jit, static_argnames=("options", "size"))
+@functools.partial(program, static_argnames=("options", "size"))
 def _init_chains(options: _KernelOptions, size: int, keys: jax.Array) -> HMCState:
     """With a standard normal's gradient, and an energy that the first step of warm-up is sure to leave.
 
@@ -145,7 +146,7 @@ def _over_chains(function: Callable[[Any], Any], batch: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], batch)))
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@functools.partial(program, static_argnames="options")
 def _sample_block(
     options: _KernelOptions, log_joint: Partial, surrogate: AnySurrogate, state: HMCState
 ) -> tuple[HMCState, tuple[dict[str, jax.Array], dict[str, jax.Array]]]:

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mrblat.models.support.programs.program import program
 from mrblat.inference.conditionals.quantile_map import fit_quantile_map
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.gaussian.gauss_markov import GaussMarkov
@@ -81,7 +82,7 @@ def _by_innovations(gradient: Float[Array, "pulse 4"], interval: Array) -> Float
     return jnp.hstack([position, jax.lax.cumsum(carried, reverse=True)])
 
 
-@functools.partial(jax.jit, static_argnames="coupling")
+@functools.partial(program, static_argnames="coupling")
 def _evaluate(surrogate: BorderedSurrogate, coupling: tuple[str, ...], batch: tuple[Array, Array]) -> _Draws:
     density, interval = surrogate.density, jnp.diff(surrogate.density.echoes.time)
 
@@ -290,6 +291,6 @@ def guide_quality(
     return found, (Doubt("poor-guide", text),)
 
 
-@jax.jit
+@program
 def _globals_and_log_slopes(surrogate: BorderedSurrogate, standard: Array) -> tuple[Array, Array]:
     return jax.vmap(surrogate.globals_at)(standard), jax.vmap(surrogate.skew.log_determinant)(standard)

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
+from mrblat.models.support.programs.program import program
 from mrblat.inference.checks.linearised import Seen, flat_view, moved_to_match
 from mrblat.inference.checks.model_fit import look_of
 from mrblat.inference.conditionals.quantile_map import identity_map
@@ -67,7 +68,7 @@ def start_from(problem: Problem, first: SurrogateFit | RoughFit) -> BorderedStar
         lambda own: kinematics.append(type(own.trace(vector, {"state": known["state"]})["state"]["fn"])), density
     )
     is_markov = issubclass(kinematics[0], MarkovKinematics)
-    information, shift = jax.device_get(jax.jit(state_information)(sites, problem.prior))
+    information, shift = jax.device_get(program(state_information)(sites, problem.prior))
     pivot = np.asarray(jax.jit(features)(density, vector))
     terms_shape = (pulses, 4, 1 + len(pivot))
     root, shifts = np.diag(_FIRST_WIDTH * reach), np.pad(shift.T[..., None], ((0, 0), (0, 0), (0, len(pivot))))
@@ -105,18 +106,18 @@ def _aligned(problem: Problem, vector: np.ndarray, state: np.ndarray, sites: Sit
     return moved, sites._replace(shift=sites.shift + np.einsum("nij,nj->ni", sites.precision, (moved - state)[:, :2]))
 
 
-@jax.jit
+@program
 def _seen(density: JointDensity, vector: Array, state: Array) -> Seen | None:
     return look_of(density, density.constrain(vector, {"state": state})[0]).seen
 
 
-@jax.jit
+@program
 def centre_of(surrogate: Any) -> dict[str, Array]:
     """The latent sites at the middle of either kind of surrogate."""
     return surrogate.transport({site: jnp.zeros(shape) for site, shape in surrogate.shapes.items()})[0]
 
 
-@jax.jit
+@program
 def prior_centre(density: JointDensity, known: dict[str, Array]) -> tuple[Array, Array]:
     """The unconstrained median and robust sd of each global's prior, or its `known` value."""
     centres, spreads = {}, {}
@@ -150,7 +151,7 @@ def prior_centre(density: JointDensity, known: dict[str, Array]) -> tuple[Array,
     )
 
 
-@jax.jit
+@program
 def _site_terms(density: JointDensity, vector: Array, states: Array) -> dict[str, Array]:
     def terms(state: Array) -> dict[str, Array]:
         return jax.tree.map(jnp.sum, density.log_probs(density.constrain(vector, {"state": state})[0]))

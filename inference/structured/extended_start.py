@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.ndimage import gaussian_filter1d
 
+from mrblat.models.support.programs.program import program
 from mrblat.inference.conditionals.process_precision import first_log_precision, precision_mode
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.gaussian.gauss_markov import Sites, condition
@@ -95,7 +96,7 @@ def _reconciled(
     return Sites.centred_on(path, information), vector, curvature, border
 
 
-@jax.jit
+@program
 def _linearised(density: JointDensity, vector: Any, state: Any) -> tuple[Array, ...]:
     """Each radar's range and sinθ, with their slopes in the globals and in the pulse's own position."""
 
@@ -106,6 +107,6 @@ def _linearised(density: JointDensity, vector: Any, state: Any) -> tuple[Array, 
     return sighted(vector, jnp.zeros(2)), *jax.jacfwd(sighted, (0, 1))(vector, jnp.zeros(2))
 
 
-@jax.jit
+@program
 def _smoothed(sites: Sites, time: Any, precision: Any, prior: Prior) -> Float[Array, "pulse 4"]:
     return condition(sites, time, precision, prior).mean()

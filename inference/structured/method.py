@@ -9,7 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from mrblat.inference.importance import draw_from
+from mrblat.models.support.programs.program import program
+from mrblat.inference.importance import draw_from, in_chunks
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
@@ -21,6 +22,7 @@ from mrblat.inference.structured.modes import ModeSearch, best_mode
 from mrblat.inference.structured.natural_gradient import SurrogateFit
 from mrblat.inference.structured.surrogate import Surrogate
 from mrblat.models.signals.installation import Installation
+from mrblat.models.signals.padding import with_zeros
 from mrblat.models.support.errors import Doubt
 
 AnySurrogate = Surrogate | BorderedSurrogate
@@ -85,12 +87,31 @@ def _several_errors(problem: Problem) -> tuple[str, ...]:
 
 def surrogate_result(problem: Problem, surrogate: AnySurrogate, count: int) -> Result:
     guide = Partial(type(surrogate).guide, surrogate)
-    mean, covariance = jax.device_get(_mixture_moments(surrogate, surrogate.nodes))
-    draws = draw_from(guide, problem.key, count, problem.density)
+    if not isinstance(surrogate, Surrogate):
+        mean, covariance = jax.device_get(_mixture_moments(surrogate, surrogate.nodes))
+        draws = draw_from(guide, problem.key, count, problem.density)
+        return Result(mean=mean, covariance=covariance, draws=draws, guide=guide)
+    time, pulses, random = problem.padded_echoes.time, len(surrogate.time), problem.random
+    sites = jax.tree.map(lambda part: with_zeros(part, len(time)), surrogate.sites)
+    padded = jax.device_put(surrogate._replace(time=time, sites=sites))
+
+    def transported(white: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        state = np.pad(white["state"], ((0, 0), (0, len(time) - pulses), (0, 0)))
+        values = jax.device_get(_transported(padded, white | {"state": state}))
+        return values | {"state": values["state"][:, :pulses]}
+
+    white = {site: random.standard_normal((count, *shape)) for site, shape in surrogate.shapes.items()}
+    draws = {site: values[None] for site, values in in_chunks(transported, white).items()}
+    mean, covariance = (np.asarray(part)[:pulses] for part in _mixture_moments(padded, surrogate.nodes))
     return Result(mean=mean, covariance=covariance, draws=draws, guide=guide)
 
 
-@jax.jit
+@program
+def _transported(surrogate: Surrogate, white: dict[str, Array]) -> dict[str, Array]:
+    return jax.lax.map(lambda own: surrogate.transport(own)[0], white)
+
+
+@program
 def _mixture_moments(surrogate: AnySurrogate, nodes: Array) -> tuple[Array, Array]:
     def given(node: Array) -> tuple[Array, Array]:
         track = surrogate.track_at(node)

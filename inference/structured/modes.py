@@ -48,7 +48,7 @@ def first_mode(problem: Problem, keeps_start: bool = False) -> Found:
 
     With `keeps_start`, a faster track must begin at the problem's hint, if there is one.
     """
-    fit = fit_surrogate(problem, search_track(problem.echoes, problem.hint, problem.seed))
+    fit = fit_surrogate(problem, search_track(problem.echoes, problem.hint, problem.seed, peaks=problem.peaks))
     echoes, best = problem.echoes, Found(fit, target_bayes_factor(problem, fit.mean), 1.0)
     for attempt, pace in enumerate(PACES):
         # A track that is faster than its search's prior was followed by luck, and may have slipped somewhere.

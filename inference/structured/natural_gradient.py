@@ -9,13 +9,14 @@ leaves a density over Λ_a alone.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mrblat.models.support.programs.program import program
 from mrblat.inference.conditionals.fisher import ROUGH_SNR, sites_along
 from mrblat.inference.conditionals.process_precision import first_log_precision, precision_map, precision_mode
 from mrblat.inference.conditionals.strength import (
@@ -31,6 +32,7 @@ from mrblat.inference.structured.surrogate import Surrogate
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes, track_power
+from mrblat.models.signals.padding import with_last_repeated
 
 # A hexagon and its centre integrate polynomials up to degree 5 against a standard normal in the plane.
 _NODES = np.r_[np.zeros((1, 2)), 2 * np.exp(1j * np.pi * np.arange(6) / 3).view(float).reshape(6, 2)]
@@ -62,15 +64,19 @@ def fit_surrogate(problem: Problem, path: np.ndarray, pace: float = 1.0, on_peak
     A path that is `on_peaks` starts with the echoes' whole sharpness. Neighbouring pulses hardly hold a fast
     target's position, so from a wide start the first steps could throw it off a strong echo's lobe.
     """
-    echoes, prior, amplitude = problem.model_args
-    sites = _first_sites(np.nan_to_num(path), echoes, on_peaks)
+    echoes, prior, amplitude = problem.padded_echoes, problem.prior, problem.amplitude
+
+    def unpadded(arrays: Any) -> Any:
+        return jax.tree.map(lambda array: np.asarray(array)[: len(path)], arrays)
+
+    sites = _first_sites(with_last_repeated(np.nan_to_num(path), len(echoes.time)), echoes, on_peaks)
     log_precision = precision_mode(sites, echoes.time, prior, first_log_precision(problem.echoes, prior, pace))
     moments = _position_moments(sites, echoes.time, np.exp(log_precision), prior)
     log_strength = estimate_log_strength(echoes, prior, moments[0])
 
     # On a path through noise, Λ_a and the track can run away together. Such a fit stops as unconverged.
     sensors = problem.echoes.sensors
-    farthest = _MOST_GATES * (sensors.max_range.max() + np.abs(sensors.position).max()) + np.abs(moments[0]).max()
+    farthest = _MOST_GATES * (sensors.max_range.max() + np.abs(sensors.position).max()) + abs(unpadded(moments[0])).max()
     rate, change, steps = 0.7, np.inf, 0
     while change >= _TOLERANCE and steps < _MOST_ROUNDS * _STEPS_PER_ROUND:
         before, last_sound = change, (sites, log_strength, log_precision, moments)
@@ -81,26 +87,26 @@ def fit_surrogate(problem: Problem, path: np.ndarray, pace: float = 1.0, on_peak
         steps += _STEPS_PER_ROUND
         log_precision = precision_mode(sites, echoes.time, prior, log_precision)
         moments = _position_moments(sites, echoes.time, np.exp(log_precision), prior)
-        change = _change(*jax.device_get((*previous, *moments))) / rate
-        if not (np.isfinite(change) and np.abs(np.asarray(moments[0])).max() < farthest):
+        change = _change(*unpadded((*previous, *moments))) / rate
+        if not (np.isfinite(change) and abs(unpadded(moments[0])).max() < farthest):
             (sites, log_strength, log_precision, moments), change = last_sound, np.inf
             break
         if change > before:
             rate = max(0.7 * rate, 0.1)
 
     surrogate = Surrogate(
-        echoes.time,
+        problem.echoes.time,
         prior,
-        sites,
+        unpadded(sites),
         precision_map(sites, echoes.time, prior, log_precision),
-        strength_map(log_strength, jax.jit(_cubature)(*moments)[0], _WEIGHTS, echoes, prior, amplitude),
+        strength_map(log_strength, program(_cubature)(*moments)[0], _WEIGHTS, echoes, prior, amplitude),
     )
     return SurrogateFit(
-        jax.device_put(surrogate), log_precision, np.asarray(moments[0]), np.asarray(moments[1]), steps, change
+        jax.device_put(surrogate), log_precision, unpadded(moments[0]), unpadded(moments[1]), steps, change
     )
 
 
-@jax.jit
+@program
 def _first_sites(path: Array, echoes: Echoes, on_peaks: bool) -> Sites:
     power = track_power(echoes.profiles, echoes.sensors, path)
     return sites_along(path, power, echoes, jnp.where(on_peaks, jnp.inf, ROUGH_SNR))
@@ -111,7 +117,7 @@ def _change(old_mean: np.ndarray, old_covariance: np.ndarray, mean: np.ndarray, 
     return float(np.max([np.abs(mean - old_mean) / np.sqrt(variance), np.abs(np.log(variance / old_variance)) / 2]))
 
 
-@jax.jit
+@program
 def _position_moments(sites: Sites, time: Array, precision: Array, prior: Prior) -> tuple[Array, Array]:
     track = condition(sites, time, precision, prior)
     return track.mean()[:, :2], track.covariance()[:, :2, :2]
@@ -124,7 +130,7 @@ def _cubature(mean: Array, covariance: Array) -> tuple[Float[Array, "node pulse 
     return mean + jnp.einsum("ijn,qj->qni", root, _NODES), whitener
 
 
-@functools.partial(jax.jit, static_argnames="amplitude")
+@functools.partial(program, static_argnames="amplitude")
 def _step(
     sites: Sites,
     log_strength: Array,

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from numpyro.infer.autoguide import AutoMultivariateNormal
 from scipy.optimize import minimize
 
+from mrblat.models.support.programs.program import program
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
@@ -24,7 +25,7 @@ _MOST_DECREMENT = 0.01  # the squared distance, in sds, that a Newton step would
 _LEAST_CURVATURE = 1e-6
 
 
-@jax.jit
+@program
 @jax.value_and_grad
 def _potential(standard: Array, warm_start: WarmStart, density: JointDensity) -> Array:
     head, white = warm_start.split(warm_start.point(standard))

@@ -20,6 +20,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 from numpyro.optim import Adam
 
+from mrblat.models.support.programs.program import program
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.guides import Guide, as_new_pytree, with_parameters
 from mrblat.inference.importance import check_guide, draw_from, log_weight, log_weights
@@ -102,7 +103,7 @@ def _run_built(build: Partial, coordinates: Coordinates, *arguments: Any) -> Non
     build(coordinates)(*arguments)
 
 
-@functools.partial(jax.jit, static_argnames="particles")
+@functools.partial(program, static_argnames="particles")
 def _round(
     build: Partial,
     state: Any,
