@@ -16,6 +16,11 @@ METHODS = (
     "svi-lowrank",
     "svi-fullrank",
     "laplace",
+    "smc",
+    "pathfinder",
+    "mclmc",
+    "dadvi",
+    "svi-flow",
 )
 BENCHMARKS = ("mrblat", "nuts", "smoother", "scaling", "node")
 WAITS = ("help", "first-fit", "warm-mrblat", "warm-structured", "nuts-rate", "reproduce")

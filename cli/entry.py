@@ -9,7 +9,7 @@ from typing import Any
 
 import typer
 
-from mrblat.cli import fit_commands, recording_commands, study_commands
+from mrblat.cli import fit_commands, recording_commands, study_commands, suite_commands
 from mrblat.models import DoubtfulResultWarning, InputError
 from mrblat.models.support.compilation_cache import keep_compilations
 
@@ -26,6 +26,7 @@ for command in (
     *(recording_commands.inspect, recording_commands.clean),
     *(fit_commands.fit, fit_commands.compare, fit_commands.budget, fit_commands.network),
     *(study_commands.study, study_commands.calibrate, study_commands.faults),
+    *(suite_commands.suite, suite_commands.references),
     *(study_commands.reproduce, study_commands.bench),
 ):
     app.command(command.__name__.rstrip("_"))(command)

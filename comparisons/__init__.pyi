@@ -1,5 +1,8 @@
 # The public names. Each is imported when it is first used; lazy_loader reads this file to find it.
 
+from .benchmark_suite.building import build_references
+from .benchmark_suite.posterior import Posterior, load_posterior, posterior_names
+from .benchmark_suite.running import Suite, suite
 from .benchmarks.parts import Benchmarks, bench
 from .budget import Budget, error_budget
 from .comparison import Comparison, compare, demo
@@ -15,18 +18,24 @@ __all__ = [
     "Calibration",
     "Comparison",
     "FaultStudy",
+    "Posterior",
     "Reproduction",
     "Study",
+    "Suite",
     "bench",
+    "build_references",
     "calibrate",
     "compare",
     "demo",
     "error_budget",
     "fault_study",
+    "load_posterior",
     "load_study",
     "plot_error",
     "plot_sd",
     "plot_track",
+    "posterior_names",
     "reproduce",
     "study",
+    "suite",
 ]

@@ -17,7 +17,8 @@ from mrblat.comparisons.reports.verdict import findings, verdict
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.metrics import is_lost
 from mrblat.comparisons.scoring.moments import Moments
-from mrblat.comparisons.scoring.scores import latent_scores, score
+from mrblat.comparisons.scoring.scores import latent_scores, score, true_kl
+from mrblat.inference.checks.agreement import disputed
 from mrblat.inference.checks.diagnostics import leave_one_out
 from mrblat.inference.checks.fingerprint import check_reference, with_fingerprint
 from mrblat.inference.density.joint import Model
@@ -86,6 +87,7 @@ def compare(
     With a folder `out`, each result is saved as it finishes, and then metrics.json, the figures and report.html.
     Metrics against the exact posterior need a sampler among the methods that passes its checks, or a stored
     `reference` of the same data, prior and `model`. That takes the place of its method, which is not run again.
+    Two samplers that pass their checks and disagree are both refused. With `smc`, each guide gets its true KL.
     """
     chosen = resolve_methods(methods, settings)
     for method_settings in chosen.values():
@@ -108,8 +110,13 @@ def compare(
         if name in paths and not (results[name] is stored and _is_saved_at(stored, paths[name])):
             save_result(results[name], paths[name])
 
-    truth = recording.known_truth
-    exact = stored or next((result for result in results.values() if result.is_reference), None)
+    for name, result in disputed(results, problem.density.spec).items():
+        if name in paths and results[name] is not stored:
+            save_result(result, paths[name])
+        results[name] = result
+    truth, ranked = recording.known_truth, sorted(results.values(), key=lambda result: result is not stored)
+    exact = next((result for result in ranked if result.is_reference), None)
+    evidence = next((own.diagnostics for own in ranked if own.is_reference and "log_z" in own.diagnostics), {})
     conditions = Conditions.along(_best_track(truth, exact, results, problem), problem)
     metrics = plain(
         {
@@ -118,13 +125,15 @@ def compare(
             "model": problem.density.spec.name,
             "reference": None if exact is None else exact.method,
             "reference_notes": notes,
+            "log_z": evidence.get("log_z"),
+            "log_z_mcse": evidence.get("log_z_mcse"),
             "has_truth": truth is not None,
             "time": recording.time,
             "snr_db": conditions.snr(conditions.track[:, :2]),
             "leave_one_out": None
             if exact is None or exact.log_likelihood is None
             else leave_one_out(to_datatree(exact)),
-            "methods": _scores(results, truth, exact, conditions, problem),
+            "methods": _scores(results, truth, exact, evidence, conditions, problem),
         }
     )
     metrics["verdict"] = verdict(metrics)
@@ -153,13 +162,20 @@ def _is_saved_at(result: Result, path: Path) -> bool:
 
 
 def _scores(
-    results: dict[str, Result], truth: np.ndarray | None, exact: Result | None, conditions: Conditions, problem: Problem
+    results: dict[str, Result],
+    truth: np.ndarray | None,
+    exact: Result | None,
+    evidence: Mapping[str, Any],
+    conditions: Conditions,
+    problem: Problem,
 ) -> dict[str, dict[str, Any]]:
     moments, groups, spec = None if exact is None else Moments.of(exact), conditions.groups(), problem.density.spec
     others = [site.name for site in spec.globals if site.name not in spec.shared_with_paper(len(conditions.facing))]
     cell, scores = float(problem.echoes.sensors.resolution.min()), {}
     for name, result in results.items():
         entry = scores[name] = score(result, truth, None if result is exact else moments, groups)
+        if evidence and "elbo" in result.diagnostics:
+            entry |= true_kl(evidence["log_z"], evidence.get("log_z_mcse", np.nan), result)
         entry["latents"] = latent_scores(result, others, None if result is exact else exact)
         # The conditions' track is the truth where that is known, and else the reference's.
         distance = np.linalg.norm((result.mean - conditions.track)[None, :, :2], axis=-1)

@@ -2,6 +2,7 @@
 
 COMPARED_METHODS = ("mrblat", "kalman", "nuts")
 CALIBRATED_METHODS = ("nuts", "mrblat", "structured")
+SUITE_METHODS = ("mrblat", "structured")
 CALIBRATION_RUNS = 200
 FAULT_RUNS, MODELLED_FAULT_RUNS = 4, 64
 PAPER_RUNS = 512

@@ -8,11 +8,13 @@ from .network.node import RadarNode
 from .problem import Problem
 from .result import Result
 from .result_files import load_result, save_result, to_datatree
+from .structured.flat_density import FlatDensity
 from .structured.whitening import Whitening, first_guess
 from .svi.optimiser import MeanFieldGuide, MessagePassing
 from .views.prediction import Prediction
 
 __all__ = [
+    "FlatDensity",
     "LiveTrack",
     "MeanFieldGuide",
     "MessagePassing",

@@ -19,8 +19,13 @@ from mrblat.inference.message_passing.settings import LITERAL, MrblatSettings
 from mrblat.inference.network.stations import NetworkSettings, fit_network
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
+from mrblat.inference.rivals.dadvi import DadviSettings, fit_dadvi
+from mrblat.inference.rivals.flow import FlowSettings, fit_flow
+from mrblat.inference.rivals.mclmc import MclmcSettings, fit_mclmc
+from mrblat.inference.rivals.pathfinder import PathfinderSettings, fit_pathfinder
 from mrblat.inference.running import Method, check_draws, check_shape, run_estimator, warn_if_doubtful
 from mrblat.inference.samplers.nuts import NutsSettings, fit_nuts
+from mrblat.inference.samplers.smc import SmcSettings, fit_smc
 from mrblat.inference.settings import DrawSettings, Settings
 from mrblat.inference.structured.method import StructuredSettings, fit_structured
 from mrblat.inference.svi.auto_guides import LowRankSettings, fit_svi_fullrank, fit_svi_lowrank, fit_svi_meanfield
@@ -46,7 +51,14 @@ _METHODS = {
     "svi-lowrank": Method(fit_svi_lowrank, LowRankSettings()),
     "svi-fullrank": Method(fit_svi_fullrank, SviSettings()),
     "laplace": Method(fit_laplace, DrawSettings()),
+    "smc": Method(fit_smc, SmcSettings(), is_near_exact=True),
+    "pathfinder": Method(fit_pathfinder, PathfinderSettings()),
+    "mclmc": Method(fit_mclmc, MclmcSettings(), is_near_exact=True),
+    "dadvi": Method(fit_dadvi, DadviSettings()),
+    "svi-flow": Method(fit_flow, FlowSettings()),
 }
+_LATER = frozenset({"smc", "pathfinder", "mclmc", "dadvi", "svi-flow"})  # names that programs were free to register
+
 _FEWEST_DRAWS = 50  # for the check of jitter
 _BUILT_IN = frozenset(_METHODS)
 
@@ -57,7 +69,9 @@ def register_method(name: str, estimator: Callable[[Problem], Result], *, exact:
     It works relative to `problem.origin`. With `exact`, it is offered as the reference, which it becomes if its
     draws of every latent pass the checks on a sampler.
     """
-    _register(name, Method(functools.partial(_run_registered, name, estimator, exact), Settings()))
+    _register(
+        name, Method(functools.partial(_run_registered, name, estimator, exact), Settings(), counts_gradients=False)
+    )
 
 
 def _run_registered(
@@ -81,7 +95,7 @@ def register_guide(name: str, make_guide: Callable[[Problem], Callable[..., Any]
 
 
 def _register(name: str, method: Method) -> None:
-    if name in _BUILT_IN:
+    if name in _BUILT_IN - _LATER:
         raise InputError(f"{name!r} is a built-in method. Choose another name.")
     _METHODS[checked_name(name)] = method
 
@@ -114,7 +128,7 @@ def fit(
     `model` is a NumPyro function with the arguments of `radar_model` and a `state` site.
     `start` is the position (x, y) in m at the first recorded pulse, and is found from the data if None.
     `settings` changes the method's defaults. `evidence` adds the pointwise log-likelihood, a posterior
-    predictive check, and a guide's ELBO and Pareto k; `nuts` always has them. A doubtful result is returned,
+    predictive check, and a guide's ELBO and Pareto k; `nuts` and `smc` always have them. A doubtful result is returned,
     with a `DoubtfulResultWarning`.
     """
     chosen = resolve_settings(method, settings)
@@ -122,7 +136,9 @@ def fit(
     problem = Problem.from_recording(
         recording, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress, model=model
     )
-    result = with_fingerprint(run_method(problem, method, chosen, evidence or method == "nuts"), recording, problem)
+    result = with_fingerprint(
+        run_method(problem, method, chosen, evidence or method in ("nuts", "smc")), recording, problem
+    )
     warn_if_doubtful(result)
     return result
 
@@ -149,7 +165,7 @@ def resolve_methods(
 
 def portable(method: str, settings: Settings, moments_only: bool = False) -> Method:
     """The method as a value that can go to another process. `moments_only` spares draws that nothing needs."""
-    if moments_only and method in _BUILT_IN and isinstance(settings, DrawSettings):
+    if moments_only and method in _BUILT_IN - _LATER and isinstance(settings, DrawSettings):
         settings = settings.model_copy(update={"draws": _FEWEST_DRAWS if _METHODS[method].is_near_exact else 2})
     return _METHODS[method]._replace(settings=settings)
 

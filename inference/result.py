@@ -51,6 +51,10 @@ class Result:
     versions: dict[str, str] = field(default_factory=dict)
     seconds: float = 0.0
     """Wall time of the method, with any compilation."""
+    compile_seconds: float | None = None
+    """The part of `seconds` in which JAX traced, compiled, or loaded from its cache. None if it was not recorded."""
+    gradients: int | None = None
+    """Gradients of the log density, over all pulses and radars, with those for the start. None if unknown."""
     model: str = "radar_model"
     """The name of the model that the method worked on."""
     fingerprint: dict[str, Any] = field(default_factory=dict)
@@ -112,8 +116,8 @@ class Result:
     @property
     def is_reference(self) -> bool:
         """Whether this is an exact sampler's result that passed all its checks, even if the model misfits the data."""
-        misfit = self.diagnostics.get("misfit", ())
-        return bool(self.diagnostics.get("exact_sampler")) and all(doubt in misfit for doubt in self.warnings)
+        allowed = (*self.diagnostics.get("misfit", ()), *self.diagnostics.get("mixture", ()))
+        return bool(self.diagnostics.get("exact_sampler")) and all(doubt in allowed for doubt in self.warnings)
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each pulse, with the columns of the CSV file, in the recording's frame."""

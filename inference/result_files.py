@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mrblat.inference.result import Result
-from mrblat.inference.views.layout import FORMAT_VERSION, JSON_FIELDS, datatree
+from mrblat.inference.views.layout import FORMAT_VERSION, JSON_FIELDS, OPTIONAL_FIELDS, datatree
 from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.files import PathLike, atomic_path, check_format_version, naming, prepare_file
 
@@ -117,5 +117,6 @@ def _from_datatree(tree: xr.DataTree) -> Result:
         model=str(tree.attrs.get("model", "radar_model")),
         seed=int(tree.attrs["seed"]),
         seconds=float(tree.attrs["seconds"]),
+        **{name: kind(tree.attrs[name]) for name, kind in OPTIONAL_FIELDS.items() if name in tree.attrs},
         **nested,
     )

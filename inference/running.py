@@ -2,17 +2,17 @@
 
 import dataclasses
 import functools
-import time
 import warnings
 from collections.abc import Callable
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from mrblat.inference.checks.fingerprint import prior_settings
 from mrblat.inference.checks.model_fit import check_result
-from mrblat.inference.checks.predictive import with_model_checks
+from mrblat.inference.checks.predictive import with_elbo, with_model_checks
+from mrblat.inference.cost import measured
 from mrblat.inference.density.joint import PAPER_MODEL
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
@@ -38,17 +38,19 @@ class Method(NamedTuple):
     """False for one that is derived for the paper's model, whatever the problem's is."""
     is_near_exact: bool = False
     """Whether its draws keep enough of the posterior to test the kinematics by."""
+    counts_gradients: bool = True
+    """False for a user's estimator, which can take gradients unseen."""
 
 
 @in_float64
-def run_estimator(problem: Problem, name: str, method: Method, evidence: bool = False) -> Result:
+def run_estimator(problem: Problem, name: str, method: Method, evidence: bool | Literal["elbo"] = False) -> Result:
     """Run one method, check its track, and label the result in the recording's frame."""
-    spec, began = problem.density.spec, time.perf_counter()
-    result = method.run(problem, method.settings)
-    seconds = time.perf_counter() - began
+    spec = problem.density.spec
+    with measured() as cost:
+        result = method.run(problem, method.settings)
     check_shape(problem, name, result)
     if evidence:
-        result = with_model_checks(problem, result)
+        result = with_elbo(problem, result) if evidence == "elbo" else with_model_checks(problem, result)
     checked = check_result(
         problem, result, problem.density if method.reads_model else problem.paper_density, method.is_near_exact
     )
@@ -72,8 +74,15 @@ def run_estimator(problem: Problem, name: str, method: Method, evidence: bool = 
         diagnostics=result.diagnostics | checked.diagnostics,
         fingerprint={},
         versions=dict(_versions()),
-        seconds=seconds,
+        seconds=cost.seconds,
+        compile_seconds=cost.compile_seconds,
+        gradients=cost.gradients if method.counts_gradients else _declared_gradients(result, cost.gradients),
     )
+
+
+def _declared_gradients(result: Result, counted: int) -> int | None:
+    """A user's own count, plus ours. A result that came from `fit` holds our count, and says nothing of theirs."""
+    return None if result.gradients is None or result.method else int(result.gradients) + counted
 
 
 def check_shape(problem: Problem, name: str, result: Result) -> None:

@@ -33,6 +33,9 @@ _COLUMNS = {
     "lag_correlation": ("lag-1 correlation", ".3f"),
     "elbo": ("ELBO (nat)", ".2f"),
     "elbo_gap": ("below the best", ".1f"),
+    "true_kl": ("true KL (nat)", ".2f"),
+    "gradients": ("gradients", "d"),
+    "compile_seconds": ("of them compiling", ".1f"),
     "pareto_k": ("Pareto k", ".2f"),
     "steps": ("steps", "d"),
     "predictive_share": ("inside the 90% band", ".1%"),
@@ -99,6 +102,12 @@ def sections(
     yield from _posterior(metrics, results, conditions)
     yield from _other_latents(metrics)
     yield from _left_out(metrics)
+    yield Section(
+        "Cost",
+        "Gradients are those of the log density, with those that found the start. Message passing and the baselines "
+        "take none.",
+        _table("method", metrics["methods"], "gradients seconds compile_seconds"),
+    )
     for result in results.values():
         if "max_rhat" in result.diagnostics:
             yield from _sampler(result, conditions, with_chains and result.method == "nuts")
@@ -181,13 +190,14 @@ def _posterior(metrics: Mapping[str, Any], results: Results, conditions: Conditi
     guides = {name: entry["diagnostics"] for name, entry in scores.items() if entry["diagnostics"].get("elbo")}
     if guides:
         best = max(found["elbo"] for found in guides.values())
-        rows = {name: found | {"elbo_gap": best - found["elbo"]} for name, found in guides.items()}
+        rows = {name: scores[name] | found | {"elbo_gap": best - found["elbo"]} for name, found in guides.items()}
         yield Section(
             "ELBO and Pareto k",
             "All ELBOs are of the same model, so a difference is the difference of the guides' KL divergences from "
-            "the whole posterior. Above a Pareto k of 0.7, importance weights cannot repair a guide. A doubtful "
+            "the whole posterior. With smc as a reference, the true KL is that divergence itself, log Z − ELBO. "
+            "Above a Pareto k of 0.7, importance weights cannot repair a guide. A doubtful "
             "fit does not show the best that its family can do.",
-            _with_checks(_table("method", rows, "elbo elbo_gap pareto_k steps", True), metrics),
+            _with_checks(_table("method", rows, "elbo elbo_gap true_kl pareto_k steps", True), metrics),
         )
     checked = {name: entry for name, entry in scores.items() if entry.get("predictive_share") is not None}
     if checked:
@@ -275,6 +285,9 @@ def _sampler(result: Result, conditions: Conditions, with_chains: bool) -> Itera
             for site, own in found.get("by_site", {}).items()
         ),
     ]
+    if "mode_weights" in found:
+        rows.append(["log Z", f"{found['log_z']:.2f} ± {found['log_z_mcse']:.2f}", "an error < 0.1"])
+        rows.append(["the modes' weights", ", ".join(f"{weight:.3f}" for weight in found["mode_weights"]), ""])
     caption = "The worst value over every latent variable. The chains cannot show a mode that they all miss."
     yield Section(f"The checks of {result.method}", caption, Table(["check", "found", "needs"], rows))
     if not with_chains:

@@ -43,6 +43,8 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
             f"{reference} passed its checks, and stands for the exact posterior{of_model}.{_truth(scores[reference])}"
         )
         opening = " ".join([opening, *metrics["reference_notes"]])
+    elif disputed := [name for name in samplers if "references-disagree" in scores[name]["warning_codes"]]:
+        opening = f"There is no reference, because {' and '.join(disputed)} disagree. No method is scored against them."
     elif samplers:
         opening = f"There is no reference, because {samplers[0]} failed a check. No method is scored against it."
     else:

@@ -58,12 +58,20 @@ def score(
             "warning_codes": result.warning_codes,
             "model": result.model,
             "seconds": result.seconds,
+            "compile_seconds": result.compile_seconds,
+            "gradients": result.gradients,
             **pooled(every),
             **extras,
             "diagnostics": result.diagnostics,
             "groups": {name: {"pulses": mask.sum(), **pooled(mask)} for name, mask in groups.items()},
             "per_pulse": per_pulse,
         }
+
+
+def true_kl(log_z: float, log_z_mcse: float, result: Result) -> dict[str, float]:
+    """KL(guide ‖ posterior) over all latents, for a result with an ELBO."""
+    error = np.hypot(log_z_mcse, result.diagnostics.get("elbo_mcse", np.nan))
+    return {"true_kl": log_z - result.diagnostics["elbo"], "true_kl_mcse": float(error)}
 
 
 def _process_noise(result: Result) -> dict[str, dict[str, float]] | None:

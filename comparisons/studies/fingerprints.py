@@ -7,12 +7,13 @@ from collections import defaultdict
 from pathlib import Path
 
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.packages import SOURCE_DIGEST, version_of
+from mrblat.models.support.packages import SOURCE_DIGEST, release_of, version_of
 
 Fingerprint = dict[str, str]
 """`job`, and the entries of `ENVIRONMENT`."""
 
-_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy", "arviz")
+_OF_RIVALS = ("blackjax", "optax", "flowjax", "equinox")
+_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy", "arviz", *filter(release_of, _OF_RIVALS))
 
 
 def _digest(content: bytes) -> str:

@@ -4,6 +4,7 @@ Under the model, the accelerations of a posterior draw are as independent as the
 Those of a point that jitters about the target undo each other, so their sums over a few pulses are too small.
 """
 
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,6 +15,22 @@ from mrblat.models.support.errors import Doubt
 FALSE_JITTER_RATE = 5e-4
 _LAGS = (1, 3, 8)
 _MOST_DRAWS = 50
+_LEAP_CELLS, _LEAP_SPEEDS, _MOST_PULSES_AWAY = 2.0, 10.0, 5
+
+
+def excursion_doubts(position: np.ndarray, time: np.ndarray, cell: float) -> tuple[str, ...]:
+    """A leap and its return within a few pulses. One alone inflates Λ_a, and so can hide from the test below."""
+    steps = np.diff(position, axis=0)
+    speed = (length := np.linalg.norm(steps, axis=1)) / np.diff(time)
+    leaps = np.flatnonzero((length > _LEAP_CELLS * cell) & (speed > _LEAP_SPEEDS * np.quantile(speed, 0.75)))
+    for out, back in itertools.pairwise(leaps):
+        if back - out <= _MOST_PULSES_AWAY and steps[out] @ steps[back] < 0:
+            text = (
+                f"The track jitters: it leaps {length[out]:.3g} m at pulse {out + 1} and comes back, so it follows a "
+                "flash of interference or another echo. Leave those pulses out."
+            )
+            return (Doubt("jitter", text),)
+    return ()
 
 
 def jitter_doubts(draws: Mapping[str, np.ndarray], time: np.ndarray) -> tuple[str, ...]:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mrblat.inference.checks.heaviest_mode import heaviest_mode
 from mrblat.inference.checks.installation import installation_doubts
-from mrblat.inference.checks.jitter import jitter_doubts
+from mrblat.inference.checks.jitter import excursion_doubts, jitter_doubts
 from mrblat.inference.checks.linearised import Seen, flat_view, moved_to_match
 from mrblat.inference.checks.static_echoes import static_echo_doubts
 from mrblat.inference.checks.track_check import track_doubts
@@ -48,6 +49,7 @@ class Look(NamedTuple):
 def check_result(problem: Problem, result: Result, density: JointDensity, is_near_exact: bool) -> Checked:
     """`density` is the model that the method worked on, and `result` is relative to the problem's origin."""
     echoes: Any = jax.device_get(problem.echoes)
+    result, of_mixture = heaviest_mode(result)
     look, apparent = Look(), result.mean
     if density.spec.is_papers:
         look = Look(None, Seen(*np.moveaxis(flat_view(result.mean, echoes.sensors), -1, 0)), True, True)
@@ -71,8 +73,10 @@ def check_result(problem: Problem, result: Result, density: JointDensity, is_nea
             found, faults = installation_doubts(echoes, result.mean, look.seen, density.spec.latents)
             of_model += faults
         if is_near_exact and look.is_markov:
-            of_model += jitter_doubts(result.draws, echoes.time)
-    return Checked(found | ({"misfit": list(of_model)} if of_model else {}), of_track, of_model)
+            excursion = excursion_doubts(result.mean[:, :2], echoes.time, echoes.sensors.resolution.min())
+            of_model += excursion or jitter_doubts(result.draws, echoes.time)
+    found |= {name: list(own) for name, own in (("misfit", of_model), ("mixture", of_mixture)) if own}
+    return Checked(found, of_track, (*of_mixture, *of_model))
 
 
 def _misfit(problem: Problem, look: Look) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from numpyro.infer.util import log_density
 from mrblat.inference.checks.diagnostics import pareto_k
 from mrblat.inference.checks.track_check import power_along
 from mrblat.inference.density.joint import JointDensity
-from mrblat.inference.guides import as_pytree
+from mrblat.inference.guides import Guide, as_pytree
 from mrblat.inference.importance import (
     WEIGHT_DRAWS,
     at_draws,
@@ -36,12 +36,11 @@ _BOOTSTRAPS = 50
 
 def with_model_checks(problem: Problem, result: Result) -> Result:
     """`result` with all that its draws and guide allow. One that lacks a latent of the model gets nothing."""
-    density, (weight_key, predictive_key) = problem.density, jax.random.split(jax.random.fold_in(problem.key, 1))
+    density, predictive_key = problem.density, _keys(problem)[1]
     mismatch, has_density = (None, False) if result.guide is None else guide_mismatch(result.guide, density)
     guide = None if mismatch else result.guide
     if guide is not None:
-        found = _elbo_and_pareto_k(log_weights(guide, weight_key, WEIGHT_DRAWS, density), problem.random)
-        result = dataclasses.replace(result, diagnostics=result.diagnostics | found)
+        result = _with_elbo_of(guide, problem, result)
     if missing_latent(density, result.draws) or not all(np.isfinite(d).all() for d in result.draws.values()):
         return result
 
@@ -63,6 +62,22 @@ def with_model_checks(problem: Problem, result: Result) -> Result:
         observed_echo=np.where(problem.echoes.present, observed, np.nan),
         predicted_echo=np.where(problem.echoes.present, predicted, np.nan),
     )
+
+
+def with_elbo(problem: Problem, result: Result) -> Result:
+    """`result` with its ELBO and Pareto k alone, if it has a guide on the problem's model."""
+    if result.guide is None or guide_mismatch(result.guide, problem.density)[0]:
+        return result
+    return _with_elbo_of(result.guide, problem, result)
+
+
+def _keys(problem: Problem) -> Array:
+    return jax.random.split(jax.random.fold_in(problem.key, 1))
+
+
+def _with_elbo_of(guide: Guide, problem: Problem, result: Result) -> Result:
+    found = _elbo_and_pareto_k(log_weights(guide, _keys(problem)[0], WEIGHT_DRAWS, problem.density), problem.random)
+    return dataclasses.replace(result, diagnostics=result.diagnostics | found)
 
 
 def _elbo_and_pareto_k(weights: np.ndarray, random: np.random.Generator) -> dict[str, float]:

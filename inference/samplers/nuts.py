@@ -1,8 +1,8 @@
 """The reference posterior: NumPyro's NUTS on the model, in the surrogate's whitened variables."""
 
+import contextvars
 import dataclasses
 import functools
-import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,28 +12,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pydantic
-from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
-from mrblat.models.support.programs.program import program
 from mrblat.inference.checks.diagnostics import failed_checks, sampler_diagnostics
+from mrblat.inference.cost import count_gradients
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import Settings
-from mrblat.inference.structured.method import AnySurrogate, approximate
+from mrblat.inference.structured.method import approximate
 from mrblat.inference.structured.modes import ModeSearch
-from mrblat.inference.structured.whitening import whitened_log_density
+from mrblat.inference.structured.white_target import AnySurrogate, WhiteTarget
 from mrblat.models.support.errors import Doubt
 from mrblat.models.support.float64 import in_float64
+from mrblat.models.support.programs.program import program
 from mrblat.models.support.progress import progress_bar
 
 _BLOCK = 50  # iterations between progress reports
-_MOST_PULSES_TO_BATCH = 48  # up to here launching operations is the main cost, so chains share them
 _START_SPREAD = 2.0  # chains start this many times wider than the surrogate
 _CURED_BY_MORE_DRAWS = {"max_rhat", "min_bulk_ess", "min_tail_ess"}
+_RETRY_FACTOR = 5
 _HOPELESS_RHAT = 1.1
 _HIGHEST_ENERGY = 1e9  # above any start's, and small enough that the first trajectory's points still differ
 
@@ -46,6 +46,8 @@ class NutsSettings(Settings):
     extensions: int = pydantic.Field(default=2, ge=0)
     """How many times the chains may run for as many draws again, if only R-hat or ESS fall short."""
     target_accept: float = pydantic.Field(default=0.8, gt=0, lt=1)
+    retries: int = pydantic.Field(default=1, ge=0, le=4)
+    """How many times the chains may start again after divergences, each with a fifth of the share refused."""
     max_tree_depth: int = pydantic.Field(default=8, ge=1, le=15)
     rivals: ModeSearch = "always"
     """When to search for competing modes, any of which makes the result no reference."""
@@ -55,15 +57,22 @@ class _KernelOptions(NamedTuple):
     """What a compilation depends on. Data are arguments, so another recording of the same shape reuses it."""
 
     warmup: int
-    target_accept: float
     max_tree_depth: int
 
 
 def fit_nuts(problem: Problem, settings: NutsSettings) -> Result:
     found, log_joint = approximate(problem, settings.rivals), Partial(JointDensity.log_joint, problem.density)
-    result = sample(log_joint, found.surrogate, problem.key, settings, problem.progress)
+    for retry in range(settings.retries + 1):
+        # A faint track's posterior has narrow places, where steps that suit the rest diverge.
+        target_accept = 1 - (1 - settings.target_accept) / _RETRY_FACTOR**retry if retry else settings.target_accept
+        own = settings.model_copy(update={"target_accept": target_accept})
+        result = sample(log_joint, found.surrogate, problem.key, own, problem.progress)
+        if not result.diagnostics["divergences"] or found.competing:
+            break
     return dataclasses.replace(
-        result, diagnostics=result.diagnostics | found.search, warnings=(*result.warnings, *found.competing)
+        result,
+        diagnostics=result.diagnostics | found.search | {"target_accept": target_accept},
+        warnings=(*result.warnings, *found.competing),
     )
 
 
@@ -71,20 +80,20 @@ def sample(
     log_joint: Partial, surrogate: AnySurrogate, key: jax.Array, settings: NutsSettings, progress: bool = False
 ) -> Result:
     """Sample the density `log_joint` of the latent sites, and check the draws. The surrogate affects speed alone."""
-    options = _KernelOptions(settings.warmup, settings.target_accept, settings.max_tree_depth)
-    size = sum(map(math.prod, surrogate.shapes.values()))
-    together = settings.chains if surrogate.shapes["state"][0] <= _MOST_PULSES_TO_BATCH else 1
-    states = [
-        _init_chains(options, size, keys) for keys in jax.random.split(key, settings.chains).reshape(-1, together)
-    ]
+    options = _KernelOptions(settings.warmup, settings.max_tree_depth)
+    size = WhiteTarget(log_joint, surrogate).size
+    states = [_init_chain(options, size, own) for own in jax.random.split(key, settings.chains)]
     blocks: list[list[Any]] = [[] for _ in states]
 
     @in_float64  # JAX's setting belongs to a thread
-    def advance(group: int) -> None:
-        states[group], block = jax.device_get(_sample_block(options, log_joint, surrogate, states[group]))
-        if states[group].i[0] > settings.warmup:
-            blocks[group].append(block)
-        bar.update(_BLOCK * together)
+    def advance(chain: int) -> None:
+        states[chain], block = jax.device_get(
+            _sample_block(options, settings.target_accept, log_joint, surrogate, states[chain])
+        )
+        count_gradients(block[1]["n_steps"].sum())
+        if states[chain].i > settings.warmup:
+            blocks[chain].append(block)
+        bar.update(_BLOCK)
 
     iterations = settings.warmup + settings.draws
     with (
@@ -96,9 +105,11 @@ def sample(
                 iterations = settings.draws
                 bar.total += settings.chains * iterations
             for _ in range(iterations // _BLOCK):
-                list(pool.map(advance, range(len(states))))
-            joined = [jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *group) for group in blocks]
-            draws, stats = jax.tree.map(lambda *groups: np.concatenate(groups), *joined)
+                started = [pool.submit(contextvars.copy_context().run, advance, chain) for chain in range(len(states))]
+                for own in started:
+                    own.result()
+            joined = [jax.tree.map(lambda *parts: np.concatenate(parts), *chain) for chain in blocks]
+            draws, stats = jax.tree.map(lambda *chains: np.stack(chains), *joined)
             found = sampler_diagnostics(draws, stats)
             failed = failed_checks(found)
             if not failed or set(failed) - _CURED_BY_MORE_DRAWS or found["max_rhat"] > _HOPELESS_RHAT:
@@ -113,47 +124,40 @@ def sample(
     )
 
 
-def _kernel(options: _KernelOptions, potential: Callable[[jax.Array], jax.Array], size: int) -> NUTS:
+def _kernel(
+    options: _KernelOptions, target_accept: float, potential: Callable[[jax.Array], jax.Array], size: int
+) -> NUTS:
     # The variables are already white. A mass matrix estimated in warm-up would only add noise.
     return NUTS(
         potential_fn=potential,
         step_size=size**-0.25,
         adapt_mass_matrix=False,
-        target_accept_prob=options.target_accept,
+        target_accept_prob=target_accept,
         max_tree_depth=options.max_tree_depth,
     )
 
 
 @functools.partial(program, static_argnames=("options", "size"))
-def _init_chains(options: _KernelOptions, size: int, keys: jax.Array) -> HMCState:
+def _init_chain(options: _KernelOptions, size: int, key: jax.Array) -> HMCState:
     """With a standard normal's gradient, and an energy that the first step of warm-up is sure to leave.
 
     The model's own would cost a second compilation of its gradient, for that one step.
     """
-    kernel = _kernel(options, lambda vector: vector @ vector / 2 + _HIGHEST_ENERGY, size)
+    kernel = _kernel(options, 0.5, lambda vector: vector @ vector / 2 + _HIGHEST_ENERGY, size)
 
-    def begin(key: jax.Array) -> HMCState:
-        start_key, chain_key = jax.random.split(key)
-        return kernel.init(chain_key, options.warmup, _START_SPREAD * jax.random.normal(start_key, (size,)))
-
-    return _over_chains(begin, keys)
-
-
-def _over_chains(function: Callable[[Any], Any], batch: Any) -> Any:
-    """vmap, except for one chain, where its masking of every loop would cost time for nothing."""
-    if len(jax.tree.leaves(batch)[0]) > 1:
-        return jax.vmap(function)(batch)
-    return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], batch)))
+    start_key, chain_key = jax.random.split(key)
+    return kernel.init(chain_key, options.warmup, _START_SPREAD * jax.random.normal(start_key, (size,)))
 
 
 @functools.partial(program, static_argnames="options")
 def _sample_block(
-    options: _KernelOptions, log_joint: Partial, surrogate: AnySurrogate, state: HMCState
+    options: _KernelOptions, target_accept: float, log_joint: Partial, surrogate: AnySurrogate, state: HMCState
 ) -> tuple[HMCState, tuple[dict[str, jax.Array], dict[str, jax.Array]]]:
-    flat, unravel = ravel_pytree({name: jnp.zeros(shape) for name, shape in surrogate.shapes.items()})
-    potential = jax.jit(lambda vector: -whitened_log_density(log_joint, surrogate, unravel(vector)))  # traced once
-    kernel = _kernel(options, potential, len(flat))
-    kernel.init(state.rng_key[0], options.warmup, state.z[0])  # sets up the adaptation; its result is dead code
+    target = WhiteTarget(log_joint, surrogate)
+    kernel = _kernel(
+        options, target_accept, jax.jit(lambda vector: -target.log_density(vector)), target.size
+    )  # traced once
+    kernel.init(state.rng_key, options.warmup, state.z)  # sets up the adaptation; its result is dead code
 
     def iterate(state: HMCState, _: None) -> tuple[HMCState, tuple[dict, dict]]:
         state = kernel.sample(state, (), {})
@@ -167,6 +171,6 @@ def _sample_block(
             "acceptance_rate": state.accept_prob,
             "step_size": state.adapt_state.step_size,
         }
-        return state, (surrogate.transport(unravel(state.z))[0], stats)
+        return state, (target.values(state.z), stats)
 
-    return _over_chains(lambda chain: jax.lax.scan(iterate, chain, length=_BLOCK), state)
+    return jax.lax.scan(iterate, state, length=_BLOCK)

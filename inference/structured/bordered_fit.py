@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mrblat.models.support.programs.program import program
 from mrblat.inference.conditionals.quantile_map import fit_quantile_map
+from mrblat.inference.cost import count_gradients
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.gaussian.gauss_markov import GaussMarkov
 from mrblat.inference.importance import in_chunks
@@ -28,6 +28,7 @@ from mrblat.inference.structured.bordered import BorderedSurrogate, matched_norm
 from mrblat.inference.structured.bordered_start import BorderedStart
 from mrblat.models.kinematics import accelerations, noise_gain
 from mrblat.models.support.errors import Doubt, InputError
+from mrblat.models.support.programs.program import program
 from mrblat.models.support.progress import progress_bar
 
 _CHUNK = 16
@@ -130,6 +131,7 @@ def _evaluate(surrogate: BorderedSurrogate, coupling: tuple[str, ...], batch: tu
 
 
 def _model_at(surrogate: BorderedSurrogate, start: BorderedStart, vectors: np.ndarray, white: np.ndarray) -> Any:
+    count_gradients(len(vectors))
     evaluate = functools.partial(_evaluate, jax.device_put(surrogate), start.coupling_sites)
     return in_chunks(evaluate, (vectors, white), _CHUNK)
 

@@ -9,7 +9,6 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
-from mrblat.models.support.programs.program import program
 from mrblat.inference.checks.linearised import Seen, flat_view, moved_to_match
 from mrblat.inference.checks.model_fit import look_of
 from mrblat.inference.conditionals.quantile_map import identity_map
@@ -20,6 +19,7 @@ from mrblat.inference.structured.bordered import BorderedSurrogate, features
 from mrblat.inference.structured.natural_gradient import SurrogateFit
 from mrblat.models.kinematics import MarkovKinematics
 from mrblat.models.support.errors import InputError
+from mrblat.models.support.programs.program import program
 
 _PRIOR_DRAWS = 1001
 _FIRST_WIDTH = 0.03  # of a prior sd; the fit widens it as it learns how the track follows

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.ndimage import gaussian_filter1d
 
-from mrblat.models.support.programs.program import program
 from mrblat.inference.conditionals.process_precision import first_log_precision, precision_mode
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.gaussian.gauss_markov import Sites, condition
@@ -23,6 +22,7 @@ from mrblat.inference.structured.bordered_start import RoughFit, prior_centre
 from mrblat.models.extended_echo import body_sd
 from mrblat.models.extended_target import Layout
 from mrblat.models.prior import Prior
+from mrblat.models.support.programs.program import program
 
 _STEPS = 12
 _FIRST_WIDTH = 0.5  # of the least squares' sds: the fit widens a guide more safely than it narrows one

@@ -6,31 +6,38 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pydantic
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from mrblat.models.support.programs.program import program
-from mrblat.inference.importance import draw_from, in_chunks
+from mrblat.inference.importance import draw_from
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
-from mrblat.inference.structured.bordered import BorderedSurrogate
 from mrblat.inference.structured.bordered_fit import BorderedFit, fit_bordered, guide_quality
 from mrblat.inference.structured.bordered_start import start_from
 from mrblat.inference.structured.extended_start import is_extended, rough_fit, search_diagnostics
-from mrblat.inference.structured.modes import ModeSearch, best_mode
+from mrblat.inference.structured.modes import Mode, ModeSearch, best_mode
 from mrblat.inference.structured.natural_gradient import SurrogateFit
+from mrblat.inference.structured.refinement import narrowness_doubts, refined
 from mrblat.inference.structured.surrogate import Surrogate
+from mrblat.inference.structured.white_target import AnySurrogate, WhiteTarget
+from mrblat.inference.threads import in_threads
 from mrblat.models.signals.installation import Installation
 from mrblat.models.signals.padding import with_zeros
 from mrblat.models.support.errors import Doubt
+from mrblat.models.support.programs.program import program
 
-AnySurrogate = Surrogate | BorderedSurrogate
+_MOVES_FOR_SEVERAL_ERRORS = 20
+_CHUNK = 50  # draws in one compiled call
 
 
 class StructuredSettings(DrawSettings):
     rivals: ModeSearch = "if-doubtful"
     """When to search for competing modes. Doubtful means a faint stretch, or clear peaks off the track."""
+    refine: int | None = pydantic.Field(default=None, ge=0, le=1000)
+    """Hamiltonian moves that carry the guide's draws towards the posterior. None is 0, or 20 where a model has
+    several kinds of installation error."""
 
 
 class Approximation(NamedTuple):
@@ -40,6 +47,10 @@ class Approximation(NamedTuple):
     """The search's warning of another mode, which concerns a sampler too."""
     diagnostics: dict[str, Any]
     warnings: tuple[str, ...]
+    other_modes: tuple[SurrogateFit, ...]
+    """Under the paper's model."""
+    beyond_modes: tuple[str, ...]
+    """The warning that remains for a method that samples all these modes."""
 
 
 def approximate(problem: Problem, mode_search: ModeSearch, checked: bool = False) -> Approximation:
@@ -48,41 +59,50 @@ def approximate(problem: Problem, mode_search: ModeSearch, checked: bool = False
     An extended target is too far from the paper's point for that, and has a search of its own.
     """
     density = problem.density  # a model that cannot work says so before the search
-    first: Any
-    competing: tuple[str, ...]
     if is_extended(problem):
-        first, search, competing = rough_fit(problem), search_diagnostics(problem), ()
+        rough: Any = rough_fit(problem)
+        mode = Mode(rough, search_diagnostics(problem), ())
     else:
-        first, search, competing = best_mode(problem, mode_search)
-    fitted: SurrogateFit | BorderedFit = first
+        mode = best_mode(problem, mode_search)
+    fitted: SurrogateFit | BorderedFit = mode.fit
     quality: tuple[dict[str, float], tuple[str, ...]] = ({}, ())
     if not density.spec.is_papers:
-        start = start_from(problem, first)
+        start = start_from(problem, mode.fit)
         fitted = fit_bordered(problem, start)
         quality = guide_quality(problem, start, fitted.surrogate) if checked else quality
     moves = f"still moves by {fitted.remaining_change:.2g} sd" if np.isfinite(fitted.remaining_change) else "ran away"
     doubt = Doubt("not-converged", f"The fit did not converge: after {fitted.steps} steps it {moves}.")
     found = {"converged": fitted.converged, "steps": fitted.steps} | quality[0]
-    return Approximation(
-        fitted.surrogate, search, competing, found, quality[1] if fitted.converged else (doubt, *quality[1])
-    )
+    doubts = quality[1] if fitted.converged else (doubt, *quality[1])
+    return Approximation(fitted.surrogate, mode.diagnostics, mode.warnings, found, doubts, mode.others, mode.beyond)
+
+
+def every_mode(problem: Problem, found: Approximation) -> list[AnySurrogate]:
+    """A surrogate of the problem's own model for each mode, the best first."""
+    if problem.density.spec.is_papers:
+        return [found.surrogate, *(fit.surrogate for fit in found.other_modes)]
+    return [found.surrogate, *(fit_bordered(problem, start_from(problem, fit)).surrogate for fit in found.other_modes)]
 
 
 def fit_structured(problem: Problem, settings: StructuredSettings) -> Result:
     found = approximate(problem, settings.rivals, checked=True)
+    moves = _default_moves(problem) if settings.refine is None else settings.refine
+    if moves:
+        result = refined(problem, WhiteTarget.of(problem.density, found.surrogate), moves, settings.draws)
+    else:
+        result = surrogate_result(problem, found.surrogate, settings.draws)
+        if problem.density.spec.is_papers:
+            result = dataclasses.replace(result, warnings=narrowness_doubts(problem, result))
     return dataclasses.replace(
-        surrogate_result(problem, found.surrogate, settings.draws),
-        diagnostics=found.diagnostics | found.search,
-        warnings=(*found.warnings, *_several_errors(problem), *found.competing),
+        result,
+        diagnostics=found.diagnostics | found.search | result.diagnostics,
+        warnings=(*found.warnings, *result.warnings, *found.competing),
     )
 
 
-def _several_errors(problem: Problem) -> tuple[str, ...]:
-    """`guide_quality` draws from the guide, and so misses the mass that these errors together put beyond it."""
-    if len(set(Installation._fields) & set(problem.density.spec.latents)) < 2:
-        return ()
-    text = "With several kinds of installation error unknown, the sds can be a fifth too small. Compare with `nuts`."
-    return (Doubt("several-errors", text),)
+def _default_moves(problem: Problem) -> int:
+    """Several kinds of installation error bend the posterior, which the guide cannot follow, nor its own check see."""
+    return _MOVES_FOR_SEVERAL_ERRORS if len(set(Installation._fields) & set(problem.density.spec.latents)) > 1 else 0
 
 
 def surrogate_result(problem: Problem, surrogate: AnySurrogate, count: int) -> Result:
@@ -91,17 +111,18 @@ def surrogate_result(problem: Problem, surrogate: AnySurrogate, count: int) -> R
         mean, covariance = jax.device_get(_mixture_moments(surrogate, surrogate.nodes))
         draws = draw_from(guide, problem.key, count, problem.density)
         return Result(mean=mean, covariance=covariance, draws=draws, guide=guide)
-    time, pulses, random = problem.padded_echoes.time, len(surrogate.time), problem.random
+    time, pulses, randoms = problem.padded_echoes.time, len(surrogate.time), problem.random.spawn(-(-count // _CHUNK))
     sites = jax.tree.map(lambda part: with_zeros(part, len(time)), surrogate.sites)
     padded = jax.device_put(surrogate._replace(time=time, sites=sites))
 
-    def transported(white: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def drawn(chunk: int) -> dict[str, np.ndarray]:
+        white = {site: randoms[chunk].standard_normal((_CHUNK, *shape)) for site, shape in surrogate.shapes.items()}
         state = np.pad(white["state"], ((0, 0), (0, len(time) - pulses), (0, 0)))
         values = jax.device_get(_transported(padded, white | {"state": state}))
         return values | {"state": values["state"][:, :pulses]}
 
-    white = {site: random.standard_normal((count, *shape)) for site, shape in surrogate.shapes.items()}
-    draws = {site: values[None] for site, values in in_chunks(transported, white).items()}
+    chunks = in_threads(drawn, len(randoms))
+    draws = {site: np.concatenate([own[site] for own in chunks])[None, :count] for site in chunks[0]}
     mean, covariance = (np.asarray(part)[:pulses] for part in _mixture_moments(padded, surrogate.nodes))
     return Result(mean=mean, covariance=covariance, draws=draws, guide=guide)
 

@@ -13,7 +13,7 @@ from mrblat.inference.problem import Problem
 from mrblat.inference.search.clear_peaks import missed_peaks, onto_peaks
 from mrblat.inference.search.fast_targets import PACES, fast_path, is_fast, is_outrun
 from mrblat.inference.search.track_search import search_track
-from mrblat.inference.structured.natural_gradient import SurrogateFit, fit_surrogate
+from mrblat.inference.structured.natural_gradient import SurrogateFit, extrapolated, fit_surrogate
 from mrblat.inference.structured.surrogate import Surrogate
 from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
 from mrblat.models.support.errors import Doubt
@@ -24,6 +24,8 @@ _FAINT_SNR = 6.0  # summed over channels and radars
 _STRAY_SHARE = 0.1  # of the pulses, with a clear peak off the track
 _DISTINCT_SDS = 4.0
 _COMPETING_NATS = 4.6  # a second mode with 1% of the mass
+_NEGLIGIBLE_NATS = 10.0  # far enough beyond that for an ELBO's own error
+_END_PULSES = 15  # where a search can lock on to noise, since the track is held from one side only
 _SECOND_TARGET_SHARE = 0.5  # of the best track's log Bayes factor; sidelobes and ghosts of one radar stay below it
 _ELBO_DRAWS = 32
 _FAST_STEPS = 5  # more than the way to a flash of interference and back
@@ -34,6 +36,10 @@ class Mode(NamedTuple):
     fit: SurrogateFit
     diagnostics: dict[str, Any]
     warnings: tuple[str, ...]
+    others: tuple[SurrogateFit, ...] = ()
+    """The other modes that were found and may hold some mass."""
+    beyond: tuple[str, ...] = ()
+    """The warning of a track that is none of these, such as a second target."""
 
 
 class Found(NamedTuple):
@@ -83,31 +89,69 @@ def _better_of(problem: Problem, found: Found, path: np.ndarray, pace: float) ->
 
 
 def best_mode(problem: Problem, mode_search: ModeSearch) -> Mode:
-    """Search, fit, and then search twice more: with other random numbers, and with the track's echo hidden."""
-    best, own, pace = first_mode(problem, keeps_start=mode_search == "never")
+    """Search, fit, and then look for rivals: by two more searches, at both ends, and in the mirror image."""
+    first = first_mode(problem, keeps_start=mode_search == "never")
+    best, own, _ = first
     searches = mode_search == "always" or (mode_search == "if-doubtful" and _is_doubtful(problem, best, own))
     found = {"rivals_searched": searches, "mirror_image": _has_mirror_image(problem)}
-    if not searches:
+    fits = [best, *_rivals(problem, first)] if searches else [best]
+    if mode_search != "never":
+        fits += [fit_surrogate(problem, path, first.pace) for path in _allowed_mirror_images(problem, fits)]
+    if len(fits) == 1:
         return Mode(best, found, ())
 
+    elbos = np.array([_elbo(problem, fit) for fit in fits])
+    ranked = np.argsort(-elbos, kind="stable")
+    modes = [fits[ranked[0]]]
+    for index in ranked[1:]:
+        if elbos[index] > elbos.max() - _NEGLIGIBLE_NATS and all(_apart(mode, fits[index]).any() for mode in modes):
+            modes.append(fits[index])
+    outside = [ranked[0], *np.flatnonzero(elbos <= elbos.max() - _NEGLIGIBLE_NATS)]
+    beyond = _competition(modes[0], [fits[index] for index in outside], elbos[outside])
+    return Mode(modes[0], found, _competition(modes[0], fits, elbos), tuple(modes[1:]), beyond)
+
+
+def _rivals(problem: Problem, first: Found) -> list[SurrogateFit]:
+    """Searches with other random numbers and with the track's echo hidden, and the track with each end let go."""
+    best, own, pace = first
+    least = max(_SECOND_TARGET_SHARE * own.log_bayes_factor, _LEAST_LOG_BAYES_FACTOR)
     others = []
     for attempt in (1, 2):
         hidden = best.mean if attempt == 2 else None
         path = search_track(problem.echoes, problem.hint, [problem.seed, 0, attempt], hidden, pace)
         if on_peaks := pace > 1 and hidden is None:
             path = onto_peaks(problem.echoes, problem.peaks, path, pace)
-        if found["mirror_image"]:
+        if _has_mirror_image(problem):
             path = _on_side_of(best.mean, path, problem)
-        least = max(_SECOND_TARGET_SHARE * own.log_bayes_factor, _LEAST_LOG_BAYES_FACTOR)
         if _strays(problem, best, path) and target_bayes_factor(problem, path).log_bayes_factor > least:
-            others.append((fit_surrogate(problem, path, pace, on_peaks), hidden is not None))
-    others = [(fit, is_elsewhere) for fit, is_elsewhere in others if _apart(best, fit).any()]
-    if not others:
-        return Mode(best, found, ())
+            others.append(fit_surrogate(problem, path, pace, on_peaks))
+    recorded = np.flatnonzero(problem.echoes.present.any(1))
+    if pace == 1 and best.converged and (count := min(_END_PULSES, len(recorded) // 3)):
+        for end in (recorded[:count], recorded[-count:]):
+            path = extrapolated(problem, best, np.isin(np.arange(len(best.mean)), end))
+            if _strays(problem, best, path):
+                others.append(fit_surrogate(problem, path))
+    return [fit for fit in others if _apart(best, fit).any()]
 
-    fits = [best, *(fit for fit, _ in others)]
-    elbos = np.array([_elbo(problem, fit) for fit in fits])
-    best, doubts = fits[int(np.argmax(elbos))], []
+
+def _allowed_mirror_images(problem: Problem, fits: list[SurrogateFit]) -> list[np.ndarray]:
+    """Those to which a proper prior gives mass. A flat prior, or the caller's start, settles the side by convention."""
+    prior = problem.prior
+    if prior.initial_mean is None or problem.given_start is not None or not _has_mirror_image(problem):
+        return []
+    images = []
+    for fit in fits:
+        image = _reflected(fit.mean, problem)
+        # The fit's own uncertainty keeps a tight prior from ruling out what it could still pull into place.
+        spread = prior.initial_sd[:2] ** 2 + np.trace(fit.covariance[0])
+        own, other = (np.sum((path[0] - prior.initial_mean[:2]) ** 2 / spread) / 2 for path in (fit.mean, image))
+        if other < own + _NEGLIGIBLE_NATS:
+            images.append(image)
+    return images
+
+
+def _competition(best: SurrogateFit, fits: list[SurrogateFit], elbos: np.ndarray) -> tuple[str, ...]:
+    doubts = []
     for fit, elbo in zip(fits, elbos, strict=True):
         pulses, gap = np.flatnonzero(_apart(best, fit)), elbos.max() - elbo
         distance = np.linalg.norm(fit.mean - best.mean, axis=1).max()
@@ -128,7 +172,7 @@ def best_mode(problem: Problem, mode_search: ModeSearch) -> Mode:
                     "of the array or the waveform.",
                 )
             )
-    return Mode(best, found, tuple(doubts[:1]))
+    return tuple(doubts[:1])
 
 
 def _elbo(problem: Problem, fit: SurrogateFit) -> float:
@@ -182,6 +226,13 @@ def _on_side_of(track: np.ndarray, path: np.ndarray, problem: Problem) -> np.nda
     position, facing = problem.echoes.sensors.position[radar], problem.echoes.sensors.facing[radar]
     right, ahead = to_local(path, position, facing)
     return to_global(right, np.copysign(ahead, to_local(track, position, facing)[1]), position, facing)
+
+
+def _reflected(path: np.ndarray, problem: Problem) -> np.ndarray:
+    radar = np.argmax(problem.echoes.present.any(0))
+    position, facing = problem.echoes.sensors.position[radar], problem.echoes.sensors.facing[radar]
+    right, ahead = to_local(path, position, facing)
+    return to_global(right, -ahead, position, facing)
 
 
 def _has_mirror_image(problem: Problem) -> bool:

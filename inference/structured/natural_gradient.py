@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mrblat.models.support.programs.program import program
 from mrblat.inference.conditionals.fisher import ROUGH_SNR, sites_along
 from mrblat.inference.conditionals.process_precision import first_log_precision, precision_map, precision_mode
 from mrblat.inference.conditionals.strength import (
@@ -25,14 +24,17 @@ from mrblat.inference.conditionals.strength import (
     scoring_step,
     strength_map,
 )
+from mrblat.inference.cost import count_gradients
 from mrblat.inference.gaussian import small_matrices as sm
 from mrblat.inference.gaussian.gauss_markov import Sites, condition
 from mrblat.inference.problem import Problem
 from mrblat.inference.structured.surrogate import Surrogate
+from mrblat.inference.threads import in_threads
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes, track_power
-from mrblat.models.signals.padding import with_last_repeated
+from mrblat.models.signals.padding import with_last_repeated, with_zeros
+from mrblat.models.support.programs.program import program
 
 # A hexagon and its centre integrate polynomials up to degree 5 against a standard normal in the plane.
 _NODES = np.r_[np.zeros((1, 2)), 2 * np.exp(1j * np.pi * np.arange(6) / 3).view(float).reshape(6, 2)]
@@ -76,7 +78,9 @@ def fit_surrogate(problem: Problem, path: np.ndarray, pace: float = 1.0, on_peak
 
     # On a path through noise, Λ_a and the track can run away together. Such a fit stops as unconverged.
     sensors = problem.echoes.sensors
-    farthest = _MOST_GATES * (sensors.max_range.max() + np.abs(sensors.position).max()) + abs(unpadded(moments[0])).max()
+    farthest = (
+        _MOST_GATES * (sensors.max_range.max() + np.abs(sensors.position).max()) + abs(unpadded(moments[0])).max()
+    )
     rate, change, steps = 0.7, np.inf, 0
     while change >= _TOLERANCE and steps < _MOST_ROUNDS * _STEPS_PER_ROUND:
         before, last_sound = change, (sites, log_strength, log_precision, moments)
@@ -85,6 +89,7 @@ def fit_surrogate(problem: Problem, path: np.ndarray, pace: float = 1.0, on_peak
             sites, log_strength = _step(sites, log_strength, moments, rate, echoes, prior, amplitude)
             moments = _position_moments(sites, echoes.time, np.exp(log_precision), prior)
         steps += _STEPS_PER_ROUND
+        count_gradients(_STEPS_PER_ROUND * len(_NODES))
         log_precision = precision_mode(sites, echoes.time, prior, log_precision)
         moments = _position_moments(sites, echoes.time, np.exp(log_precision), prior)
         change = _change(*unpadded((*previous, *moments))) / rate
@@ -94,16 +99,23 @@ def fit_surrogate(problem: Problem, path: np.ndarray, pace: float = 1.0, on_peak
         if change > before:
             rate = max(0.7 * rate, 0.1)
 
-    surrogate = Surrogate(
-        problem.echoes.time,
-        prior,
-        unpadded(sites),
-        precision_map(sites, echoes.time, prior, log_precision),
-        strength_map(log_strength, program(_cubature)(*moments)[0], _WEIGHTS, echoes, prior, amplitude),
+    maps = (
+        lambda: precision_map(sites, echoes.time, prior, log_precision),
+        lambda: strength_map(log_strength, program(_cubature)(*moments)[0], _WEIGHTS, echoes, prior, amplitude),
     )
+    surrogate = Surrogate(problem.echoes.time, prior, unpadded(sites), *in_threads(lambda own: maps[own](), 2))
     return SurrogateFit(
         jax.device_put(surrogate), log_precision, unpadded(moments[0]), unpadded(moments[1]), steps, change
     )
+
+
+def extrapolated(problem: Problem, fit: SurrogateFit, unseen: np.ndarray) -> Float[np.ndarray, "pulse 2"]:
+    """The track as the other pulses predict it, without the echoes of the masked pulses."""
+    time, prior, (precision, shift) = problem.padded_echoes.time, problem.prior, jax.device_get(fit.surrogate.sites)
+    seen = precision * ~unseen[:, None, None], shift * ~unseen[:, None]
+    sites = Sites(*(with_zeros(part, len(time)) for part in seen))
+    log_precision = precision_mode(sites, time, prior, fit.log_precision)
+    return np.asarray(_position_moments(sites, time, np.exp(log_precision), prior)[0])[: len(unseen)]
 
 
 @program
@@ -149,7 +161,8 @@ def _step(
     by_position, by_strength = jax.lax.map(lambda node: jax.grad(total, (0, 1))(node, log_strength), nodes)
     # Stein's lemma gives the expected Hessian from gradients: E[∇²ℓ] = Σ⁻¹ E[(p − mean) ∇ℓᵀ].
     hessian = sm.multiply(whitener, jnp.einsum("q,qi,qnj->ijn", _WEIGHTS, _NODES, by_position))
-    target = Sites.centred_on(moments[0], sm.batch_first(_positive_part(-(hessian + sm.transpose(hessian)) / 2)))
+    leverage = jnp.sum(sites.precision * moments[1], axis=(1, 2)) / 2
+    target = Sites.centred_on(moments[0], _positive_sites(-(hessian + sm.transpose(hessian)) / 2, leverage))
     target = target._replace(shift=target.shift + jnp.einsum("q,qni->ni", _WEIGHTS, by_position))
 
     move = scoring_step(log_strength, _WEIGHTS @ by_strength, moments[0], echoes, prior, amplitude)
@@ -159,8 +172,26 @@ def _step(
     )
 
 
-def _positive_part(matrices: Float[Array, "2 2 pulse"]) -> Float[Array, "2 2 pulse"]:
-    """Negative eigenvalues set to zero, so that the track's Gaussian exists for every Λ_a."""
+def _positive_sites(curvature: Float[Array, "2 2 pulse"], leverage: Array) -> Float[Array, "pulse 2 2"]:
+    """Precisions with no negative eigenvalue, so that the track's Gaussian exists for every Λ_a.
+
+    Dropping a faint pulse's negative curvature would make the track too narrow. So its neighbours on either side pay
+    it off, as far as they move with it: a pulse whose `leverage` is near 1 holds its position alone, and pays nothing.
+    """
+
+    def pay(debt: Array, pulse: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = pulse[0] + pulse[1] * debt
+        kept = _positive_part(total)
+        return total - kept, kept
+
+    own, share = sm.batch_first(curvature), jnp.clip(1 - leverage, 0, 1)
+    both_ways = (jnp.stack([own, own[::-1]], -1), jnp.stack([share, share[::-1]], -1))
+    kept = jax.lax.scan(pay, jnp.zeros((2, 2, 2)), both_ways)[1]
+    return (kept[..., 0] + kept[::-1, ..., 1]) / 2
+
+
+def _positive_part(matrices: Float[Array, "2 2 batch"]) -> Float[Array, "2 2 batch"]:
+    """Negative eigenvalues set to zero."""
     middle = (matrices[0, 0] + matrices[1, 1]) / 2
     radius = jnp.hypot((matrices[0, 0] - matrices[1, 1]) / 2, matrices[0, 1])
     low, high = middle - radius, middle + radius

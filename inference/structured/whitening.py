@@ -16,7 +16,8 @@ from mrblat.inference.density.joint import Model
 from mrblat.inference.guides import Guide, run_as_auxiliary, sample_at
 from mrblat.inference.problem import Problem, as_problem
 from mrblat.inference.structured.bordered_start import centre_of
-from mrblat.inference.structured.method import AnySurrogate, approximate
+from mrblat.inference.structured.method import approximate
+from mrblat.inference.structured.white_target import AnySurrogate
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.float64 import in_float64, require_float64

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from numpyro.infer.autoguide import AutoMultivariateNormal
 from scipy.optimize import minimize
 
-from mrblat.models.support.programs.program import program
+from mrblat.inference.cost import count_gradients
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
@@ -20,6 +20,7 @@ from mrblat.inference.settings import DrawSettings
 from mrblat.inference.svi.auto_guides import check_dense, dense_result
 from mrblat.inference.svi.warm_start import WarmStart
 from mrblat.models.support.errors import Doubt
+from mrblat.models.support.programs.program import program
 
 _MOST_DECREMENT = 0.01  # the squared distance, in sds, that a Newton step would still move
 _LEAST_CURVATURE = 1e-6
@@ -37,6 +38,7 @@ def fit_laplace(problem: Problem, settings: DrawSettings) -> Result:
     warm_start = WarmStart.find(problem, "point")
 
     def potential(point: np.ndarray) -> tuple[float, np.ndarray]:
+        count_gradients(1)
         return jax.device_get(_potential(point, warm_start, problem.density))
 
     options = {"gtol": 1e-6, "ftol": 0, "maxiter": 5000}

@@ -20,7 +20,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 from numpyro.optim import Adam
 
-from mrblat.models.support.programs.program import program
+from mrblat.inference.cost import count_gradients
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.guides import Guide, as_new_pytree, with_parameters
 from mrblat.inference.importance import check_guide, draw_from, log_weight, log_weights
@@ -28,6 +28,7 @@ from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
 from mrblat.models.support.errors import Doubt
+from mrblat.models.support.programs.program import program
 from mrblat.models.support.progress import progress_bar
 
 _ROUND = 250
@@ -84,6 +85,7 @@ def train(problem: Problem, build: Partial, start: Coordinates, settings: SviSet
         for round_key in jax.random.split(key, settings.max_steps // _ROUND):
             step_size = settings.step_size / _STEP_DROP**drops
             state, average = _round(build, state, round_key, step_size, settings.particles, problem.density)
+            count_gradients(_ROUND * settings.particles)
             trace.append(elbo(average))
             bar.update(_ROUND)
             if trace[-1] >= max(trace[:-1]):

@@ -13,6 +13,7 @@ from mrblat.models.kinematics import COMPONENTS
 
 FORMAT_VERSION = 1
 JSON_FIELDS = ("settings", "diagnostics", "versions", "warnings", "warning_codes", "fingerprint")  # netCDF cannot nest
+OPTIONAL_FIELDS = {"compile_seconds": float, "gradients": int}
 _SAMPLE = ("chain", "draw")
 _COORDINATES = (*_SAMPLE, "pulse", "time", "component", "radar", "sample")  # ArviZ stacks the draws as `sample`
 
@@ -59,6 +60,7 @@ def datatree(result: Any) -> xr.DataTree:
         "model": result.model,
         "seed": result.seed,
         "seconds": result.seconds,
+        **{name: getattr(result, name) for name in OPTIONAL_FIELDS if getattr(result, name) is not None},
         "doubtful": int(result.doubtful),
         "is_reference": int(result.is_reference),
         "exact_moments": int(result.exact_moments),

@@ -102,9 +102,12 @@ def spline_basis(wavenumber: Any, spacing: Any, knots: int) -> Any:
     """
     xp = wavenumber.__array_namespace__()
     step = wavenumber[:, None] * spacing
-    basis = phase_ramps(-_KNOTS_BEFORE_ZERO * step, step, knots)
+    if xp is np:
+        basis = phase_ramps(-_KNOTS_BEFORE_ZERO * step, step, knots)
+    else:  # `RadarEcho.sample` factorises this singular basis, so its rounding decides which noise a seed gives
+        basis = xp.exp(1j * step * (xp.arange(knots) - _KNOTS_BEFORE_ZERO))
     # The last taps are zero, so that the profile fades to nothing past the range gate.
-    return basis * (xp.sinc(step / (2 * np.pi)) ** -SPLINE_TAPS * (xp.arange(knots) < knots - SPLINE_TAPS))
+    return basis / xp.sinc(step / (2 * np.pi)) ** SPLINE_TAPS * (xp.arange(knots) < knots - SPLINE_TAPS)
 
 
 def phase_ramps(first: Any, step: Any, count: int) -> Any:

@@ -83,7 +83,7 @@ class _Track(Section):
     pulses_at_log_times: bool = False
 
 
-class _Prior(Section):
+class PriorKeys(Section):
     zeta: _Several = [1.0]
     chi_m2_s4: _Several = [1.0]
     initial_position_m: Point | None = None
@@ -119,14 +119,14 @@ class _Faults(Section):
 
 
 class _PriorFile(Section):
-    prior: _Prior
+    prior: PriorKeys
 
 
 class _Scenario(Section):
     radars: Annotated[list[_Radar], pydantic.Field(min_length=1)]
     track: _Track
     waveform: _Waveform = _Waveform()
-    prior: _Prior = _Prior()
+    prior: PriorKeys = PriorKeys()
     faults: _Faults = _Faults()
 
 
@@ -155,7 +155,7 @@ def load_scenario_and_track(name: PathLike) -> tuple[Scenario, Track | FlightLog
             tuple(map(_radar, stated.radars)),
             _waveform(stated.waveform),
             stated.track.cross_section_m2,
-            _prior(stated.prior),
+            prior_from(stated.prior),
             _faults(stated.faults),
         )
     return scenario, track
@@ -170,7 +170,7 @@ def load_prior(path: PathLike) -> Prior:
             for name, table in read_toml(path).items()
             if name not in ("radars", "track", "waveform", "faults")
         }
-        return _prior(checked(tables, _PriorFile).prior)
+        return prior_from(checked(tables, _PriorFile).prior)
 
 
 def _radar(stated: _Radar) -> Radar:
@@ -222,7 +222,7 @@ def _faults(stated: _Faults) -> Faults:
     return Faults(**values)
 
 
-def _prior(stated: _Prior) -> Prior:
+def prior_from(stated: PriorKeys) -> Prior:
     def one_or_all(values: list[float] | None) -> Any:
         return None if values is None else np.squeeze(values)
 

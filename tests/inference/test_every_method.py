@@ -33,6 +33,8 @@ MAP_OFFSET = np.array([563_000.0, 6_320_000.0])
 
 # Each of their fits compiles anew, and they take their frame and scale from `structured`'s sites.
 AUTO_GUIDES = ("svi-meanfield", "svi-lowrank", "svi-fullrank", "laplace")
+# Their libraries compile the gradient many times over. They share all but the search with `dadvi`: see rivals/.
+FROM_LIBRARIES = ("pathfinder", "mclmc", "svi-flow")
 QUICK = ("mrblat", "kalman", "structured", "detect-track", "network")
 
 
@@ -42,19 +44,23 @@ def fitted(awkward_recording):
 
 
 def shortened(method):
-    return {"draws": 500} if method == "nuts" else {}
+    return {"nuts": {"draws": 500}, "smc": {"draws": 300}}.get(method, {})
 
 
 @pytest.mark.parametrize(
     "method",
-    [pytest.param(n, marks=pytest.mark.both_pythons if n in QUICK else pytest.mark.slow) for n in method_names()],
+    [
+        pytest.param(n, marks=pytest.mark.both_pythons if n in QUICK else pytest.mark.slow)
+        for n in method_names()
+        if n not in FROM_LIBRARIES
+    ],
 )
 @pytest.mark.filterwarnings("ignore:network. The start had not settled")  # true of the mean field: see test_nodes.py
 def test_awkward_recordings_in_any_frame_scale_and_float_mode(awkward_recording, fitted, method):
     plain = fitted(method)
     assert errors(plain, awkward_recording.truth).max() < HALF_A_RANGE_CELL
     assert np.linalg.eigvalsh(plain.covariance).min() > 0
-    if method in AUTO_GUIDES:
+    if method in (*AUTO_GUIDES, "smc"):
         return
 
     moved = replace(

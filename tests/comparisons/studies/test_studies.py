@@ -200,10 +200,11 @@ def test_the_fault_study_counts_its_runs_and_finds_a_large_fault_costly_and_warn
     }.items():
         monkeypatch.setattr(module, name, value)
     done = fault_study(tmp_path, 2, modelled_runs=0, workers=0)
-    clean, mean_field, _, large = done.rows
+    clean, mean_field, tiny, large = done.rows
     assert [(row["method"], row["runs"], row["warned"]) for row in (clean, mean_field)] == [
         ("structured", 4, 0),
         ("mrblat", 4, 0),
     ]
-    assert (large["poor"], large["poor_warned"], "2 of 2" in str(done)) == (2, 2, True)
+    assert (large["poor"], large["poor_warned"], tiny["warned"]) == (2, 2, 0)
+    assert f"2 of {2 + tiny['poor']}" in str(done)  # 30 correlated pulses can cover under 85% by chance
     assert large["rmse"] > 3 * clean["rmse"] and (tmp_path / "faults.png").exists()

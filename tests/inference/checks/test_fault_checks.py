@@ -129,7 +129,8 @@ def test_a_fault_is_warned_of_and_drawn_and_with_its_key_the_sds_are_honest(run,
     )
     assert run("fit faulty.nc --method structured --model errors.toml -o honest -q")[0] == 0
     honest = load_result("honest")
-    assert ("several-errors" in plain.warning_codes, honest.warning_codes) == (False, ("several-errors",))
+    assert ("refining_moves" in plain.diagnostics, honest.diagnostics["refining_moves"]) == (False, 20)
+    assert honest.warning_codes == ()
     assert abs((honest.mean - recording.truth) / honest.sd)[:, :2].max() < 3
     turns = honest.draws["boresight_error"][0]
     assert (abs(turns.mean(0) - faults.boresight_deg) < 4 * turns.std(0)).all() and turns.std(0).max() < 1

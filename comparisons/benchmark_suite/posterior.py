@@ -1,0 +1,172 @@
+"""A named posterior: stored data, a prior and a model, with its reference."""
+
+import difflib
+import functools
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+
+from mrblat.comparisons.benchmark_suite import summaries
+from mrblat.comparisons.benchmark_suite.reference import Reference, load_reference
+from mrblat.comparisons.scoring.scores import true_kl
+from mrblat.inference.checks.fingerprint import data_digest
+from mrblat.inference.density.joint import Model
+from mrblat.inference.importance import at_draws, missing_latent
+from mrblat.inference.problem import Problem
+from mrblat.inference.result import Result
+from mrblat.inference.running import check_shape
+from mrblat.inference.structured.flat_density import FlatDensity
+from mrblat.models.formats.recordings.recording_files import load_recording
+from mrblat.models.formats.toml_files import AnyCase, Section, beside, checked, read_toml
+from mrblat.models.likelihood import Amplitude
+from mrblat.models.model import radar_model
+from mrblat.models.prior import Prior
+from mrblat.models.real_radars import ModelKeys, build_model
+from mrblat.models.signals.recording import Recording
+from mrblat.models.signals.reduction import reduce_recording
+from mrblat.models.simulation.scenario_files import PriorKeys, prior_from
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import PathLike, existing_file, naming
+from mrblat.models.support.float64 import in_float64
+
+SHIPPED = Path(__file__).with_name("posteriors")
+_FINGERPRINT_DRAWS = 20
+_MOST_DIFFERENCE = 0.01  # nat
+
+
+class _File(Section):
+    recording: str
+    about: str = ""
+    amplitude: Annotated[Amplitude, AnyCase] = "constant"
+    prior: PriorKeys = PriorKeys()
+    model: ModelKeys = ModelKeys()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """`recording`, with `fit`'s `prior`, `amplitude` and `model`. Every position is in the recording's frame."""
+
+    name: str
+    recording: Recording
+    prior: Prior = field(default_factory=Prior)
+    amplitude: Amplitude = "constant"
+    model: Model | None = None
+    about: str = ""
+    reference: Reference | None = None
+    """`suite` samples one for a posterior that has none."""
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[^\W_][\w. -]{0,63}", self.name):
+            raise InputError(f"The posterior's name {self.name!r} becomes a file name. Use letters, digits, - and _.")
+
+    def __repr__(self) -> str:
+        return f"Posterior({self.name!r}, {len(self.recording.time)} pulses, {self.reference})"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments with which `fit`, `compare` and `Whitening` work on this posterior."""
+        return {"prior": self.prior, "amplitude": self.amplitude, "model": self.model}
+
+    def numpyro_model(self) -> Callable[..., Any]:
+        """The model with its data, as a NumPyro function of no arguments."""
+        return functools.partial(
+            self.model or radar_model, reduce_recording(self.recording), self.prior, self.amplitude
+        )
+
+    def flat(self, whitened: bool = True) -> FlatDensity:
+        return FlatDensity(self.recording, whitened=whitened, **self.options)
+
+    def score(self, result: Result) -> dict[str, Any]:
+        """The scores of `result` against the reference, and as `faults` the words for what they show."""
+        return self.score_on(self.checked_problem(), result)
+
+    def problem(self, seed: int = 0) -> Problem:
+        return Problem.from_recording(self.recording, seed=seed, **self.options)
+
+    def checked_problem(self, seed: int = 0) -> Problem:
+        """Refuses a reference that was sampled for other data, or for another prior or model."""
+        if self.reference is None:
+            raise InputError(f"The posterior `{self.name}` has no reference. Make one with `build_references`.")
+        problem, stored = self.problem(seed), self.reference.fingerprint
+        if stored["data"] != data_digest(self.recording):
+            difference = "other data"
+        elif missing_latent(problem.density, self.reference.draws) or not np.allclose(
+            log_density_at(problem, self.reference.draws), stored["log_density"], rtol=1e-9, atol=_MOST_DIFFERENCE
+        ):
+            difference = "another prior or model"
+        else:
+            return problem
+        raise InputError(
+            f"The reference of `{self.name}` was sampled with {difference}. Build it again: `mrblat references`."
+        )
+
+    def score_on(self, problem: Problem, result: Result) -> dict[str, Any]:
+        assert self.reference is not None
+        check_shape(problem, result.method or "The method", result)
+        if np.shape(result.draws.get("state", ()))[2:] != result.mean.shape:
+            raise InputError("The result needs draws of `state`, with the axes (chain, draw, pulse, 4).")
+        reference = self.reference
+        found: dict[str, Any] = summaries.scores(
+            summaries.Summary.of(result, problem.density.spec, reference.walls), reference.summary
+        )
+        if "elbo" in result.diagnostics:
+            found |= true_kl(reference.log_z, reference.log_z_mcse, result)
+        is_finite = np.isfinite([found[name] for name in ("sd_ratio", "mean_error", "kl", "correlation_error")]).all()
+        return found | {"faults": summaries.faults(found) if is_finite else ["not-finite"]}
+
+
+@in_float64
+def log_density_at(problem: Problem, draws: dict[str, np.ndarray]) -> list[float]:
+    """At the first few `draws`. It tells one prior and model from another."""
+    first = {name: values[:, :_FINGERPRINT_DRAWS] for name, values in draws.items()}
+    return (
+        at_draws(problem.density, first | {"state": first["state"] - np.r_[problem.origin, 0, 0]})[0].ravel().tolist()
+    )
+
+
+def posterior_names() -> tuple[str, ...]:
+    """Of the posteriors that ship in the package."""
+    return tuple(sorted(path.stem for path in SHIPPED.glob("*.toml")))
+
+
+def reference_path(directory: Path, name: str) -> Path:
+    return directory / f"{name}.reference.npz"
+
+
+def load_posterior(source: PathLike) -> Posterior:
+    """A shipped posterior by its name, or that of a TOML file, with any NAME.reference.npz that lies beside it."""
+    names = posterior_names()
+    if source in names:
+        path = SHIPPED / f"{source}.toml"
+    elif Path(source).suffix.lower() == ".toml":
+        path = existing_file(source, "a posterior's TOML file")
+    else:
+        meant = difflib.get_close_matches(str(source), names, n=1)
+        hint = f" Did you mean {meant[0]}?" if meant else ""
+        raise InputError(
+            f"There is no posterior {str(source)!r}.{hint} Give a TOML file, or one of {', '.join(names)}."
+        )
+    with naming(path):
+        stated = checked(read_toml(path), _File)
+        recording, prior = load_recording(beside(path, stated.recording)), prior_from(stated.prior)
+    model, stored = build_model(**stated.model.model_dump()), reference_path(path.parent, path.stem)
+    reference = load_reference(stored) if stored.exists() else None
+    return Posterior(path.stem, recording, prior, stated.amplitude, model, stated.about, reference)
+
+
+def as_posteriors(sources: Any) -> list[Posterior]:
+    """From one or more posteriors, names or paths. None is all the shipped ones."""
+    sources = (
+        posterior_names() if sources is None else [sources] if isinstance(sources, str | Path | Posterior) else sources
+    )
+    posteriors = [own if isinstance(own, Posterior) else load_posterior(own) for own in sources]
+    names = [own.name.lower() for own in posteriors]
+    if not names:
+        raise InputError(f"No posterior is given. Choose from {', '.join(posterior_names())}.")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two posteriors are named `{repeated[0]}`. Give each once, under a name of its own.")
+    return posteriors

@@ -1,0 +1,241 @@
+"""The suite's tables, its charts of accuracy against cost, and report.html."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from mrblat.comparisons.benchmark_suite.building import FLOOR_DRAWS
+from mrblat.comparisons.benchmark_suite.posterior import Posterior
+from mrblat.comparisons.reports.figures import colours, panel_grid
+from mrblat.comparisons.reports.report import Page, write_page
+from mrblat.comparisons.reports.sections import Section
+from mrblat.comparisons.reports.tables import Table, number
+from mrblat.comparisons.studies.fingerprints import ENVIRONMENT
+
+COLUMNS = (
+    *("posterior", "method", "sd_ratio", "mean_error", "kl", "gradients", "seconds", "compile_seconds", "status"),
+    *("faults", "warnings", "true_kl", "true_kl_mcse", "correlation_error", "mode_error", "latent_sd_ratio"),
+    *("latent_mean_error", "sd_ratio_x", "sd_ratio_y", "sd_ratio_vx", "sd_ratio_vy", "draws", "error"),
+)
+_SHOWN = {
+    "sd_ratio": ("sd ratio", ".2f"),
+    "mean_error": ("mean error", ".2f"),
+    "kl": ("KL", ".2g"),
+    "true_kl": ("true KL", ".2f"),
+    "correlation_error": ("correlation", ".2f"),
+    "mode_error": ("modes", ".2f"),
+    "gradients": ("gradients", "d"),
+    "seconds": ("seconds", ".1f"),
+}
+_COSTS = {"seconds": "seconds, without compilation", "gradients": "gradient evaluations + 1"}
+_MARKERS = "osD^vP<>p*hd"
+_KL_LIMITS = (1e-5, 1e4)
+
+Rows = Sequence[Mapping[str, Any]]
+
+
+def score_table(rows: Rows) -> Table:
+    def cells(row: Mapping[str, Any]) -> list[str]:
+        scores = [number(row[key], style) for key, (_, style) in _SHOWN.items()]
+        status = row["status"] if row["status"] == "passed" else row["status"].upper()
+        return [row["posterior"], row["method"], *scores, status, row["faults"] or "-"]
+
+    titles = [title for title, _ in _SHOWN.values()]
+    return Table(["posterior", "method", *titles, "own checks", "faults"], [cells(row) for row in rows])
+
+
+def notes(rows: Rows) -> list[str]:
+    """Why each fit failed, or what it warned of."""
+    return [
+        f"{row['method']} on {row['posterior']} "
+        + (
+            f"FAILED: {row['error'] or 'its answer is not finite'}"
+            if row["status"] == "failed"
+            else f"warned: {row['warnings']}"
+        )
+        for row in rows
+        if row["status"] == "failed" or row["warnings"]
+    ]
+
+
+def method_table(rows: Rows) -> Table:
+    """Medians count a failed fit as the worst, so that failing never improves one."""
+    lines = []
+    for method in dict.fromkeys(row["method"] for row in rows):
+        own = [row for row in rows if row["method"] == method]
+        scored = [row for row in own if row["status"] != "failed"]
+        faulty = [row for row in scored if row["faults"]]
+        ratios = [row["sd_ratio"] for row in scored]
+        lines.append(
+            [
+                method,
+                *map(str, (len(scored) - len(faulty), len(faulty), sum(row["status"] == "passed" for row in faulty))),
+                str(len(own) - len(scored)),
+                f"{min(ratios):.2f} to {max(ratios):.2f}" if ratios else "-",
+                *(
+                    _median(own, key, style)
+                    for key, style in (("kl", ".2g"), ("true_kl", ".2f"), ("gradients", ".0f"), ("seconds", ".1f"))
+                ),
+            ]
+        )
+    header = [
+        "method",
+        "right",
+        "faulty",
+        "of them unwarned",
+        "failed",
+        "sd ratio",
+        "KL",
+        "true KL",
+        "gradients",
+        "seconds",
+    ]
+    return Table(header, lines)
+
+
+def _median(rows: Rows, key: str, style: str) -> str:
+    """With the count of the fits that have this score, if some lack it."""
+    if all(row[key] is None for row in rows):
+        return "-"
+    values = [own for row in rows if (own := np.inf if row["status"] == "failed" else row[key]) is not None]
+    return number(np.median(values), style) + f" ({len(values)} fits)" * (len(values) < len(rows))
+
+
+def _posterior_table(posteriors: Sequence[Posterior]) -> Table:
+    lines = []
+    for own in posteriors:
+        assert own.reference is not None
+        found, (pulses, radars) = own.reference, own.recording.iq.shape[:2]
+        lines.append(
+            [
+                own.name,
+                *map(str, (pulses, radars, found.mean.size + len(found.summary.latent_mean), len(found.walls.slope))),
+                f"{found.log_z:.2f} ± {found.log_z_mcse:.2f}",
+                "agrees" if found.diagnostics["nuts"]["passed"] else "fails its checks",
+                *(number(found.floor[key], ".2g") for key in ("sd_ratio", "mean_error", "kl")),
+                own.about,
+            ]
+        )
+    floors = ["floor: sd ratio ±", "floor: mean error", "floor: KL"]
+    return Table(["posterior", "pulses", "radars", "dimensions", "modes", "log Z", "NUTS", *floors, "about"], lines)
+
+
+def _text(name: str) -> str:
+    """Matplotlib reads dollar signs as maths."""
+    return name.replace("$", r"\$")
+
+
+def cost_figure(rows: Rows, floors: Mapping[str, float], cost: str) -> Figure:
+    """A panel for each posterior in `floors`."""
+    methods = list(dict.fromkeys(row["method"] for row in rows))
+    palette = colours(methods)
+    styles = {
+        name: {"marker": _MARKERS[i % len(_MARKERS)], "color": palette[name], "linestyle": ""}
+        for i, name in enumerate(methods)
+    }
+    figure, panels = panel_grid(len(floors), 4, 3.0 if len(floors) > 2 else 5.0, 2.8)
+    for ax, (name, floor) in zip(panels, floors.items(), strict=True):
+        _draw_panel(ax, [row for row in rows if row["posterior"] == name], floor, cost, styles)
+        ax.set(title=_text(name), xlabel=_COSTS[cost])
+    handles = [Line2D([], [], label=name, **style) for name, style in styles.items()]
+    handles += [
+        Line2D([], [], marker="o", color="k", markerfacecolor="none", linestyle="", label="hollow: it warned"),
+        Line2D([], [], color="k", linestyle="--", linewidth=0.8, label=f"{FLOOR_DRAWS} exact draws"),
+    ]
+    figure.supylabel("KL to the reference (nat a pulse)", fontsize="medium")
+    figure.legend(
+        handles=handles, loc="outside upper center", ncols=min(len(handles), 3 if len(floors) < 2 else 6), frameon=False
+    )
+    figure.set_figheight(figure.get_figheight() + 0.6)
+    return figure
+
+
+def _draw_panel(ax: Axes, rows: Rows, floor: float, cost: str, styles: Mapping[str, dict[str, Any]]) -> None:
+    ax.set(xscale="log", yscale="log")
+    ax.axhline(floor, color="k", linestyle="--", linewidth=0.8)
+    absent, spent, heights = [], [], [floor]
+    for row in rows:
+        if row["status"] == "failed" or row[cost] is None:
+            absent.append(f"{row['method']}: {'FAILED' if row['status'] == 'failed' else 'not counted'}")
+            continue
+        spent.append(row[cost] + 1 if cost == "gradients" else max(row[cost], 1e-3))
+        heights.append(np.clip(row["kl"], *_KL_LIMITS))
+        hollow: dict[str, Any] = {"markerfacecolor": "none"} if row["status"] == "doubtful" else {}
+        ax.plot(spent[-1], heights[-1], **styles[row["method"]], **hollow)
+    ax.set(
+        xlim=(min(spent, default=1) / 4, max(spent, default=1) * 4),
+        ylim=(min(heights) / 4, max(heights) * 4 ** (1 + bool(absent))),
+    )
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(LogLocator(numticks=5))
+        axis.set_minor_formatter(NullFormatter())
+    ax.text(
+        0.98, 0.98, "\n".join(absent), transform=ax.transAxes, ha="right", va="top", color="#b00020", fontsize="small"
+    )
+
+
+def _sections(rows: Rows, posteriors: Sequence[Posterior]) -> Iterator[Section]:
+    yield Section(
+        "Methods",
+        "A fit is faulty if its sd in x or y is over 10% off, its mean is over 0.15 sd off, its KL is over 0.1, its "
+        "correlations over time or its modes' weights are over 0.1 off, or its velocities or other latents are far "
+        "off. A warning that the reference gets too does not count. The last four columns are medians.",
+        method_table(rows),
+    )
+    floors = {own.name: own.reference.floor["kl"] for own in posteriors if own.reference}
+    yield Section(
+        "Accuracy against time",
+        "KL is between each pulse's position Gaussians, averaged, and is drawn at 10⁴ where it is larger. More draws, "
+        "or exact moments, can pass the floor, down to the reference's own error at about a tenth of it.",
+        figure=("seconds", cost_figure(rows, floors, "seconds")),
+    )
+    yield Section(
+        "Accuracy against gradients",
+        "Of the log density, with those that found the start. Message passing and the baselines take none.",
+        figure=("gradients", cost_figure(rows, floors, "gradients")),
+    )
+    yield Section(
+        "Scores",
+        "The mean error is in the reference's sds. The true KL is log Z − ELBO, of a guide's whole distribution, in "
+        "nat. A fit's own checks know nothing of the reference, and the faults come from it.",
+        score_table(rows),
+    )
+    yield Section(
+        "Posteriors",
+        f"The references are SMC's. The floor is what {FLOOR_DRAWS} exact draws score.",
+        _posterior_table(posteriors),
+    )
+
+
+def write_report(
+    directory: Path, rows: Rows, posteriors: Sequence[Posterior], settings: Mapping[str, Mapping[str, Any]]
+) -> None:
+    right = sum(row["status"] != "failed" and not row["faults"] for row in rows)
+    failed = sum(row["status"] == "failed" for row in rows)
+    page = Page(
+        f"Benchmark on {len(posteriors)} posterior{'s' * (len(posteriors) > 1)}",
+        [f"Of {len(rows)} fits, {right} are right, {len(rows) - right - failed} are faulty, and {failed} failed."],
+        [("", note) for note in notes([row for row in rows if row["status"] == "failed"])],
+        list(_sections(rows, posteriors)),
+        {
+            name: [", ".join(f"{key}={value}" for key, value in own.items()), ENVIRONMENT["libraries"]]
+            for name, own in settings.items()
+        },
+    )
+    warned = [[row["posterior"], row["method"], row["warnings"]] for row in rows if row["warnings"]]
+    if warned:
+        page.sections.append(
+            Section(
+                "Warnings",
+                "The codes that each fit gave.",
+                Table(["posterior", "method", "codes"], warned),
+                folded=True,
+            )
+        )
+    write_page(directory, page)
