@@ -37,7 +37,7 @@ class Summary(NamedTuple):
             standard = (position - position.mean(0)) / position.std(0)
             correlation = [np.mean(standard[:, lag:] * standard[:, :-lag], axis=0) for lag in LAGS]
             shares = np.bincount(walls.nearest(position), minlength=len(walls.slope)) / len(position)
-            moments = (latents.mean(0), latents.std(0, ddof=1))
+            moments = (latents.mean(0), latents.std(0, ddof=int(len(latents) > 1)))
         return cls(result.mean, result.covariance, np.concatenate(correlation), shares, *moments)
 
 

@@ -157,7 +157,7 @@ def test_the_raw_flat_density_is_numpyros_in_the_recordings_frame(float64, recor
     vector = flat.start + 0.01 * np.random.default_rng(0).standard_normal(len(flat.start))
     free = {"precision": vector[:4], "strength": vector[4:7], "state": vector[7:].reshape(-1, 4)}
     potential = jax.jit(lambda echoes: potential_energy(radar_model, (echoes, Prior()), {}, free))
-    assert jax.jit(flat.log_density)(vector) == pytest.approx(-potential(reduce_recording(moved)), abs=1e-4)
+    np.testing.assert_allclose(jax.jit(flat.log_density)(vector), -potential(reduce_recording(moved)), 0, 1e-4)
     sites = flat.constrain(np.tile(vector, (2, 3, 1)))
     np.testing.assert_allclose(sites["state"][1, 2], free["state"])
     np.testing.assert_allclose(sites["strength"][1, 2], np.exp(free["strength"]))
