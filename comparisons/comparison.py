@@ -18,7 +18,6 @@ from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.metrics import is_lost
 from mrblat.comparisons.scoring.moments import Moments
 from mrblat.comparisons.scoring.scores import latent_scores, score, true_kl
-from mrblat.inference.checks.agreement import disputed
 from mrblat.inference.checks.diagnostics import leave_one_out
 from mrblat.inference.checks.fingerprint import check_reference, with_fingerprint
 from mrblat.inference.density.joint import Model
@@ -27,6 +26,7 @@ from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.result_files import load_result, prepare_result_files, save_result, to_datatree
 from mrblat.inference.running import check_draws, warn_if_doubtful
+from mrblat.inference.samplers.agreement import disputed
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
 from mrblat.models.signals.recording import Recording

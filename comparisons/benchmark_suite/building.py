@@ -9,11 +9,11 @@ import numpy as np
 from mrblat.comparisons.benchmark_suite.posterior import Posterior, as_posteriors, log_density_at, reference_path
 from mrblat.comparisons.benchmark_suite.reference import Reference, rounded, save_reference
 from mrblat.comparisons.benchmark_suite.summaries import Summary, latent_values, scores
-from mrblat.inference.checks.agreement import disagreement, moment_errors
 from mrblat.inference.checks.fingerprint import data_digest
 from mrblat.inference.methods import resolve_settings, run_method
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
+from mrblat.inference.samplers.agreement import disagreement, moment_errors
 from mrblat.inference.samplers.mode_shares import Walls, walls_of
 from mrblat.models.support.errors import InputError, code_of
 from mrblat.models.support.files import PathLike, prepare_directory

@@ -11,8 +11,8 @@ from scipy.special import gammaln, logsumexp
 
 from mrblat.comparisons import compare
 from mrblat.inference import Result, fit, load_result, register_method
-from mrblat.inference.checks.agreement import disagreement, moment_errors
 from mrblat.inference.density.joint import ModelSpec
+from mrblat.inference.samplers.agreement import disagreement, moment_errors
 from mrblat.inference.samplers.mode_shares import Walls
 from mrblat.inference.samplers.smc import SmcSettings, temper
 from mrblat.inference.structured.white_target import WhiteTarget

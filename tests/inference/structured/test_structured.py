@@ -29,10 +29,10 @@ def test_structured_is_close_to_nuts_and_mrblat_is_not(recording, reference):
 
 @pytest.mark.quick
 def test_structured_is_a_guide_whose_draws_have_its_moments(recording):
-    result = fit(recording, "structured")
+    result = fit(recording, "structured", settings={"draws": 20_000})  # vx has a kurtosis of about 20
     state = result.draws["state"][0]
     assert abs((state.mean(0) - result.mean) / result.sd).max() < 4.5 / np.sqrt(len(state))
-    np.testing.assert_allclose(state.std(0), result.sd, rtol=0.12)
+    np.testing.assert_allclose(state.std(0), result.sd, rtol=0.06)
     assert log_importance_weights(result.guide, reduce_recording(recording), draws=400).std() < 1
 
 
