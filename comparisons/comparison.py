@@ -19,8 +19,8 @@ from mrblat.comparisons.scoring.metrics import is_lost
 from mrblat.comparisons.scoring.moments import Moments
 from mrblat.comparisons.scoring.scores import latent_scores, score, true_kl
 from mrblat.inference.checks.diagnostics import leave_one_out
-from mrblat.inference.checks.fingerprint import check_reference, with_fingerprint
 from mrblat.inference.density.joint import Model
+from mrblat.inference.fingerprint import check_reference, with_fingerprint
 from mrblat.inference.methods import checked_name, resolve_methods, run_method
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from mrblat.inference.baselines.detect_track import DetectSettings, fit_detect_track
 from mrblat.inference.baselines.kalman import KalmanSettings, fit_kalman
 from mrblat.inference.checks.exactness import checked_as_reference
-from mrblat.inference.checks.fingerprint import with_fingerprint
 from mrblat.inference.density.joint import Model
+from mrblat.inference.fingerprint import with_fingerprint
 from mrblat.inference.message_passing.batch import fit_mrblat
 from mrblat.inference.message_passing.linear_response import fit_linear_response
 from mrblat.inference.message_passing.settings import LITERAL, MrblatSettings

@@ -9,11 +9,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from mrblat.inference.checks.fingerprint import prior_settings
 from mrblat.inference.checks.model_fit import check_result
 from mrblat.inference.checks.predictive import with_elbo, with_model_checks
 from mrblat.inference.cost import measured
 from mrblat.inference.density.joint import PAPER_MODEL
+from mrblat.inference.fingerprint import prior_settings
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import Settings

@@ -9,7 +9,7 @@ import numpy as np
 from mrblat.comparisons.benchmark_suite.posterior import Posterior, as_posteriors, log_density_at, reference_path
 from mrblat.comparisons.benchmark_suite.reference import Reference, rounded, save_reference
 from mrblat.comparisons.benchmark_suite.summaries import Summary, latent_values, scores
-from mrblat.inference.checks.fingerprint import data_digest
+from mrblat.inference.fingerprint import data_digest
 from mrblat.inference.methods import resolve_settings, run_method
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result

@@ -13,8 +13,8 @@ import numpy as np
 from mrblat.comparisons.benchmark_suite import summaries
 from mrblat.comparisons.benchmark_suite.reference import Reference, load_reference
 from mrblat.comparisons.scoring.scores import true_kl
-from mrblat.inference.checks.fingerprint import data_digest
 from mrblat.inference.density.joint import Model
+from mrblat.inference.fingerprint import data_digest
 from mrblat.inference.importance import at_draws, missing_latent
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result

@@ -19,8 +19,8 @@ from mrblat.comparisons.reports.output import write_csv, write_json
 from mrblat.comparisons.studies.fingerprints import ENVIRONMENT
 from mrblat.comparisons.studies.records import Record
 from mrblat.comparisons.studies.workers import Workers
-from mrblat.inference.checks.fingerprint import data_digest
 from mrblat.inference.cluster import check_cluster, usable_cores
+from mrblat.inference.fingerprint import data_digest
 from mrblat.inference.methods import portable, resolve_methods
 from mrblat.inference.running import ASSUMED_PAPER_MODEL, Method, check_draws, run_estimator
 from mrblat.models.support.code_digest import code_digest
