@@ -34,7 +34,7 @@ _SHOWN = {
     "seconds": ("seconds", ".1f"),
 }
 _COSTS = {"seconds": "seconds, without compilation", "gradients": "gradient evaluations + 1"}
-_MARKERS = "osD^vP<>p*hd"
+_MARKERS = "osD^vP<>p*hdX8H"
 _KL_LIMITS = (1e-5, 1e4)
 
 Rows = Sequence[Mapping[str, Any]]
@@ -139,7 +139,7 @@ def cost_figure(rows: Rows, floors: Mapping[str, float], cost: str) -> Figure:
         name: {"marker": _MARKERS[i % len(_MARKERS)], "color": palette[name], "linestyle": ""}
         for i, name in enumerate(methods)
     }
-    figure, panels = panel_grid(len(floors), 4, 3.0 if len(floors) > 2 else 5.0, 2.8)
+    figure, panels = panel_grid(len(floors), 3 if len(floors) in (5, 6, 9) else 4, 3.0 if len(floors) > 2 else 5.0, 2.8)
     for ax, (name, floor) in zip(panels, floors.items(), strict=True):
         _draw_panel(ax, [row for row in rows if row["posterior"] == name], floor, cost, styles)
         ax.set(title=_text(name), xlabel=_COSTS[cost])

@@ -37,6 +37,13 @@ def test_a_kept_program_is_not_compiled_again(folder, monkeypatch):
     np.testing.assert_array_equal(as_a_new_process(), first)
 
 
+def test_a_loaded_programs_result_has_the_type_of_any_other_array(folder):
+    as_a_new_process()
+    loaded = Program(log_likelihood_ratio, ("amplitude",))(POWER, SNR, "constant")
+    assert jax.typeof(loaded) == jax.typeof(jnp.ones(2))
+    np.testing.assert_allclose(jax.jit(jax.grad(lambda own: jnp.exp(own).sum()))(loaded), np.exp(loaded))
+
+
 @pytest.mark.parametrize("kind", ["*.label", "*.executable"])
 def test_a_damaged_or_misplaced_file_is_replaced(folder, kind):
     as_a_new_process("fluctuating")

@@ -5,6 +5,7 @@ So an edit that leaves the maths alone costs tracing only.
 """
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import os
@@ -25,6 +26,15 @@ from mrblat.models.support.packages import SOURCE_DIGEST, release_of
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
 _SHORTEST_CACHED = "jax_persistent_cache_min_compile_time_secs"
+
+
+def _automatic_layout() -> Any:
+    return getattr(jax.typeof(0.0), "layout", None)
+
+
+# JAX 0.12 compares this layout by identity, so a loaded program's results could not be differentiated through.
+if pickle.loads(pickle.dumps(_AUTOMATIC := _automatic_layout())) != _AUTOMATIC:
+    copyreg.pickle(type(_AUTOMATIC), lambda own: (_automatic_layout, ()) if own is _AUTOMATIC else own.__reduce_ex__(4))
 
 
 def label_for(name: str, code: object, tree: Any, leaves: list[Any]) -> Path | None:
