@@ -35,6 +35,7 @@ _SHOWN = {
 }
 _COSTS = {"seconds": "seconds, without compilation", "gradients": "gradient evaluations + 1"}
 _MARKERS = "osD^vP<>p*hdX8H"
+_LEGEND_COLUMN = 1.8  # inches
 _KL_LIMITS = (1e-5, 1e4)
 
 Rows = Sequence[Mapping[str, Any]]
@@ -149,9 +150,8 @@ def cost_figure(rows: Rows, floors: Mapping[str, float], cost: str) -> Figure:
         Line2D([], [], color="k", linestyle="--", linewidth=0.8, label=f"{FLOOR_DRAWS} exact draws"),
     ]
     figure.supylabel("KL to the reference (nat a pulse)", fontsize="medium")
-    figure.legend(
-        handles=handles, loc="outside upper center", ncols=min(len(handles), 3 if len(floors) < 2 else 6), frameon=False
-    )
+    columns = min(len(handles), int(figure.get_figwidth() / _LEGEND_COLUMN))
+    figure.legend(handles=handles, loc="outside upper center", ncols=columns, frameon=False)
     figure.set_figheight(figure.get_figheight() + 0.6)
     return figure
 
