@@ -66,6 +66,16 @@ def test_an_edit_that_leaves_the_maths_alone_costs_no_compilation(folder, monkey
     assert len(list(folder.glob("*.label"))) == 2
 
 
+def test_programs_that_differ_in_a_large_constant_only_are_kept_apart(folder):
+    folder.mkdir()
+    ones = np.ones(5000)
+    for scale in (2, 3):
+        weights, label = scale * np.arange(5000.0), folder / f"{scale}.label"
+        compiled = program_files.compile_and_keep(lambda own, weights=weights: own * weights, [ones], {}, label)
+        np.testing.assert_array_equal(compiled(ones), weights)
+        np.testing.assert_array_equal(program_files.load(label)(ones), weights)
+
+
 def test_changed_code_does_not_get_the_old_program(folder, monkeypatch):
     expected = as_a_new_process()
     with monkeypatch.context() as patch:

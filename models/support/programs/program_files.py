@@ -1,7 +1,7 @@
 """Compiled programs on disk. A file that is stale, damaged or cannot be written costs a compilation, and no more.
 
-An executable is named by a digest of its lowered text. A label, named by a digest of the Python code, points to it.
-So an edit that leaves the maths alone costs tracing only.
+An executable is named by a digest of its lowered text and constants. A label, named by a digest of the Python code,
+points to it. So an edit that leaves the maths alone costs tracing only.
 """
 
 import contextlib
@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
 
 from mrblat.models.support.code_digest import digest_of_own_code
@@ -101,7 +102,11 @@ def compile_and_keep(
     # With its unused arguments dropped, the text would not say which of two like ones the program reads.
     lowered = jax.jit(function, keep_unused=True, compiler_options=options).lower(*leaves)
     text, trees = lowered.as_text().replace(novelty, ""), (lowered.in_tree, lowered.out_tree)
-    path = label.with_name(f"{name}-{_key(text, options, lowered.in_avals, lowered.out_info)}.executable")
+    if (constants := _hoisted_constants(lowered)) is None:
+        with _nothing_added_to_jaxs_cache():
+            return lowered.compile()
+    key = _key(text, constants, options, *map(jax.typeof, leaves), lowered.out_info)
+    path = label.with_name(f"{name}-{key}.executable")
     if (compiled := _load_executable(path, *trees)) is None:
         with _nothing_added_to_jaxs_cache():
             compiled = lowered.compile()
@@ -113,6 +118,13 @@ def compile_and_keep(
         with contextlib.suppress(Exception):
             _write(label, (path.name, *trees))
     return compiled
+
+
+def _hoisted_constants(lowered: Any) -> list[str] | None:
+    """Digests of the arrays that JAX 0.12 leaves out of the text but saves with the executable. None if unknown."""
+    with contextlib.suppress(AttributeError, TypeError):
+        return [hashlib.sha256(np.asarray(own).tobytes()).hexdigest() for own in lowered._lowering.const_args]
+    return None
 
 
 @contextlib.contextmanager
