@@ -12,11 +12,13 @@ quick:
 	JAX_COMPILATION_CACHE_DIR=$(abspath .cache/jax) $(MAKE) test PYTEST_ARGS='-m "quick and not slow"'
 
 # The quick tests on the oldest releases that pyproject.toml allows. Run it after changing a floor or using a new feature.
+# Those releases call what their own newest dependencies deprecate, so here alone that warning is no error.
 floors: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-floors
 	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv-floors --resolution lowest-direct --editable . \
 		'pytest>=8.3' 'pytest-xdist>=3.6' 'setuptools>=70.1' 'stonesoup>=1.9'
-	OPENBLAS_NUM_THREADS=1 .venv-floors/bin/pytest -n 2 --dist loadfile -m "quick and not slow" $(PYTEST_ARGS)
+	OPENBLAS_NUM_THREADS=1 .venv-floors/bin/pytest -n 2 --dist loadfile -m "quick and not slow" \
+		-W ignore::DeprecationWarning $(PYTEST_ARGS)
 
 # One BLAS thread each, since the two workers already fill two cores.
 test: $(VENV)/.installed-for-tests
