@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.special import i0e
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 from numpyro.distributions import constraints
 
 from mrblat.models.signals.echoes import Echoes, Sensors, beam_power, phased_beam_power, spline_basis
@@ -106,24 +106,27 @@ class RadarEcho(dist.Distribution):
         return draw(keys)
 
     def _draw(self, key: Array) -> Array:
-        amplitude_key, noise_key = jax.random.split(key)
-        sensors, (knots, _, channels) = self.sensors, self.event_shape
-        gain = draw_gain(amplitude_key, self.snr, self.amplitude)
+        shape, root = self.range_factors()
+        steering, weight, noise_key = self.channel_factors(key)
+        white = jax.random.normal(noise_key, (*weight.shape, root.shape[1]), complex)
+        echo, noise = shape[..., None] * steering[:, :, None], jnp.einsum("prmd,rdk->prkm", white, root)
+        profile = weight[:, :, None] * echo + jnp.sqrt(weight[:, :, None]) * noise
+        return jnp.stack([profile.real, profile.imag], axis=-2)
 
-        basis = jax.vmap(spline_basis, (0, 0, None))(sensors.wavenumber, sensors.spacing, knots)
-        _, distance, sine = self.sighting
-        delayed = sensors.spectrum * jnp.exp(-1j * sensors.wavenumber * distance[..., None])
-        steering = gain[..., None] * jnp.exp(2j * jnp.pi * sensors.elements * sine[..., None])
-        if self.installation.channel_phase is not None:
-            steering *= jnp.exp(1j * jnp.deg2rad(self.installation.channel_phase))
-        echo = jnp.einsum("prf,rfk->prk", delayed, basis)[..., None] * steering[:, :, None]
-
+    def range_factors(self) -> tuple[Complex[Array, "pulse radar knot"], Complex[Array, "radar white knot"]]:
+        """What all draws share: a unit echo's profile, and the upper triangular root of the noise's covariance."""
+        sensors = self.sensors
+        basis = jax.vmap(spline_basis, (0, 0, None))(sensors.wavenumber, sensors.spacing, self.event_shape[0])
+        delayed = sensors.spectrum * jnp.exp(-1j * sensors.wavenumber * self.sighting.measured_range[..., None])
         # The triangular factor has the same covariance as the basis, from fewer random numbers.
         root = jnp.linalg.qr(jnp.sqrt(sensors.spectrum)[..., None] * basis, mode="r")
-        white = jax.random.normal(noise_key, (*self.batch_shape, channels, root.shape[1]), complex)
-        noise = jnp.einsum("prmd,rdk->prkm", white, root)
+        return jnp.einsum("prf,rfk->prk", delayed, basis), root
 
-        total = jnp.maximum(self.channel_share.sum(-1, keepdims=True), 1e-300)
-        weight = (self.channel_share / total)[:, :, None]
-        profile = weight * echo + jnp.sqrt(weight) * noise
-        return jnp.stack([profile.real, profile.imag], axis=-2)
+    def channel_factors(self, key: Array) -> tuple[Array, Array, Array]:
+        """One draw's complex amplitude and share of the energy, each (pulse, radar, channel), and its noise's key."""
+        amplitude_key, noise_key = jax.random.split(key)
+        gain = draw_gain(amplitude_key, self.snr, self.amplitude)
+        steering = gain[..., None] * jnp.exp(2j * jnp.pi * self.sensors.elements * self.sighting.sine[..., None])
+        if self.installation.channel_phase is not None:
+            steering *= jnp.exp(1j * jnp.deg2rad(self.installation.channel_phase))
+        return steering, self.channel_share / jnp.maximum(self.channel_share.sum(-1, keepdims=True), 1e-300), noise_key

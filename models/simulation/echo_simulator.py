@@ -1,19 +1,18 @@
 """Signal and noise drawn directly as `Echoes`, for Monte Carlo runs that never need the raw samples."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from mrblat.models.likelihood import Amplitude, RadarEcho
+from mrblat.models.likelihood import Amplitude
 from mrblat.models.signals.echoes import Echoes, spline_basis
 from mrblat.models.signals.reduction import Reducer
+from mrblat.models.simulation.echo_sampling import Target, sample_profiles
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.simulator import simulate
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_bytes
-from mrblat.models.support.programs.program import program
 
 
 class _Faulty(NamedTuple):
@@ -85,15 +84,9 @@ class EchoSimulator(NamedTuple):
     @in_float64
     def draw(self, seed: int, amplitude: Amplitude = "constant") -> Echoes:
         """The random numbers are not those of a fit with the same `seed`."""
-        key, plain = jax.random.fold_in(jax.random.key(seed), 2**31), self._replace(faulty=None)
-        if self.faulty is None:
-            return self.with_profiles(np.asarray(_draw(plain, key, amplitude)))
-        noise = np.asarray(_draw(plain._replace(strength=np.full_like(self.strength, 1e-300)), key, amplitude))
-        return self.with_profiles(noise + self.faulty.profiles(self.blank, seed, amplitude))
-
-
-@functools.partial(program, static_argnames="amplitude")
-def _draw(simulator: EchoSimulator, key: jax.Array, amplitude: Amplitude) -> jax.Array:
-    blank: Any = simulator.blank
-    position, strength = jax.numpy.asarray(simulator.states[:, :2]), jax.numpy.asarray(simulator.strength)
-    return RadarEcho(position, strength, blank, amplitude).sample(key)
+        key = jax.random.fold_in(jax.random.key(seed), 2**31)
+        strength = self.strength if self.faulty is None else np.full_like(self.strength, 1e-300)
+        profiles = sample_profiles(Target(self.states[:, :2], strength, self.blank), key, amplitude)
+        if self.faulty is not None:
+            profiles += self.faulty.profiles(self.blank, seed, amplitude)
+        return self.with_profiles(profiles)

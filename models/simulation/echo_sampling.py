@@ -1,0 +1,91 @@
+"""What `RadarEcho.sample` draws, to rounding, but a few pulses at a time so that they stay in the processor's cache."""
+
+import functools
+import math
+import pickle
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.linalg.blas import dtrmm
+
+from mrblat.models.likelihood import Amplitude, RadarEcho
+from mrblat.models.signals.echoes import Echoes
+from mrblat.models.signals.padding import aligned_zeros
+from mrblat.models.simulation.white_noise import complex_normal_parts, has_usual_generator
+from mrblat.models.support.programs.program import program
+
+_CHUNK_PROFILES = 384  # of (pulse, channel): enough for BLAS to reach its speed
+
+
+class Target(NamedTuple):
+    """The arguments of `RadarEcho`."""
+
+    position: Any
+    strength: Any
+    echoes: Echoes
+
+
+def sample_profiles(target: Target, key: Array, amplitude: Amplitude) -> np.ndarray:
+    """(pulse, radar, knot, 2, channel), aligned so that JAX shares it."""
+    if not has_usual_generator():
+        return np.array(_plain_sample(target, key, amplitude))
+    shapes, roots = _kept_range_factors(pickle.dumps(jax.device_get(target)))
+    steering, weight, noise_key = _channel_factors(target, key, amplitude)
+    steering, weight = jax.device_get((steering, weight))
+    (pulses, radars, channels), knots, whites = weight.shape, shapes.shape[-1], roots.shape[1] // 2
+    profiles, step = aligned_zeros((pulses, radars, knots, 2, channels)), math.ceil(_CHUNK_PROFILES / channels)
+    for radar, root in enumerate(roots):
+        for first in range(0, pulses, step):
+            chosen = np.arange(first, first + step).clip(max=pulses - 1)  # one size of chunk, so one program
+            starts = ((chosen[:, None] * radars + radar) * channels + np.arange(channels)) * whites
+            noise = _coloured(np.asarray(_white(noise_key, starts.ravel().astype(np.uint64), whites)), root)
+            chunk = np.asarray(_assembled(*(own[chosen, radar] for own in (shapes, steering, weight)), noise))
+            profiles[first : first + step, radar] = chunk[: pulses - first]
+    return profiles
+
+
+@functools.partial(program, static_argnames="amplitude")
+def _plain_sample(target: Target, key: Array, amplitude: Amplitude) -> Array:
+    return RadarEcho(*target, amplitude).sample(key)
+
+
+@functools.lru_cache(maxsize=1)
+def _kept_range_factors(pickled_target: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """Kept by content, since each of a worker's tasks brings a new copy of its simulator."""
+    shapes, roots = jax.device_get(_range_factors(pickle.loads(pickled_target)))
+    # Real and imaginary parts interleaved. LAPACK's QR gives a real diagonal, so this is triangular too.
+    return shapes, np.kron(roots.real, np.eye(2)) + np.kron(roots.imag, [[0, 1], [-1, 0]])
+
+
+@program
+def _range_factors(target: Target) -> tuple[Array, Array]:
+    return RadarEcho(*target).range_factors()
+
+
+@functools.partial(program, static_argnames="amplitude")
+def _channel_factors(target: Target, key: Array, amplitude: Amplitude) -> tuple[Array, Array, Array]:
+    return RadarEcho(*target, amplitude).channel_factors(key)
+
+
+@functools.partial(program, static_argnames="count")
+def _white(key: Array, starts: Array, count: int) -> Float[Array, "count*2 start"]:
+    places = starts + jnp.arange(count, dtype=jnp.uint64)[:, None]
+    return complex_normal_parts(key, places).reshape(2 * count, -1)
+
+
+def _coloured(white: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """rootᵀ white. The root is square unless there are fewer samples than knots."""
+    is_square = root.shape[0] == root.shape[1]
+    return dtrmm(1, root.T, white.T, side=1, lower=1, trans_a=1).T if is_square else root.T @ white
+
+
+@program
+def _assembled(shape: Array, steering: Array, weight: Array, noise: Float[Array, "knot*2 pulse*channel"]) -> Array:
+    noise = noise.reshape(-1, 2, *weight.shape).transpose(2, 0, 1, 3)
+    gain = weight * steering
+    in_phase, quadrature = (jnp.stack([own.real, own.imag], axis=1)[:, None] for own in (gain, 1j * gain))
+    echo = shape.real[..., None, None] * in_phase + shape.imag[..., None, None] * quadrature
+    return echo + jnp.sqrt(weight)[:, None, None] * noise
