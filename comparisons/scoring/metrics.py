@@ -10,7 +10,7 @@ from mrblat.models.kinematics import COMPONENTS
 
 LEVEL = 0.95
 COVERAGE_LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
-_BAND_CHUNK = 256
+_BAND_CHUNK = 64
 _LOST_CELLS, _LOST_PULSES = 2.0, 10
 
 PerPulse = dict[str, np.ndarray]
@@ -35,10 +35,11 @@ def needed_levels(mean: np.ndarray, covariance: np.ndarray, truth: np.ndarray) -
     `ellipse` is that pulse's joint region, `x` and `y` its intervals, and `band` the union of all ellipses.
     """
     position, spread, truth = mean[:, :2], covariance[:, :2, :2], truth[:, :2]
-    nearest = [
-        np.fmin.reduce(_squared_distance(part[:, None] - position, spread), axis=1)
-        for part in np.array_split(truth, 1 + len(truth) // _BAND_CHUNK)
-    ]
+    (xx, xy), (_, yy) = np.ascontiguousarray(_inverse(spread).transpose(1, 2, 0))
+    nearest = []
+    for part in np.array_split(truth, 1 + len(truth) // _BAND_CHUNK):
+        x, y = part[:, :1] - position[:, 0], part[:, 1:] - position[:, 1]
+        nearest.append(np.fmin.reduce((xx * x + 2 * xy * y) * x + yy * y**2, axis=1))
     axes = chi2.cdf((truth - position) ** 2 / np.einsum("nii->ni", spread), 1)
     return {
         "ellipse": chi2.cdf(_squared_distance(truth - position, spread), 2),

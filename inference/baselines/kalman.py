@@ -73,9 +73,10 @@ def _noise_levels(measured: np.ndarray, problem: Problem, settings: KalmanSettin
         for centre, below, sd in zip(natural, (7, 14), given, strict=True)
     ]
     starts = (np.clip(natural - offset, *np.transpose(bounds)) for offset in ([0, 6], [2, 3]))
+    data = jax.device_put((measured, time, problem.prior))
     fits = (
         minimize(
-            lambda point: jax.device_get(_deviance(point, measured, time, problem.prior)),
+            lambda point: tuple(map(np.asarray, _deviance(point, *data))),
             start,
             jac=True,
             bounds=bounds,

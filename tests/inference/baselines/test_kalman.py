@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from oracles import dense_posterior, diagonal_blocks
@@ -10,11 +12,14 @@ from mrblat.models import Radar, Scenario, reduce_recording, simulate
 pytestmark = pytest.mark.quick
 
 
-def test_range_is_the_median_of_the_channels_inverse_transform_peaks(recording):
-    measured = measure_positions(reduce_recording(recording))
+@pytest.mark.parametrize("missing", [[], [0, 4, 5]])
+def test_range_is_the_median_of_the_channels_inverse_transform_peaks(recording, missing):
+    iq = recording.iq.copy()
+    iq[:, 0, missing] = np.nan
+    measured = measure_positions(reduce_recording(replace(recording, iq=iq)))
     grid = np.arange(0.2, 450, 0.1)
-    profiles = recording.iq[:, 0] @ np.exp(4j * np.pi * np.outer(recording.frequency[0], grid) / speed_of_light)
-    expected = np.median(grid[abs(profiles).argmax(-1)], axis=-1)
+    transform = np.exp(4j * np.pi * np.outer(recording.frequency[0], grid) / speed_of_light)
+    expected = np.median(grid[abs(np.delete(iq[:, 0], missing, axis=1) @ transform).argmax(-1)], axis=-1)
     # Two noise peaks of nearly equal height may swap between the two grids.
     assert np.mean(abs(np.linalg.norm(measured[:, 0], axis=-1) - expected) < 0.3) > 0.9
 
