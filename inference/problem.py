@@ -14,6 +14,7 @@ from mrblat.inference.density.joint import JointDensity, Model
 from mrblat.inference.search.detections import Peaks, find_peaks
 from mrblat.inference.search.point_fit import misfit_doubts
 from mrblat.inference.search.start import find_start
+from mrblat.inference.search.static_echoes import static_echo_doubts
 from mrblat.models.likelihood import Amplitude, check_amplitude
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
@@ -154,6 +155,11 @@ class Problem:
     @cached_property
     def peaks(self) -> Peaks:
         return find_peaks(self.padded_echoes, len(self.echoes.time))
+
+    @cached_property
+    def static_echoes(self) -> tuple[str, ...]:
+        """A warning if something that stands still echoes beside the target."""
+        return static_echo_doubts(jax.device_get(self.echoes))
 
     @cached_property
     def misfit(self) -> tuple[str, ...]:

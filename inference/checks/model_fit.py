@@ -11,7 +11,6 @@ from mrblat.inference.checks.heaviest_mode import heaviest_mode
 from mrblat.inference.checks.installation import installation_doubts
 from mrblat.inference.checks.jitter import excursion_doubts, jitter_doubts
 from mrblat.inference.checks.linearised import Seen, flat_view, moved_to_match
-from mrblat.inference.checks.static_echoes import static_echo_doubts
 from mrblat.inference.checks.track_check import track_doubts
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.importance import missing_latent
@@ -23,6 +22,7 @@ from mrblat.models.likelihood import RadarEcho
 from mrblat.models.signals.installation import Installation
 from mrblat.models.support.errors import Doubt, code_of
 from mrblat.models.support.programs.program import program
+from mrblat.models.support.threads import side_by_side
 
 _HIDES_FAULTS = {"diverged", "no-target", "lost", "stronger-echo", "noise-level", "static-echoes"}
 
@@ -59,9 +59,12 @@ def check_result(problem: Problem, result: Result, density: JointDensity, is_nea
         if look.seen is not None:  # the paper's tests for a target need the track that its model would see
             view = np.stack(look.seen[:2], -1)
             apparent = moved_to_match(result.mean, echoes, lambda own: flat_view(own, echoes.sensors) - view)
-    of_track = track_doubts(problem, result.mean, result.covariance, apparent, look.power)
+    _ = problem.peaks  # both jobs need them
+    of_track, of_model = side_by_side(
+        lambda: track_doubts(problem, result.mean, result.covariance, apparent, look.power),
+        lambda: (*_misfit(problem, look), *problem.static_echoes),
+    )
     found: dict[str, Any] = {"fault_p_values": None}
-    of_model = (*_misfit(problem, look), *static_echo_doubts(echoes))
     if {"range_bias", "wander"} <= set(density.spec.latents):
         text = (
             "An extended target's slow wander mimics the radars' range biases, so the whole track may be shifted by "

@@ -23,8 +23,6 @@ _DIFFERENCE_STEP = 0.02
 _FIRST_AGILITY = 0.01  # range cells per pulse²
 
 
-@functools.partial(program, static_argnames="family")
-@jax.value_and_grad
 def _objective(log_precision: Array, sites: Sites, time: Array, prior: Prior, family: Family) -> Float[Array, ""]:
     """The ELBO at the best q(φ) of the family, up to a constant, as a function of log E[Λ_a].
 
@@ -42,10 +40,21 @@ def _objective(log_precision: Array, sites: Sites, time: Array, prior: Prior, fa
     return value - jnp.log(sm.diagonal(blocks)).sum() / 2 if family == "component" else value
 
 
-def _evaluate(points: np.ndarray, sites: Sites, time: Array, prior: Prior, family: Family) -> list[np.ndarray]:
+@functools.partial(program, static_argnames="family")
+def _value_and_gradient(
+    point: Array, has_gradient: bool, sites: Sites, time: Array, prior: Prior, family: Family
+) -> Float[Array, " 5"]:
+    """The gradient costs more than the value, and a second program without it would cost a compilation."""
+    value, pull_back = jax.vjp(lambda point: _objective(point, sites, time, prior, family), point)
+    return jnp.append(value, jax.lax.cond(has_gradient, lambda: pull_back(1.0)[0], lambda: jnp.zeros(4)))
+
+
+def _evaluate(
+    points: np.ndarray, sites: Sites, time: Array, prior: Prior, family: Family, has_gradient: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """Values and gradients."""
-    pairs = jax.device_get([_objective(point, sites, time, prior, family) for point in points])
-    return [np.array(part) for part in zip(*pairs, strict=True)]
+    rows = np.array([_value_and_gradient(point, has_gradient, sites, time, prior, family) for point in points])
+    return rows[:, 0], rows[:, 1:]
 
 
 def first_log_precision(echoes: Echoes, prior: Prior, pace: float = 1.0) -> np.ndarray:
@@ -56,7 +65,7 @@ def first_log_precision(echoes: Echoes, prior: Prior, pace: float = 1.0) -> np.n
 
 def precision_mode(sites: Sites, time: Array, prior: Prior, start: np.ndarray, family: Family = "track") -> np.ndarray:
     """The nearest optimum of log Λ_a, by quasi-Newton steps where coordinate ascent would need thousands."""
-    offset = _evaluate(start[None], sites, time, prior, family)[0][0]
+    offset = _evaluate(start[None], sites, time, prior, family, False)[0][0]
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = _evaluate(point[None], sites, time, prior, family)
@@ -80,4 +89,4 @@ def precision_map(sites: Sites, time: Array, prior: Prior, mode: np.ndarray) -> 
     """q(log Λ_a), from the exact density given `sites` around its `mode`."""
     eigenvalues, axes = np.linalg.eigh(precision_curvature(sites, time, prior, mode)[1])
     curvature = axes * np.maximum(eigenvalues, 0.1) @ axes.T  # the slices measure a flat direction's width
-    return fit_quantile_map(lambda points: _evaluate(points, sites, time, prior, "track")[0], mode, curvature)
+    return fit_quantile_map(lambda points: _evaluate(points, sites, time, prior, "track", False)[0], mode, curvature)

@@ -63,8 +63,8 @@ def fit_quantile_map(
 ) -> QuantileMap:
     """Match the quantiles of the density's slices through `mode`, and the correlations of its `curvature`.
 
-    `log_density` takes (point, variable). The fit is exact for a Gaussian, and to the resolution of the
-    knots for independent variables.
+    `log_density` takes (point, variable), one slice after another, each with any constant.
+    The fit is exact for a Gaussian, and to the resolution of the knots for independent variables.
     """
     size, sd = len(mode), np.diag(curvature) ** -0.5
     offsets = sd[:, None] * _PROBES

@@ -66,13 +66,13 @@ def fit_log_strength(track: Array, echoes: Echoes, prior: Prior, amplitude: Ampl
 @functools.partial(program, static_argnames="amplitude")
 def _expected_log_density(
     points: Array, nodes: Array, weights: Array, echoes: Echoes, prior: Prior, amplitude: Amplitude
-) -> Float[Array, " point"]:
+) -> Float[Array, "point radar"]:
     power = jax.lax.map(lambda node: track_power(echoes.profiles, echoes.sensors, node), nodes)
 
     def at(log_strength: Array) -> Array:
-        expected = weights @ pulse_log_likelihood(power, nodes, log_strength, echoes, amplitude).sum((1, 2))
+        expected = weights @ pulse_log_likelihood(power, nodes, log_strength, echoes, amplitude).sum(1)
         standardised = (log_strength - prior.log_strength_median(echoes.sensors)) / prior.strength_log_sd
-        return expected - jnp.sum(standardised**2) / 2
+        return expected - standardised**2 / 2
 
     return jax.lax.map(at, points)
 
@@ -81,8 +81,14 @@ def strength_map(
     mode: Array, nodes: Array, weights: np.ndarray, echoes: Echoes, prior: Prior, amplitude: Amplitude
 ) -> QuantileMap:
     """q(log κ) ∝ exp E[log p(Z, log κ | φ)], over cubature `nodes` (node, pulse, 2) whose first is the mean."""
+
+    def along_each_axis(points: np.ndarray) -> np.ndarray:
+        """The density is a product over radars, so one pass serves all their slices."""
+        together = np.einsum("kpk->pk", points.reshape(len(mode), -1, len(mode)))
+        return np.asarray(_expected_log_density(together, nodes, weights, echoes, prior, amplitude)).T.ravel()
+
     return fit_quantile_map(
-        lambda points: _expected_log_density(points, nodes, weights, echoes, prior, amplitude),
+        along_each_axis,
         np.asarray(mode),
         np.diag(np.asarray(_curvature(mode, nodes[0], echoes, prior, amplitude))),
     )

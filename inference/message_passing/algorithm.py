@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mrblat.inference.gaussian.gauss_markov import Sites
+from mrblat.inference.gaussian.one_kernel import repeat
 from mrblat.inference.gaussian.state_algebra import (
     Covariance,
     Matrix,
@@ -173,7 +174,7 @@ def pass_locally(state: MeanFieldState, prior: Prior, settings: TrackerSettings)
         return jax.lax.cond(index % 2, lambda c: iteration(c, True), lambda c: iteration(c, False), carry)
 
     first = (Vector.of(window.mean), state.precision, state.shape, state.rate)
-    mean, last_swept_at, shape, rate = jax.lax.fori_loop(0, settings.sweeps, numbered, first)  # line 4
+    mean, last_swept_at, shape, rate = repeat(settings.sweeps, numbered, first)  # line 4
     window = window._replace(mean=mean.stacked(), covariance=factor_covariances(window, last_swept_at, settings))
     return MeanFieldState(window, shape, rate, retired)
 

@@ -28,6 +28,7 @@ from mrblat.models.signals.echoes import Sensors
 from mrblat.models.signals.geometry import to_global
 from mrblat.models.support.programs.program import program
 from mrblat.models.support.progress import progress_bar
+from mrblat.models.support.threads import side_by_side
 
 _PROGRESS_STEPS = 20
 
@@ -101,11 +102,13 @@ def _leading_gap(problem: Problem) -> int:
 def _step_through(problem: Problem, settings: MrblatSettings) -> tuple[Run, Schedule]:
     (pulses, radars), skipped = problem.echoes.present.shape, _leading_gap(problem)
     slots = pulses if settings.lag is None else min(settings.lag + 1, pulses)
+    schedule, peaks = side_by_side(lambda: _schedule(problem, settings), lambda: problem.peaks)
     shapes = ((4,), (4, 4), (radars, 2, 2), (radars, 2), (radars,))
-    mean, covariance, precision, shift, snr = (jnp.zeros((pulses, *shape)) for shape in shapes)
-    run = Run(algorithm.init(slots, settings), mean, covariance, Sites(precision, shift), snr)
-    schedule, echoes = _schedule(problem, settings), problem.device_echoes
-    data = jax.device_put((Pulse.sequence(echoes, problem.peaks), echoes.sensors, schedule, problem.prior))
+    blanks: list[Any] = [np.zeros((pulses, *shape)) for shape in shapes]
+    mean, covariance, precision, shift, snr = blanks
+    run = jax.device_put(Run(algorithm.init(slots, settings), mean, covariance, Sites(precision, shift), snr))
+    echoes = problem.device_echoes
+    data = jax.device_put((Pulse.sequence(echoes, peaks), echoes.sensors, schedule, problem.prior))
     edges = np.unique(np.linspace(skipped, pulses, 1 + (_PROGRESS_STEPS if problem.progress else 1)).astype(int))
     with progress_bar("mrblat", pulses - skipped, "pulse", problem.progress) as bar:
         for first, last in itertools.pairwise(edges):

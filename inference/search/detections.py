@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from mrblat.models.signals.echoes import SPLINE_TAPS, Echoes, Sensors, beam_power, spline_weights
 from mrblat.models.support.programs.program import program
+from mrblat.models.support.threads import in_threads
 
 _FALSE_ALARM_RATE = 1e-7  # of one map, by the union bound over its grid
 _BEAMS_PER_BEAMWIDTH = 4
@@ -90,6 +91,6 @@ def _radar_peaks(echoes: Echoes, pulses: int, radar: int, sines: Array, steering
 
 def find_peaks(echoes: Echoes, pulses: int) -> Peaks:
     """Of the first `pulses`."""
-    grids = map(steering_grid, np.asarray(echoes.sensors.elements))
-    columns = [_radar_peaks(echoes, pulses, radar, *grid) for radar, grid in enumerate(grids)]
-    return Peaks(*np.stack([np.asarray(own)[:pulses].T for own in columns], axis=-1))
+    grids = list(map(steering_grid, np.asarray(echoes.sensors.elements)))
+    columns = in_threads(lambda radar: np.asarray(_radar_peaks(echoes, pulses, radar, *grids[radar])), len(grids))
+    return Peaks(*np.stack([own[:pulses].T for own in columns], axis=-1))

@@ -7,7 +7,6 @@ one that collects the most echo power over all radars wins.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.ndimage import maximum_filter
 
 from mrblat.inference.search.detections import power_map
 from mrblat.inference.search.local_search import local_maximum
@@ -52,8 +51,7 @@ def find_start(echoes: Echoes, prior: Prior) -> np.ndarray:
 def _seeds(echoes: Echoes, pulse: int, radar: int) -> np.ndarray:
     """(candidate, 3, 2): a position, and one step in range and one across it."""
     distances, sines, power = power_map(echoes, pulse, radar)
-    peaks = np.where(power == maximum_filter(power, 3), power, 0)
-    row, column = np.unravel_index(np.argsort(-peaks, axis=None, kind="stable")[:_PEAKS_PER_MAP], power.shape)
+    row, column = np.unravel_index(np.resize(_strongest_peaks(power), _PEAKS_PER_MAP), power.shape)
     beam_step = sines[1] - sines[0]
     sine = np.clip(sines[column, None] + beam_step * np.linspace(-1.5, 1.5, _POINTS_PER_ARC), -0.999, 0.999)
     sine, side, distance = (
@@ -71,6 +69,17 @@ def _seeds(echoes: Echoes, pulse: int, radar: int) -> np.ndarray:
         ],
         axis=1,
     )
+
+
+def _strongest_peaks(power: np.ndarray) -> np.ndarray:
+    """The flat indices of the highest cells that none of their eight neighbours exceeds."""
+    around = power.copy()
+    for view in (around, around.T):
+        pairs = np.maximum(view[:-1], view[1:])
+        view[:-1] = pairs
+        np.maximum(view[1:], pairs, out=view[1:])
+    cells = np.flatnonzero(power == around)
+    return cells[np.argsort(-power.ravel()[cells], kind="stable")[:_PEAKS_PER_MAP]]
 
 
 @program

@@ -22,11 +22,11 @@ from mrblat.inference.structured.natural_gradient import SurrogateFit
 from mrblat.inference.structured.refinement import narrowness_doubts, refined
 from mrblat.inference.structured.surrogate import Surrogate
 from mrblat.inference.structured.white_target import AnySurrogate, WhiteTarget
-from mrblat.inference.threads import in_threads
 from mrblat.models.signals.installation import Installation
 from mrblat.models.signals.padding import with_zeros
 from mrblat.models.support.errors import Doubt
 from mrblat.models.support.programs.program import program
+from mrblat.models.support.threads import in_threads
 
 _MOVES_FOR_SEVERAL_ERRORS = 20
 _CHUNK = 50  # draws in one compiled call

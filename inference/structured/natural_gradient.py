@@ -29,12 +29,12 @@ from mrblat.inference.gaussian import small_matrices as sm
 from mrblat.inference.gaussian.gauss_markov import Sites, condition
 from mrblat.inference.problem import Problem
 from mrblat.inference.structured.surrogate import Surrogate
-from mrblat.inference.threads import in_threads
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes, track_power
 from mrblat.models.signals.padding import with_last_repeated, with_zeros
 from mrblat.models.support.programs.program import program
+from mrblat.models.support.threads import side_by_side
 
 # A hexagon and its centre integrate polynomials up to degree 5 against a standard normal in the plane.
 _NODES = np.r_[np.zeros((1, 2)), 2 * np.exp(1j * np.pi * np.arange(6) / 3).view(float).reshape(6, 2)]
@@ -99,11 +99,11 @@ def fit_surrogate(problem: Problem, path: np.ndarray, pace: float = 1.0, on_peak
         if change > before:
             rate = max(0.7 * rate, 0.1)
 
-    maps = (
+    maps = side_by_side(
         lambda: precision_map(sites, echoes.time, prior, log_precision),
         lambda: strength_map(log_strength, program(_cubature)(*moments)[0], _WEIGHTS, echoes, prior, amplitude),
     )
-    surrogate = Surrogate(problem.echoes.time, prior, unpadded(sites), *in_threads(lambda own: maps[own](), 2))
+    surrogate = Surrogate(problem.echoes.time, prior, unpadded(sites), *maps)
     return SurrogateFit(
         jax.device_put(surrogate), log_precision, unpadded(moments[0]), unpadded(moments[1]), steps, change
     )

@@ -7,7 +7,7 @@ from scipy.special import gammainccinv
 
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT
 from mrblat.models.signals.recording import Recording
-from mrblat.models.signals.reduction import unambiguous_range
+from mrblat.models.signals.reduction.bands import unambiguous_range
 from mrblat.models.support.errors import InputError
 
 MOST_PULSES = 300

@@ -12,6 +12,7 @@ import numpy as np
 from mrblat.models.signals.echoes import Echoes
 
 _SHORTEST, _LARGEST_STEP = 32, 512
+_SPARE = 8  # numbers, to reach a boundary
 _MOST_BYTES = 2**28  # a padded copy of larger profiles would cost more than a compilation
 
 
@@ -31,10 +32,30 @@ def padded_echoes(echoes: Echoes) -> Echoes:
 
 
 def with_zeros(values: Any, length: int) -> Any:
-    """Along the first axis."""
+    """Along the first axis. An array from `zeros_with_room` grows in place."""
+    if (grown := _grown(values, length)) is not None:
+        return grown
     padded = aligned_zeros((length, *values.shape[1:]))
     padded[: len(values)] = values
     return padded
+
+
+def zeros_with_room(shape: tuple[int, ...]) -> np.ndarray:
+    """With its padding behind it, which spares a copy."""
+    padded = (padded_length(max(shape[0], 1)), *shape[1:])
+    is_padded = shape[0] > 1 and 8 * math.prod(padded) <= _MOST_BYTES  # a node reduces one pulse at a time
+    return aligned_zeros(padded if is_padded else shape)[: shape[0]]
+
+
+def _grown(values: Any, length: int) -> np.ndarray | None:
+    """A longer view, if the memory behind `values` is there and holds zeros."""
+    memory, shape = getattr(values, "base", None), (length, *values.shape[1:])
+    if not (isinstance(memory, np.ndarray) and memory.shape == (math.prod(shape) + _SPARE,)):
+        return None
+    if not (memory.dtype == values.dtype == float and memory.flags.c_contiguous and values.flags.c_contiguous):
+        return None
+    grown = _aligned(memory, shape)
+    return grown if grown.ctypes.data == values.ctypes.data and not grown[len(values) :].any() else None
 
 
 def with_last_repeated(track: Any, length: int) -> np.ndarray:
@@ -43,6 +64,9 @@ def with_last_repeated(track: Any, length: int) -> np.ndarray:
 
 def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     """On a 64-byte boundary, where JAX on a CPU shares an array instead of copying it."""
-    memory = np.zeros(math.prod(shape) + 8)
+    return _aligned(np.zeros(math.prod(shape) + _SPARE), shape)
+
+
+def _aligned(memory: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     first = -memory.ctypes.data % 64 // 8
     return memory[first : first + math.prod(shape)].reshape(shape)

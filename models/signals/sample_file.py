@@ -1,4 +1,4 @@
-"""`iq` that is too large for memory, kept in a temporary file and read a few pulses at a time."""
+"""Reading `iq` a few pulses at a time, from memory or from a temporary file if it is too large for that."""
 
 import math
 import shutil
@@ -14,6 +14,8 @@ from mrblat.models.support.limits import GB
 
 MOST_BYTES_IN_MEMORY = GB // 4
 _BLOCK_BYTES = GB // 16
+MOST_CHUNK_SAMPLES = 2**20
+_CACHED_SAMPLES = 2**16
 
 
 class SampleFile:
@@ -47,6 +49,27 @@ def pulse_blocks(shape: tuple[int, ...], sample_bytes: int = 16) -> Iterator[sli
     """Stretches of pulses that are small enough to hold."""
     step = max(1, _BLOCK_BYTES // max(1, sample_bytes * math.prod(shape[1:])))
     return (slice(first, min(first + step, shape[0])) for first in range(0, shape[0], step))
+
+
+def chunks(pulses: int, size_of_pulse: int, least: int = 1) -> list[slice]:
+    """Stretches of pulses that stay in the processor's cache between two passes, or of the `least` length."""
+    step = max(1, min(MOST_CHUNK_SAMPLES // size_of_pulse, max(least, _CACHED_SAMPLES // size_of_pulse)))
+    return [slice(first, first + step) for first in range(0, pulses, step)]
+
+
+def radar_samples(iq: Any, pulses: slice | np.ndarray, radar: int, samples: np.ndarray) -> np.ndarray:
+    """(pulse, channel, sample) with adjacent samples, which may be the recording's own memory.
+
+    A channel of exact zeros has no noise, so it is missing.
+    """
+    iq = iq[pulses, radar]
+    is_run = np.array_equal(samples, np.arange(samples[0], samples[-1] + 1))
+    iq = iq[..., samples[0] : samples[-1] + 1] if is_run else np.take(iq, samples, axis=-1)
+    if iq.dtype not in (np.complex64, np.complex128) or iq.strides[-1] != iq.itemsize:
+        iq = np.array(iq, complex, order="C")
+    if (np.abs(iq[..., 0]) > 0).all():
+        return iq
+    return np.ascontiguousarray(np.where(((iq == 0) | np.isnan(iq)).all(-1, keepdims=True), np.nan, iq))
 
 
 def gather(blocks: Iterable[np.ndarray], shape: tuple[int, ...], dtype: Any) -> Any:

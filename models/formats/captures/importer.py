@@ -15,7 +15,7 @@ from mrblat.models.formats.captures.streams import first_parts
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT
 from mrblat.models.signals.overview import evenly
 from mrblat.models.signals.recording import Recording
-from mrblat.models.signals.reduction import unambiguous_range
+from mrblat.models.signals.reduction.bands import unambiguous_range
 from mrblat.models.signals.sample_file import gather
 from mrblat.models.support import limits
 from mrblat.models.support.errors import InputError

@@ -12,8 +12,8 @@ from mrblat.inference import load_result
 from mrblat.inference.checks.installation import installation_doubts
 from mrblat.inference.checks.jitter import jitter_doubts
 from mrblat.inference.checks.linearised import Linearised, Seen, flat_view
-from mrblat.inference.checks.static_echoes import static_echo_doubts
 from mrblat.inference.checks.wander import wander_p_value
+from mrblat.inference.search.static_echoes import static_echo_doubts
 from mrblat.models import Faults, MarkovKinematics, Radar, load_scenario, reduce_recording, save_recording, simulate
 from mrblat.models.signals.geometry import range_and_sine
 from mrblat.models.signals.reduction import reduce_with_doubts

@@ -1,5 +1,7 @@
 """The noise variance of a radar's samples, estimated from what is left once the echo is removed."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mrblat.models.signals.echoes import phase_ramps
@@ -7,7 +9,10 @@ from mrblat.models.signals.echoes import phase_ramps
 _OVERSAMPLING = 4
 _REMOVED_TERMS = 3  # the echo and its first two derivatives in range, which absorb the grid's error
 _LEAST_LEVEL_CHANGE = 0.15
-_MOST_GRID_ENTRIES = 2**22  # of the (sample, range) matrix that is held at a time
+_MOST_RANGES, _MOST_GRID_ENTRIES = 128, 2**22  # of the (sample, range) matrix that is held at a time
+
+ProfileEnergy = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From matched samples to a grid of ranges, and the energy (pulse, range) over channels."""
 
 
 def estimate_noise_variance(
@@ -24,18 +29,26 @@ def estimate_noise_variance(
     if not present.any():
         return None
     iq, count = np.where(present, iq, 0), present.sum((0, 1))
+    profile_energy = _profile_energy(wavenumber, gate)
     # The raw power has roughly the right shape, which is all that the first weights need.
     variance = _best_shape(np.sum(np.abs(iq) ** 2, (0, 1)), count, template)
     for _ in range(2):
         scale = np.sqrt(variance)
-        residual, freedom = _residual(iq / scale, present, template / scale, wavenumber, gate)
+        residual, freedom = _residual(iq * (1 / scale), present, template / scale, wavenumber, profile_energy)
         variance = _best_shape(np.sum(np.abs(residual) ** 2, (0, 1)) * variance, freedom, template)
-    white = residual * scale / np.sqrt(variance)
-    return variance * _level_in_gate(white, present, template / np.sqrt(variance), wavenumber, gate)
+        if np.ptp(change := np.sqrt(variance) / scale) < 1e-12 * change.max():
+            break  # weights of the same shape would give the same fit
+    white = residual * (scale / np.sqrt(variance))
+    return variance * _level_in_gate(white, present, template / np.sqrt(variance), wavenumber, gate, profile_energy)
 
 
 def _level_in_gate(
-    residual: np.ndarray, present: np.ndarray, template: np.ndarray, wavenumber: np.ndarray, gate: tuple[float, float]
+    residual: np.ndarray,
+    present: np.ndarray,
+    template: np.ndarray,
+    wavenumber: np.ndarray,
+    gate: tuple[float, float],
+    profile_energy: ProfileEnergy,
 ) -> float:
     """The whitened residual's power in the gate's range cells, where that clearly differs from 1.
 
@@ -46,44 +59,49 @@ def _level_in_gate(
     free_cells = (gate[1] - gate[0]) / cell - _REMOVED_TERMS
     if free_cells < _REMOVED_TERMS:
         return 1.0
-    energy = _profile_energy(residual * template.conj(), wavenumber, gate)[1].mean(1).sum()
+    energy = profile_energy(residual * template.conj())[1].mean(1).sum()
     level = energy / np.sum(present @ np.abs(template) ** 2) * (1 + _REMOVED_TERMS / free_cells)
     doubt = max(_LEAST_LEVEL_CHANGE, 5 / np.sqrt(free_cells * present.any(-1).sum()))
     return float(level) if level > 0 and abs(np.log(level)) > doubt else 1.0
 
 
 def _residual(
-    iq: np.ndarray, present: np.ndarray, template: np.ndarray, wavenumber: np.ndarray, gate: tuple[float, float]
+    iq: np.ndarray, present: np.ndarray, template: np.ndarray, wavenumber: np.ndarray, profile_energy: ProfileEnergy
 ) -> tuple[np.ndarray, np.ndarray]:
     """What a least-squares fit of the echo leaves, and each sample's degrees of freedom."""
-    grid, energy = _profile_energy(iq * template.conj(), wavenumber, gate)
+    grid, energy = profile_energy(iq * template.conj())
     # Moving the echo to zero range gives all pulses the same regressors.
     centring = np.exp(1j * wavenumber * grid[energy.argmax(1), None, None])
     centred = iq * centring
     powers = np.vander(wavenumber / np.abs(wavenumber).max(), _REMOVED_TERMS)
     regressors = template[:, None] / np.abs(template).max() * powers
     products = np.einsum("fi,fj->fij", regressors.conj(), regressors).real.reshape(len(template), -1)
-    gram = (present @ products).reshape(*present.shape[:2], _REMOVED_TERMS, _REMOVED_TERMS)
+    patterns = present[:1, :1] if present.all() else present
+    gram = (patterns @ products).reshape(*patterns.shape[:2], _REMOVED_TERMS, _REMOVED_TERMS)
     inverse = np.linalg.pinv(gram, hermitian=True)
     fitted = np.einsum("pmij,pmj->pmi", inverse, centred @ regressors.conj()) @ regressors.T
-    leverage = inverse.reshape(*present.shape[:2], -1) @ products.T
+    leverage = inverse.reshape(*patterns.shape[:2], -1) @ products.T
     return present * (centred - fitted) * centring.conj(), np.sum(present * (1 - leverage), (0, 1))
 
 
-def _profile_energy(
-    matched: np.ndarray, wavenumber: np.ndarray, gate: tuple[float, float]
-) -> tuple[np.ndarray, np.ndarray]:
-    """A grid of ranges, and the energy (pulse, range) over channels."""
+def _profile_energy(wavenumber: np.ndarray, gate: tuple[float, float]) -> ProfileEnergy:
+    """Single precision is enough to find the echo and the noise's level."""
     step = 2 * np.pi / np.ptp(wavenumber) / _OVERSAMPLING
     grid = np.arange(*gate, step)
-    rows = matched.reshape(-1, len(wavenumber))
-    energy = []
-    for part in np.array_split(grid, min(len(grid), 1 + len(grid) * max(rows.shape) // _MOST_GRID_ENTRIES)):
-        profile = rows @ phase_ramps(wavenumber[:, None] * part[0], wavenumber[:, None] * step, len(part))
-        parts = profile.view(float).reshape(*matched.shape[:2], -1)
-        squares = np.einsum("pmr,pmr->pr", parts, parts)
-        energy.append(squares[:, ::2] + squares[:, 1::2])
-    return grid, np.concatenate(energy, axis=1)
+    width = min(len(grid), _MOST_RANGES, max(1, _MOST_GRID_ENTRIES // len(wavenumber)))
+    ramps = phase_ramps(0, wavenumber[:, None] * step, width).astype(np.complex64)
+
+    def energy_of(matched: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        size = np.abs(matched.real).max() + np.abs(matched.imag).max() or 1.0
+        rows, energy = (matched * (1 / size)).astype(np.complex64).reshape(-1, len(wavenumber)), []
+        for first in grid[::width]:
+            shift = np.exp(1j * wavenumber * first).astype(np.complex64)
+            parts = (rows * shift @ ramps).view(np.float32).reshape(*matched.shape[:2], -1)
+            squares = np.einsum("pmr,pmr->pr", parts, parts)
+            energy.append(squares[:, ::2] + squares[:, 1::2])
+        return grid, np.concatenate(energy, axis=1)[:, : len(grid)].astype(float) * size**2
+
+    return energy_of
 
 
 def _best_shape(energy: np.ndarray, freedom: np.ndarray, template: np.ndarray) -> np.ndarray:

@@ -1,0 +1,67 @@
+"""Independent jobs, such as chains, on all cores. NumPy and JAX release the interpreter while they compute."""
+
+import contextlib
+import contextvars
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from mrblat.models.support.float64 import in_float64
+
+Done = TypeVar("Done")
+
+_lock = threading.Lock()
+_limit, _holders = contextlib.ExitStack(), 0
+
+
+def own_cores() -> int:
+    """A study's workers are each kept to one core."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(run: Callable[[int], Done], count: int, most: int | None = None) -> list[Done]:
+    """What `run` returns for each number below `count`, or the first one's error. At `most` so many run at once."""
+    if (threads := min(most or count, count, own_cores())) <= 1:
+        return list(map(in_float64(run), range(count)))
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+        started = [pool.submit(contextvars.copy_context().run, in_float64(run), job) for job in range(count)]
+        try:
+            return [own.result() for own in started]
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
+    return in_threads(lambda job: jobs[job](), len(jobs))
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS's own threads gain little on small products, and then spin for a while on the cores that ours need.
+
+    The limit holds for the whole process, so the last block to end puts the user's setting back.
+    """
+    global _holders
+    with _lock:
+        if not _holders:
+            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if not _holders:
+                _limit.close()
+
+
+@functools.cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  # it loads a BLAS of its own
+
+    return ThreadpoolController()
