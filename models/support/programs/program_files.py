@@ -13,7 +13,7 @@ import pickle
 import platform
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -103,13 +103,11 @@ def compile_and_keep(
     lowered = jax.jit(function, keep_unused=True, compiler_options=options).lower(*leaves)
     text, trees = lowered.as_text().replace(novelty, ""), (lowered.in_tree, lowered.out_tree)
     if (constants := _hoisted_constants(lowered)) is None:
-        with _nothing_added_to_jaxs_cache():
-            return lowered.compile()
+        return _compiled_outside_jaxs_cache(lowered)
     key = _key(text, constants, options, *map(jax.typeof, leaves), lowered.out_info)
     path = label.with_name(f"{name}-{key}.executable")
     if (compiled := _load_executable(path, *trees)) is None:
-        with _nothing_added_to_jaxs_cache():
-            compiled = lowered.compile()
+        compiled = _compiled_outside_jaxs_cache(lowered)
         if "callback" not in text:
             with contextlib.suppress(Exception):
                 _write(path, serialize_executable.serialize(compiled)[0])
@@ -127,12 +125,11 @@ def _hoisted_constants(lowered: Any) -> list[str] | None:
     return None
 
 
-@contextlib.contextmanager
-def _nothing_added_to_jaxs_cache() -> Iterator[None]:
+def _compiled_outside_jaxs_cache(lowered: Any) -> Any:
     before = jax.config.values[_SHORTEST_CACHED]
     jax.config.update(_SHORTEST_CACHED, float("inf"))
     try:
-        yield
+        return lowered.compile()
     finally:
         jax.config.update(_SHORTEST_CACHED, before)
 
