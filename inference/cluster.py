@@ -14,6 +14,12 @@ _MOST_WORKERS = 1024
 _SECONDS_TO_CONNECT = 10
 # A cluster's own `env` is applied once the worker runs, and malloc and JAX have read the environment by then.
 _EARLY_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
+# These feed a dashboard that we do not show, and would take some hundredths of the workers' cores.
+_LESS_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+}
 
 
 def usable_cores() -> int:
@@ -48,9 +54,7 @@ def dask_client(workers: int, scheduler: str | None) -> Iterator[Any]:
             # Dask would put its variables for the workers into this process's environment, and leave them there.
             stack.callback(_restore_environment, dict(os.environ))
             early = dask.config.get(_EARLY_ENVIRONMENT) | _worker_environment()
-            stack.enter_context(
-                dask.config.set({"distributed.worker.profile.enabled": False, _EARLY_ENVIRONMENT: early})
-            )
+            stack.enter_context(dask.config.set(_LESS_MONITORING | {_EARLY_ENVIRONMENT: early}))
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

@@ -1,9 +1,10 @@
 """`reproduce`: the paper's study of tracks A and B, with its figures beside ours."""
 
+import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,10 +19,14 @@ from mrblat.comparisons.studies.monte_carlo import Study, study
 from mrblat.comparisons.studies.records import run_path
 from mrblat.comparisons.studies.resuming import set_reports_aside
 from mrblat.comparisons.studies.runs import MOST_RUNS, attempt, run_seed
+from mrblat.comparisons.studies.shared_cluster import SharedCluster
 from mrblat.comparisons.studies.study_figures import draw_pulse_rmse
 from mrblat.inference.methods import portable, resolve_settings
 from mrblat.inference.problem import Problem
+from mrblat.inference.result import Result
+from mrblat.inference.running import Method
 from mrblat.models.simulation.echo_simulator import EchoSimulator
+from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.scenario_files import BUILT_IN, load_scenario
 from mrblat.models.support.files import PathLike, write_text
 
@@ -67,13 +72,17 @@ def reproduce(
     directory, studies, bounds = Path(out), {}, {}
     if not all(run_path(directory / name, 0, run).exists() for name in BUILT_IN for run in range(min(runs, MOST_RUNS))):
         set_reports_aside(directory, ["rmse.png", "table.csv", "table.md", *(f"{name}.png" for name in BUILT_IN)])
-    for name in BUILT_IN:
-        options: dict[str, Any] = {"seed": seed, "workers": workers, "scheduler": scheduler, "progress": progress}
-        studies[name] = study(name, METHODS, runs, directory / name, **options)
-    for name in BUILT_IN:
-        simulator = EchoSimulator.of(load_scenario(name))
-        bounds[name] = cramer_rao_rmse(simulator)
-        write_figure(directory / f"{name}.png", _first_run_figure(simulator, run_seed(seed, 0)))
+    options: dict[str, Any] = {"seed": seed, "workers": workers, "scheduler": scheduler, "progress": progress}
+    methods = {name: portable(name, resolve_settings(name), True) for name in METHODS}
+    # Two workers that begin with a track each also compile one each, and then load the other's.
+    chores = [functools.partial(_first_look, load_scenario(name), methods, seed) for name in BUILT_IN]
+    with SharedCluster(chores) as cluster:
+        for name in BUILT_IN:
+            studies[name] = study(name, METHODS, runs, directory / name, **options)
+        looks = {name: cluster.result(index) for index, name in enumerate(BUILT_IN)}
+    for name, look in looks.items():
+        bounds[name] = look.bound
+        write_figure(directory / f"{name}.png", track_figure(look.results, look.states, look.conditions))
     rows = [row for index, name in enumerate(BUILT_IN) for row in _rows(name, index, studies[name], bounds[name])]
     write_figure(directory / "rmse.png", _rmse_figure(studies, bounds))
     write_csv(directory / "table.csv", rows)
@@ -110,10 +119,21 @@ def _table(rows: list[dict[str, Any]]) -> Table:
     return Table(header, [[*key, *cells] for key, cells in lines.items()])
 
 
-def _first_run_figure(simulator: EchoSimulator, seed: int) -> Figure:
+class _FirstLook(NamedTuple):
+    """A track's bound, and the fits of its first run."""
+
+    bound: np.ndarray
+    results: dict[str, Result]
+    states: np.ndarray
+    conditions: Conditions
+
+
+def _first_look(scenario: Scenario, methods: Mapping[str, Method], seed: int) -> _FirstLook:
+    simulator, seed = EchoSimulator.of(scenario), run_seed(seed, 0)
     problem = Problem.from_echoes(simulator.draw(seed), seed=seed)
-    results = {name: attempt(problem, name, portable(name, resolve_settings(name), True)) for name in METHODS}
-    return track_figure(results, simulator.states, Conditions.along(simulator.states, problem))
+    results = {name: replace(attempt(problem, name, method), guide=None) for name, method in methods.items()}
+    conditions = Conditions.along(simulator.states, problem)
+    return _FirstLook(cramer_rao_rmse(simulator), results, simulator.states, conditions)
 
 
 def _rmse_figure(studies: Mapping[str, Study], bounds: Mapping[str, np.ndarray]) -> Figure:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from mrblat.comparisons.studies import fingerprints
 from mrblat.comparisons.studies.records import Record
-from mrblat.inference.cluster import dask_client
+from mrblat.comparisons.studies.shared_cluster import shared_or_own_client
 from mrblat.models.support.errors import InputError
 
 Job = Callable[[int], Record]
@@ -50,7 +50,7 @@ class Workers(ExitStack):
         from distributed import KilledWorker
 
         if self._client is None:
-            self._client = self.enter_context(dask_client(self._count, self._scheduler))
+            self._client = self.enter_context(shared_or_own_client(self._count, self._scheduler))
         client, watch = self._client, _Watch(self._client, self._scheduler)
         running: set[Any] = set()
         try:

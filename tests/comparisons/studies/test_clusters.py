@@ -16,6 +16,8 @@ import psutil
 import pytest
 
 from mrblat.comparisons import study
+from mrblat.comparisons.studies.shared_cluster import SharedCluster
+from mrblat.comparisons.studies.workers import Workers
 from mrblat.inference import fit, load_result, run_network
 from mrblat.inference.cluster import dask_client
 from mrblat.inference.network.lossy_link import LossyLink
@@ -163,3 +165,14 @@ def test_the_network_outlives_a_radars_process(monkeypatch, cluster, recording):
         result = run_network(recording.select_radars([0, 2]), scheduler=address)
     assert result.diagnostics["bytes_sent"] == (30 + 11) * 92
     assert np.linalg.norm((result.mean - recording.truth)[:, :2], axis=1).max() < 5
+
+
+def test_studies_in_a_row_share_their_workers_and_leave_them_the_chores():
+    def process_of_a_run():
+        with Workers([lambda run: os.getpid()], 1, None) as pool:
+            return [done.record for done in pool.do([(0, 0)], 1)]
+
+    with SharedCluster([os.getpid]) as cluster:
+        assert cluster.result(0) == os.getpid()
+        assert process_of_a_run() == process_of_a_run() == [worker := cluster.result(0)]
+    assert worker != os.getpid() and not psutil.pid_exists(worker)
