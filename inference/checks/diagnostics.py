@@ -1,6 +1,5 @@
 """The checks and plots that ArviZ makes, in the forms that work on both 0.23 and 1.x."""
 
-import itertools
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -9,11 +8,13 @@ import xarray as xr
 
 from mrblat.inference.views.arviz_versions import MOST_PARETO_K, arviz, is_legacy, native, pareto_smoothed
 from mrblat.inference.views.loo import psis_loo
+from mrblat.inference.views.screening import TAILS, screen
 
 if TYPE_CHECKING:  # a fit draws nothing, and should not wait for Matplotlib
     from matplotlib.figure import Figure
 
 MOST_RHAT, LEAST_ESS, LEAST_BFMI, LEAST_CHAINS = 1.01, 400, 0.3, 4
+_WORST: dict[str, Any] = {"max_rhat": np.max, "min_bulk_ess": np.min, "min_tail_ess": np.min}
 
 
 def _apply(statistic: str, draws: np.ndarray, **options: Any) -> np.ndarray:
@@ -29,7 +30,7 @@ def rhat(draws: np.ndarray) -> np.ndarray:
 
 def ess(draws: np.ndarray, method: str) -> np.ndarray:
     """The `bulk`, `tail` or `mean` effective sample size of (chain, draw, ...)."""
-    return _apply("ess", draws, method=method, **({"prob": (0.05, 0.95)} if method == "tail" else {}))
+    return _apply("ess", draws, method=method, **({"prob": TAILS} if method == "tail" else {}))
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
@@ -67,28 +68,31 @@ def sampler_view(view: str, tree: xr.DataTree) -> "Figure":
     return figure
 
 
+def _worst(draws: np.ndarray) -> dict[str, float]:
+    """ArviZ's values, of the entries that the screen finds worst or cannot judge."""
+    statistics = (
+        rhat if len(draws) > 1 else lambda _: np.nan,
+        lambda own: ess(own, "bulk"),
+        lambda own: ess(own, "tail"),
+    )
+    found = {}
+    for (name, worst), statistic, screened in zip(_WORST.items(), statistics, screen(draws), strict=True):
+        is_asked = np.isnan(screened)
+        if not is_asked.all():
+            is_asked |= screened == worst(screened[~is_asked])
+        found[name] = float(worst(statistic(draws[..., is_asked])))
+    return found
+
+
 def sampler_diagnostics(draws: dict[str, np.ndarray], stats: dict[str, np.ndarray]) -> dict[str, Any]:
     """The worst value of each check, over every entry of every site. A sampler need not have Hamiltonian `stats`."""
     chains, count = draws["state"].shape[:2]
-    sites = {name: values.reshape(chains, count, -1) for name, values in draws.items() if values.size}
-    every = np.concatenate(list(sites.values()), axis=-1)
-    rhats = rhat(every) if chains > 1 else np.full(every.shape[-1], np.nan)
-    bulk, tail = ess(every, "bulk"), ess(every, "tail")
-
-    def worst(entries: slice) -> dict[str, float]:
-        found = {
-            "max_rhat": rhats[entries].max(),
-            "min_bulk_ess": bulk[entries].min(),
-            "min_tail_ess": tail[entries].min(),
-        }
-        return {name: float(value) for name, value in found.items()}
-
-    ends = itertools.pairwise([0, *itertools.accumulate(values.shape[-1] for values in sites.values())])
+    by_site = {name: _worst(values.reshape(chains, count, -1)) for name, values in draws.items() if values.size}
     return {
         "chains": chains,
         "draws_per_chain": count,
-        **worst(slice(None)),
-        "by_site": {name: worst(slice(*pair)) for name, pair in zip(sites, ends, strict=True)},
+        **{name: float(worst([own[name] for own in by_site.values()])) for name, worst in _WORST.items()},
+        "by_site": by_site,
         "divergences": int(np.sum(stats["diverging"])) if "diverging" in stats else None,
         "min_bfmi": float(np.min(arviz().bfmi(np.asarray(stats["energy"])))) if "energy" in stats else None,
     }
