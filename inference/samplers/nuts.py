@@ -21,6 +21,7 @@ from mrblat.inference.cost import count_gradients
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
+from mrblat.inference.samplers.exact_rotation import FIRST_STEP, kinetic_energy, misfit, usable_step
 from mrblat.inference.settings import Settings
 from mrblat.inference.structured.method import approximate
 from mrblat.inference.structured.modes import ModeSearch
@@ -60,19 +61,17 @@ class _KernelOptions(NamedTuple):
     max_tree_depth: int
 
 
+class _Unsuited(Exception):
+    """The posterior is too far from normal for exact rotation. The text says what showed it."""
+
+
 def fit_nuts(problem: Problem, settings: NutsSettings) -> Result:
     found, log_joint = approximate(problem, settings.rivals), Partial(JointDensity.log_joint, problem.density)
-    for retry in range(settings.retries + 1):
-        # A faint track's posterior has narrow places, where steps that suit the rest diverge.
-        target_accept = 1 - (1 - settings.target_accept) / _RETRY_FACTOR**retry if retry else settings.target_accept
-        own = settings.model_copy(update={"target_accept": target_accept})
-        result = sample(log_joint, found.surrogate, problem.key, own, problem.progress)
-        if not result.diagnostics["divergences"] or found.competing:
-            break
+    if found.competing:  # no retry would make it a reference
+        settings = settings.model_copy(update={"retries": 0})
+    result = sample(log_joint, found.surrogate, problem.key, settings, problem.progress)
     return dataclasses.replace(
-        result,
-        diagnostics=result.diagnostics | found.search | {"target_accept": target_accept},
-        warnings=(*result.warnings, *found.competing),
+        result, diagnostics=result.diagnostics | found.search, warnings=(*result.warnings, *found.competing)
     )
 
 
@@ -80,15 +79,33 @@ def sample(
     log_joint: Partial, surrogate: AnySurrogate, key: jax.Array, settings: NutsSettings, progress: bool = False
 ) -> Result:
     """Sample the density `log_joint` of the latent sites, and check the draws. The surrogate affects speed alone."""
+    attempt = functools.partial(_attempt, log_joint, surrogate, key, progress=progress)
+    try:
+        return attempt(settings, rotates=True)
+    except _Unsuited as error:
+        reason = str(error)
+    for retry in range(settings.retries + 1):
+        # A faint track's posterior has narrow places, where steps that suit the rest diverge.
+        target_accept = 1 - (1 - settings.target_accept) / _RETRY_FACTOR**retry if retry else settings.target_accept
+        result = attempt(settings.model_copy(update={"target_accept": target_accept}), rotates=False)
+        if not result.diagnostics["divergences"]:
+            break
+    return dataclasses.replace(result, diagnostics=result.diagnostics | {"rotation_abandoned": reason})
+
+
+def _attempt(
+    log_joint: Partial, surrogate: AnySurrogate, key: jax.Array, settings: NutsSettings, rotates: bool, progress: bool
+) -> Result:
     options = _KernelOptions(settings.warmup, settings.max_tree_depth)
     size = WhiteTarget(log_joint, surrogate).size
-    states = [_init_chain(options, size, own) for own in jax.random.split(key, settings.chains)]
+    first_step = FIRST_STEP if rotates else size**-0.25
+    states = [_init_chain(options, size, first_step, own) for own in jax.random.split(key, settings.chains)]
     blocks: list[list[Any]] = [[] for _ in states]
 
     @in_float64  # JAX's setting belongs to a thread
     def advance(chain: int) -> None:
         states[chain], block = jax.device_get(
-            _sample_block(options, settings.target_accept, log_joint, surrogate, states[chain])
+            _sample_block(options, settings.target_accept, rotates, log_joint, surrogate, states[chain])
         )
         count_gradients(block[1]["n_steps"].sum())
         if states[chain].i > settings.warmup:
@@ -108,6 +125,9 @@ def sample(
                 started = [pool.submit(contextvars.copy_context().run, advance, chain) for chain in range(len(states))]
                 for own in started:
                     own.result()
+                latest = [chain[-1][1] for chain in blocks if chain]
+                if rotates and latest and (reason := misfit(latest, settings.target_accept)):
+                    raise _Unsuited(reason)
             joined = [jax.tree.map(lambda *parts: np.concatenate(parts), *chain) for chain in blocks]
             draws, stats = jax.tree.map(lambda *chains: np.stack(chains), *joined)
             found = sampler_diagnostics(draws, stats)
@@ -115,7 +135,14 @@ def sample(
             if not failed or set(failed) - _CURED_BY_MORE_DRAWS or found["max_rhat"] > _HOPELESS_RHAT:
                 break
 
-    found |= {"exact_sampler": True, "mean_leapfrog_steps": float(stats["n_steps"].mean())}
+    if rotates and failed and "chains" not in failed:  # too few chains fail with any integrator
+        raise _Unsuited(", ".join(failed.values()))
+    found |= {
+        "exact_sampler": True,
+        "integrator": "exact-rotation" if rotates else "leapfrog",
+        "mean_leapfrog_steps": float(stats["n_steps"].mean()),
+        "target_accept": settings.target_accept,
+    }
     doubt = f"NUTS failed its checks, so it is no reference: {', '.join(failed.values())}."
     if "divergences" in failed:
         doubt += " A higher `target_accept` may help."
@@ -125,12 +152,17 @@ def sample(
 
 
 def _kernel(
-    options: _KernelOptions, target_accept: float, potential: Callable[[jax.Array], jax.Array], size: int
+    options: _KernelOptions,
+    target_accept: float,
+    potential: Callable[[jax.Array], jax.Array],
+    step: Any,
+    rotates: Any = False,
 ) -> NUTS:
     # The variables are already white. A mass matrix estimated in warm-up would only add noise.
     return NUTS(
         potential_fn=potential,
-        step_size=size**-0.25,
+        kinetic_fn=kinetic_energy(jnp.where(rotates, step, 0)),  # that of a step of zero is the plain one
+        step_size=step,
         adapt_mass_matrix=False,
         target_accept_prob=target_accept,
         max_tree_depth=options.max_tree_depth,
@@ -138,12 +170,12 @@ def _kernel(
 
 
 @functools.partial(program, static_argnames=("options", "size"))
-def _init_chain(options: _KernelOptions, size: int, key: jax.Array) -> HMCState:
+def _init_chain(options: _KernelOptions, size: int, first_step: float, key: jax.Array) -> HMCState:
     """With a standard normal's gradient, and an energy that the first step of warm-up is sure to leave.
 
     The model's own would cost a second compilation of its gradient, for that one step.
     """
-    kernel = _kernel(options, 0.5, lambda vector: vector @ vector / 2 + _HIGHEST_ENERGY, size)
+    kernel = _kernel(options, 0.5, lambda vector: vector @ vector / 2 + _HIGHEST_ENERGY, first_step)
 
     start_key, chain_key = jax.random.split(key)
     return kernel.init(chain_key, options.warmup, _START_SPREAD * jax.random.normal(start_key, (size,)))
@@ -151,16 +183,21 @@ def _init_chain(options: _KernelOptions, size: int, key: jax.Array) -> HMCState:
 
 @functools.partial(program, static_argnames="options")
 def _sample_block(
-    options: _KernelOptions, target_accept: float, log_joint: Partial, surrogate: AnySurrogate, state: HMCState
+    options: _KernelOptions,
+    target_accept: float,
+    rotates: bool,
+    log_joint: Partial,
+    surrogate: AnySurrogate,
+    state: HMCState,
 ) -> tuple[HMCState, tuple[dict[str, jax.Array], dict[str, jax.Array]]]:
     target = WhiteTarget(log_joint, surrogate)
-    kernel = _kernel(
-        options, target_accept, jax.jit(lambda vector: -target.log_density(vector)), target.size
-    )  # traced once
-    kernel.init(state.rng_key, options.warmup, state.z)  # sets up the adaptation; its result is dead code
+    potential = jax.jit(lambda vector: -target.log_density(vector))  # traced once
 
     def iterate(state: HMCState, _: None) -> tuple[HMCState, tuple[dict, dict]]:
-        state = kernel.sample(state, (), {})
+        step = jnp.where(rotates, usable_step(state.adapt_state.step_size), state.adapt_state.step_size)
+        kernel = _kernel(options, target_accept, potential, step, rotates)
+        kernel.init(state.rng_key, options.warmup, state.z)  # sets up the adaptation; its result is dead code
+        state = kernel.sample(state._replace(adapt_state=state.adapt_state._replace(step_size=step)), (), {})
         stats = {
             "diverging": state.diverging,
             "energy": state.energy,
@@ -169,7 +206,7 @@ def _sample_block(
             "tree_depth": jnp.floor(jnp.log2(state.num_steps + 0.5)).astype(int) + 1,
             "reached_max_treedepth": state.num_steps == 2**options.max_tree_depth - 1,
             "acceptance_rate": state.accept_prob,
-            "step_size": state.adapt_state.step_size,
+            "step_size": step,
         }
         return state, (target.values(state.z), stats)
 
