@@ -1,5 +1,6 @@
 """What a person waits for, beside another checkout. The two take turns, so that both meet the same machine."""
 
+import csv
 import statistics
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -100,6 +101,25 @@ def _reproduce(contest: Contest) -> Iterator[Finding]:
         side.empty_cache()
     runs = 16 if contest.quick else PAPER_RUNS
     yield from contest.commands(f"reproduce, {runs} runs a track", 1, "reproduce", "-o", "paper", "--runs", runs, "-q")
+    yield from table_agreement(*(side.home / "paper" / "table.csv" for side in contest.sides))
+
+
+def table_agreement(*tables: Path) -> Iterator[Finding]:
+    """Of the baseline's table from `reproduce`, and ours. Both sides fit the same noise."""
+    theirs, ours = (
+        {
+            (row["track"], row["method"], row["figure"]): row["ours"]
+            for row in csv.DictReader(own.read_text().splitlines())
+        }
+        for own in tables
+    )
+
+    def both(figure: str) -> np.ndarray:
+        return np.array([[float(own[key]) for key in theirs if key[2] == figure] for own in (theirs, ours)])
+
+    yield Finding("largest difference of an RMSE", 100 * abs(both("rmse")[1] / both("rmse")[0] - 1).max(), "%")
+    yield Finding("largest difference of a coverage", 100 * np.ptp(both("coverage"), axis=0).max(), "points")
+    yield Finding("most runs that a method loses beyond the baseline's", np.diff(both("lost"), axis=0).max())
 
 
 WAITS: dict[str, Callable[[Contest], Iterator[Finding]]] = {
