@@ -21,7 +21,7 @@ def timed_fit(path: str, method: str, settings: dict[str, Any]) -> dict[str, Any
     result = fit(recording, method, settings=settings)
     return {
         "seconds": time.perf_counter() - began,
-        "ess": float(result.diagnostics.get("min_bulk_ess", np.nan)),
+        **{kind: float(result.diagnostics.get(f"min_{kind}_ess", np.nan)) for kind in ("bulk", "tail")},
         "mean": result.mean.tolist(),
         "sd": result.sd.tolist(),
         "warnings": list(result.warnings),

@@ -90,8 +90,9 @@ def _warm_structured(contest: Contest) -> Iterator[Finding]:
 
 def _nuts_rate(contest: Contest) -> Iterator[Finding]:
     theirs, ours = contest.warm_fits(1, contest.track_a(404), "nuts", {"chains": 1, "draws": 50, "extensions": 0})
-    rates = (1000 * own["seconds"] / own["ess"] for own in (theirs, ours))
-    yield from _compared("nuts on track A, for a least bulk ESS of 1000", *rates)
+    for kind in ("bulk", "tail"):  # antithetic draws flatter the first
+        rates = (1000 * own["seconds"] / own[kind] for own in (theirs, ours))
+        yield from _compared(f"nuts on track A, for a least {kind} ESS of 1000", *rates)
     yield Finding("this code's whole fit", ours["seconds"], "s")
     yield from _agreement(theirs, ours)
 

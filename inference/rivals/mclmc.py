@@ -14,10 +14,10 @@ from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.rivals.common import RivalSettings, labelled, library, result_at, target_for
 from mrblat.inference.structured.flat_density import FlatTarget
-from mrblat.inference.threads import in_threads
 from mrblat.models.support.errors import Doubt
 from mrblat.models.support.programs.program import program
 from mrblat.models.support.progress import progress_bar
+from mrblat.models.support.threads import in_threads
 
 _GRADIENTS_A_STEP = 2  # of BlackJAX's default integrator
 _TUNING_PHASES = 3

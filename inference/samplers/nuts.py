@@ -1,11 +1,8 @@
 """The reference posterior: NumPyro's NUTS on the model, in the surrogate's whitened variables."""
 
-import contextvars
 import dataclasses
 import functools
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -27,9 +24,9 @@ from mrblat.inference.structured.method import approximate
 from mrblat.inference.structured.modes import ModeSearch
 from mrblat.inference.structured.white_target import AnySurrogate, WhiteTarget
 from mrblat.models.support.errors import Doubt
-from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.programs.program import program
 from mrblat.models.support.progress import progress_bar
+from mrblat.models.support.threads import in_threads
 
 _BLOCK = 50  # iterations between progress reports
 _START_SPREAD = 2.0  # chains start this many times wider than the surrogate
@@ -102,7 +99,6 @@ def _attempt(
     states = [_init_chain(options, size, first_step, own) for own in jax.random.split(key, settings.chains)]
     blocks: list[list[Any]] = [[] for _ in states]
 
-    @in_float64  # JAX's setting belongs to a thread
     def advance(chain: int) -> None:
         states[chain], block = jax.device_get(
             _sample_block(options, settings.target_accept, rotates, log_joint, surrogate, states[chain])
@@ -113,18 +109,13 @@ def _attempt(
         bar.update(_BLOCK)
 
     iterations = settings.warmup + settings.draws
-    with (
-        progress_bar("nuts", settings.chains * iterations, "step", progress) as bar,
-        ThreadPoolExecutor(min(settings.chains, os.cpu_count() or 1)) as pool,
-    ):
+    with progress_bar("nuts", settings.chains * iterations, "step", progress) as bar:
         for extension in range(settings.extensions + 1):
             if extension:
                 iterations = settings.draws
                 bar.total += settings.chains * iterations
             for _ in range(iterations // _BLOCK):
-                started = [pool.submit(contextvars.copy_context().run, advance, chain) for chain in range(len(states))]
-                for own in started:
-                    own.result()
+                in_threads(advance, len(states))
                 latest = [chain[-1][1] for chain in blocks if chain]
                 if rotates and latest and (reason := misfit(latest, settings.target_accept)):
                     raise _Unsuited(reason)

@@ -25,9 +25,9 @@ from mrblat.inference.structured.hamiltonian import CHUNK, Bridge, Move, Particl
 from mrblat.inference.structured.method import approximate, every_mode
 from mrblat.inference.structured.modes import ModeSearch
 from mrblat.inference.structured.white_target import WhiteTarget
-from mrblat.inference.threads import in_threads
 from mrblat.models.support.errors import Doubt
 from mrblat.models.support.progress import progress_bar
+from mrblat.models.support.threads import in_threads
 
 MOST_LOG_Z_ERROR = 0.1  # nat
 _PILOT_PARTICLES = 8 * CHUNK

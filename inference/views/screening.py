@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft, special
 
-from mrblat.inference.threads import in_threads
+from mrblat.models.support.threads import in_threads
 
 TAILS = (0.05, 0.95)
 _CHUNK_VALUES = 2**16  # a chunk stays in the processor's cache

@@ -13,7 +13,7 @@ from scipy.linalg.blas import dtrmm
 
 from mrblat.models.likelihood import Amplitude, RadarEcho
 from mrblat.models.signals.echoes import Echoes
-from mrblat.models.signals.padding import aligned_zeros
+from mrblat.models.signals.padding import zeros_with_room
 from mrblat.models.simulation.white_noise import complex_normal_parts, has_usual_generator
 from mrblat.models.support.programs.program import program
 
@@ -36,7 +36,7 @@ def sample_profiles(target: Target, key: Array, amplitude: Amplitude) -> np.ndar
     steering, weight, noise_key = _channel_factors(target, key, amplitude)
     steering, weight = jax.device_get((steering, weight))
     (pulses, radars, channels), knots, whites = weight.shape, shapes.shape[-1], roots.shape[1] // 2
-    profiles, step = aligned_zeros((pulses, radars, knots, 2, channels)), math.ceil(_CHUNK_PROFILES / channels)
+    profiles, step = zeros_with_room((pulses, radars, knots, 2, channels)), math.ceil(_CHUNK_PROFILES / channels)
     for radar, root in enumerate(roots):
         for first in range(0, pulses, step):
             chosen = np.arange(first, first + step).clip(max=pulses - 1)  # one size of chunk, so one program
