@@ -22,7 +22,6 @@ from mrblat.models.likelihood import RadarEcho
 from mrblat.models.signals.installation import Installation
 from mrblat.models.support.errors import Doubt, code_of
 from mrblat.models.support.programs.program import program
-from mrblat.models.support.threads import side_by_side
 
 _HIDES_FAULTS = {"diverged", "no-target", "lost", "stronger-echo", "noise-level", "static-echoes"}
 
@@ -59,11 +58,8 @@ def check_result(problem: Problem, result: Result, density: JointDensity, is_nea
         if look.seen is not None:  # the paper's tests for a target need the track that its model would see
             view = np.stack(look.seen[:2], -1)
             apparent = moved_to_match(result.mean, echoes, lambda own: flat_view(own, echoes.sensors) - view)
-    _ = problem.peaks  # both jobs need them
-    of_track, of_model = side_by_side(
-        lambda: track_doubts(problem, result.mean, result.covariance, apparent, look.power),
-        lambda: (*_misfit(problem, look), *problem.static_echoes),
-    )
+    of_track = track_doubts(problem, result.mean, result.covariance, apparent, look.power)
+    of_model = (*_misfit(problem, look), *problem.static_echoes)
     found: dict[str, Any] = {"fault_p_values": None}
     if {"range_bias", "wander"} <= set(density.spec.latents):
         text = (

@@ -17,6 +17,7 @@ from mrblat.inference.structured.natural_gradient import SurrogateFit, extrapola
 from mrblat.inference.structured.surrogate import Surrogate
 from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
 from mrblat.models.support.errors import Doubt
+from mrblat.models.support.threads import one_blas_thread
 
 ModeSearch = Literal["if-doubtful", "always", "never"]
 
@@ -88,6 +89,7 @@ def _better_of(problem: Problem, found: Found, path: np.ndarray, pace: float) ->
     return found
 
 
+@one_blas_thread()
 def best_mode(problem: Problem, mode_search: ModeSearch) -> Mode:
     """Search, fit, and then look for rivals: by two more searches, at both ends, and in the mirror image."""
     first = first_mode(problem, keeps_start=mode_search == "never")
