@@ -1,6 +1,7 @@
 """`structured`: the Gauss-Markov guide, which keeps the correlation over time and the uncertainty of Λ_a."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ from mrblat.models.signals.installation import Installation
 from mrblat.models.signals.padding import with_zeros
 from mrblat.models.support.errors import Doubt
 from mrblat.models.support.programs.program import program
-from mrblat.models.support.threads import in_threads
+from mrblat.models.support.threads import side_by_side
 
 _MOVES_FOR_SEVERAL_ERRORS = 20
 _CHUNK = 50  # draws in one compiled call
@@ -115,15 +116,17 @@ def surrogate_result(problem: Problem, surrogate: AnySurrogate, count: int) -> R
     sites = jax.tree.map(lambda part: with_zeros(part, len(time)), surrogate.sites)
     padded = jax.device_put(surrogate._replace(time=time, sites=sites))
 
-    def drawn(chunk: int) -> dict[str, np.ndarray]:
-        white = {site: randoms[chunk].standard_normal((_CHUNK, *shape)) for site, shape in surrogate.shapes.items()}
+    def drawn(random: np.random.Generator) -> dict[str, np.ndarray]:
+        white = {site: random.standard_normal((_CHUNK, *shape)) for site, shape in surrogate.shapes.items()}
         state = np.pad(white["state"], ((0, 0), (0, len(time) - pulses), (0, 0)))
         values = jax.device_get(_transported(padded, white | {"state": state}))
         return values | {"state": values["state"][:, :pulses]}
 
-    chunks = in_threads(drawn, len(randoms))
+    def moments() -> list[np.ndarray]:
+        return [np.asarray(part)[:pulses] for part in _mixture_moments(padded, surrogate.nodes)]
+
+    (mean, covariance), *chunks = side_by_side(moments, *(functools.partial(drawn, random) for random in randoms))
     draws = {site: np.concatenate([own[site] for own in chunks])[None, :count] for site in chunks[0]}
-    mean, covariance = (np.asarray(part)[:pulses] for part in _mixture_moments(padded, surrogate.nodes))
     return Result(mean=mean, covariance=covariance, draws=draws, guide=guide)
 
 
