@@ -56,6 +56,14 @@ def test_the_samples_are_only_read_however_they_are_stored(stored):
     assert np.isfinite(found).all() and not found[3].any() and found[2].all(-1).any()
 
 
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_the_scale_of_the_samples_changes_nothing_beside_a_missing_pulse(scale):
+    plain = dataclasses.replace(noise(pulses=20), noise_variance=None)
+    plain.iq[1, 0], plain.iq[3] = 0, np.nan
+    found = profiles(dataclasses.replace(plain, iq=plain.iq * scale))
+    np.testing.assert_allclose(found, profiles(plain), rtol=0, atol=1e-6, equal_nan=False)
+
+
 def test_padding_shares_the_profiles_memory():
     recording = noise(pulses=40)
     echoes = Reducer.design(recording)[0].reduce(recording.iq, recording.time)

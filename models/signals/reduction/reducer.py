@@ -143,7 +143,8 @@ def _elements(recording: Recording) -> np.ndarray:
 
 def _weights(energy: np.ndarray, *slopes: np.ndarray) -> tuple[np.ndarray, ...]:
     """From the recorded share of the echo's `energy` (pulse, channel, sample): the profiles' scale, and its moments."""
-    scale = np.maximum(energy.shape[1] * energy.sum((1, 2)), 1e-300) ** -0.5
+    total = energy.shape[1] * energy.sum((1, 2))
+    scale = np.where(total > 0, total, np.inf) ** -0.5
     return scale, energy.sum(-1), *_slope_moments(energy, *slopes)
 
 
