@@ -81,7 +81,8 @@ def _process_noise(result: Result) -> dict[str, dict[str, float]] | None:
     sds, summary = result.draws["precision"] ** -0.5, {}
     for index, name in enumerate(COMPONENTS):
         values = sds[..., index]
-        effective = values.size if result.exact_moments else float(ess(values, "bulk"))
+        is_low = 1.0 * (values <= np.median(values))  # the bulk ESS of antithetic draws would be too large
+        effective = values.size if result.exact_moments else float(ess(is_low, "mean"))
         # The rank of a sample median is binomial, which gives an interval without a density estimate.
         reach = min(0.5, 0.5 / np.sqrt(effective))
         low, below, median, above, high = np.quantile(values, [0.05, 0.5 - reach, 0.5, 0.5 + reach, 0.95])

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 from scipy import linalg, stats
+from scipy.signal import lfilter
 
 from mrblat.comparisons.scoring import metrics
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.moments import Moments
-from mrblat.comparisons.scoring.scores import score
+from mrblat.comparisons.scoring.scores import _process_noise, score
 from mrblat.inference import Result
 from mrblat.inference.problem import Problem
 from mrblat.models import Arc, Scenario, Stop, Straight, Track, simulate
@@ -90,3 +91,13 @@ def test_conditions_measure_the_snr_and_tell_manoeuvres_apart():
     assert groups["stop"][32:48].all()
     assert groups["turn"][52:].all()
     assert (groups["steady"].astype(int) + groups["stop"] + groups["turn"] == 1).all()
+
+
+def test_the_error_of_a_median_equals_its_scatter_for_antithetic_draws():
+    white = np.random.default_rng(0).normal(size=(75, 2, 1000, 4))
+    summaries = []
+    for logs in lfilter([0.1], [1, 0.6], white, axis=2):
+        result = Result.from_draws({"state": white[0, :, :, None], "precision": np.exp(logs)})
+        summaries += _process_noise(result).values()
+    scatter = np.std([own["50%"] for own in summaries])
+    assert np.mean([own["50%_mcse"] for own in summaries]) == pytest.approx(scatter, rel=0.15)
