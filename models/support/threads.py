@@ -9,12 +9,14 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import jax
 from threadpoolctl import ThreadpoolController
 
 from mrblat.models.support.float64 import in_float64
 
 Done = TypeVar("Done")
 
+_SETTINGS_OF_A_THREAD = ("default_device", "disable_jit", "debug_nans", "debug_infs")
 _lock = threading.Lock()
 _limit, _holders = contextlib.ExitStack(), 0
 
@@ -28,8 +30,17 @@ def in_threads(run: Callable[[int], Done], count: int, most: int | None = None) 
     """What `run` returns for each number below `count`, or the first one's error. At `most` so many run at once."""
     if (threads := min(most or count, count, own_cores())) <= 1:
         return list(map(in_float64(run), range(count)))
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS_OF_A_THREAD}
+
+    @in_float64
+    def as_here(job: int) -> Done:
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            return run(job)
+
     with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        started = [pool.submit(contextvars.copy_context().run, in_float64(run), job) for job in range(count)]
+        started = [pool.submit(contextvars.copy_context().run, as_here, job) for job in range(count)]
         try:
             return [own.result() for own in started]
         finally:

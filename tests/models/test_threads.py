@@ -2,6 +2,7 @@
 
 import threading
 
+import jax
 import jax.numpy as jnp
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -19,6 +20,12 @@ def blas_threads():
 def test_jobs_answer_in_order_and_in_double_precision(cores, monkeypatch):
     monkeypatch.setattr(threads, "own_cores", lambda: cores)
     assert threads.in_threads(lambda job: (job, jnp.zeros(()).dtype), 5) == [(job, "float64") for job in range(5)]
+
+
+def test_jobs_have_the_callers_debugging_settings(monkeypatch):
+    monkeypatch.setattr(threads, "own_cores", lambda: 2)
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        threads.in_threads(lambda job: jnp.log(-1.0 - job), 2)
 
 
 def test_jobs_run_at_once_and_the_users_blas_threads_come_back_after_an_error(monkeypatch):
