@@ -51,7 +51,9 @@ def find_start(echoes: Echoes, prior: Prior) -> np.ndarray:
 def _seeds(echoes: Echoes, pulse: int, radar: int) -> np.ndarray:
     """(candidate, 3, 2): a position, and one step in range and one across it."""
     distances, sines, power = power_map(echoes, pulse, radar)
-    row, column = np.unravel_index(np.resize(_strongest_peaks(power), _PEAKS_PER_MAP), power.shape)
+    cells = _strongest_peaks(power)
+    others = [cell for cell in range(min(_PEAKS_PER_MAP, power.size)) if cell not in cells]  # for a tiny map
+    row, column = np.unravel_index(np.array([*cells, *others][:_PEAKS_PER_MAP]), power.shape)
     beam_step = sines[1] - sines[0]
     sine = np.clip(sines[column, None] + beam_step * np.linspace(-1.5, 1.5, _POINTS_PER_ARC), -0.999, 0.999)
     sine, side, distance = (
