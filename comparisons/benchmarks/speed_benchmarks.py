@@ -70,15 +70,18 @@ def nuts_speed(quick: bool, progress: bool) -> Iterator[Finding]:
         return Problem.from_recording(recording, progress=progress)
 
     ours = timed(lambda: run_method(problem(), "nuts", resolve_settings("nuts", {"draws": draws, "extensions": 0})), 1)
-    least, checks = ours.returned.diagnostics["min_bulk_ess"], "passed" if ours.returned.is_reference else "FAILED"
+    least = min(ours.returned.diagnostics[f"min_{kind}_ess"] for kind in ("bulk", "tail"))
+    checks = "passed" if ours.returned.is_reference else "FAILED"
     yield from _first_and_warm(f"nuts on {len(recording.time)} pulses of A, 4 chains, checks {checks}", ours)
-    yield Finding("its least bulk ESS per second, warm", least / ours.seconds, "/s")
+    yield Finding("its least bulk or tail ESS per second, warm", least / ours.seconds, "/s")
 
     stock = timed(_stock_chain(problem(), ours.returned, draws), 1)
-    theirs = float(np.min(ess(np.asarray(stock.returned[0])[None], "bulk"))) * usable_cores()
+    theirs = min(ess(np.asarray(stock.returned[0])[None], kind).min() for kind in ("bulk", "tail")) * usable_cores()
     yield from _first_and_warm("stock NUTS, one chain, given the posterior's covariance as its mass matrix", stock)
     yield Finding("its divergences", stock.returned[1].sum())
-    yield Finding("its least bulk ESS per second, warm, as if every core ran a chain", theirs / stock.seconds, "/s")
+    yield Finding(
+        "its least bulk or tail ESS per second, warm, as if every core ran a chain", theirs / stock.seconds, "/s"
+    )
     yield Finding("our gain in ESS per second, warm", least / ours.seconds / (theirs / stock.seconds), "×")
     yield Finding("our gain in ESS per second, first call", least / ours.first / (theirs / stock.first), "×")
 
