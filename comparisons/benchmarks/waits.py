@@ -20,6 +20,7 @@ from mrblat.models.simulation.simulator import simulate
 from mrblat.models.support.progress import progress_bar
 
 _QUICK_SHARE = 0.075
+_WARM_ROUNDS = 31  # single fits vary by a third on a shared machine
 
 
 class Contest(NamedTuple):
@@ -77,13 +78,13 @@ def _first_fit(contest: Contest) -> Iterator[Finding]:
 
 def _warm_mrblat(contest: Contest) -> Iterator[Finding]:
     save_recording(board_recording(), path := contest.folder / "board.nc")
-    theirs, ours = contest.warm_fits(9, path, "mrblat", {}, sweeps=100)
+    theirs, ours = contest.warm_fits(_WARM_ROUNDS, path, "mrblat", {}, sweeps=100)
     yield from _compared("mrblat, 100 sweeps on 100 × 3 × 12 × 128 samples", theirs["seconds"], ours["seconds"])
     yield from _agreement(theirs, ours)
 
 
 def _warm_structured(contest: Contest) -> Iterator[Finding]:
-    theirs, ours = contest.warm_fits(5, contest.track_a(404), "structured", {})
+    theirs, ours = contest.warm_fits(_WARM_ROUNDS, contest.track_a(404), "structured", {})
     yield from _compared("structured on track A", theirs["seconds"], ours["seconds"])
     yield from _agreement(theirs, ours)
 
