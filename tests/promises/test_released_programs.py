@@ -116,10 +116,11 @@ def test_the_manuals_files_are_still_read(tmp_path, release):
     for page, pulses in (("scenarios.md", 152), ("faint-targets.md", 123)):
         (tmp_path / "legs.toml").write_text(blocks(pages[page], "toml")[0])
         assert len(load_scenario(tmp_path / "legs.toml").time) == pulses
-    (tmp_path / "log.csv").write_text(blocks(pages["scenarios.md"], "csv")[0])
+    (tmp_path / "log.csv").write_text(blocks(pages.get("flight-logs.md", pages["scenarios.md"]), "csv")[0])
     (tmp_path / "log.toml").write_text('radars = [{ position_m = [0, 0] }]\ntrack.log = "log.csv"')
     assert load_scenario(tmp_path / "log.toml").states[-1, :2] == pytest.approx([47.75, 123.25])
-    (tmp_path / "board.toml").write_text(blocks(pages["measured-data.md"], "toml")[0], encoding="utf-8")
+    board = blocks(pages.get("captures.md", pages["measured-data.md"]), "toml")[0]
+    (tmp_path / "board.toml").write_text(board, encoding="utf-8")
     (tmp_path / "short.bin").write_bytes(bytes(range(64)))
     with pytest.raises(InputError, match=r"short\.bin"):  # and not the description
         import_captures([tmp_path / "short.bin"], tmp_path / "board.toml")

@@ -1,4 +1,4 @@
-"""Files of every format version still open, whole. The files in fixtures/ are never written again."""
+"""Files of every format version and release still open, whole. The files in fixtures/ are never written again."""
 
 import csv
 import json
@@ -11,13 +11,15 @@ import pytest
 import scipy.io
 from pages import FIXTURES
 
-from mrblat.comparisons import load_study
+from mrblat.comparisons import load_posterior, load_study
 from mrblat.inference import RadarNode, load_result
-from mrblat.models import InputError, Recording, load_recording, load_scenario
+from mrblat.inference.fingerprint import check_reference
+from mrblat.models import InputError, Recording, build_model, load_model, load_recording, load_scenario, simulate
 
 pytestmark = [pytest.mark.both_pythons, pytest.mark.quick]
 
-FIRST = FIXTURES / "version-1"
+FIRST, SECOND = FIXTURES / "version-1", FIXTURES / "release-bfa2e6a" / "files"
+each_folder = pytest.mark.parametrize("folder", [FIRST, SECOND], ids=["064450a", "bfa2e6a"])
 
 
 def counted_recording():
@@ -45,9 +47,22 @@ def csv_rows(path):
     return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
 
 
+def assert_holds(value, noted, place=""):
+    """`noted` is what the release held as it saved. An array stands there as its shape and Σ (place + 1) · entry."""
+    if isinstance(noted, dict) and set(noted) == {"shape", "sum"}:
+        total = np.nansum(np.ravel(value) * np.arange(1, np.size(value) + 1))
+        assert (list(np.shape(value)), total) == (noted["shape"], pytest.approx(noted["sum"], rel=1e-12)), place
+    elif isinstance(noted, dict):
+        for name, part in noted.items():
+            assert_holds(value[name] if isinstance(value, dict) else getattr(value, name), part, f"{place}.{name}")
+    else:
+        np.testing.assert_equal(value, noted, place)
+
+
+@each_folder
 @pytest.mark.parametrize("suffix", [".nc", ".npz", ".mat"])
-def test_recording(suffix):
-    loaded, expected = load_recording(FIRST / f"recording{suffix}"), counted_recording()
+def test_recording(folder, suffix):
+    loaded, expected = load_recording(folder / f"recording{suffix}"), counted_recording()
     for field in fields(Recording):
         np.testing.assert_array_equal(getattr(loaded, field.name), getattr(expected, field.name), field.name)
 
@@ -57,6 +72,15 @@ def test_scenario():
     np.testing.assert_allclose(scenario.states[[0, -1]], [[40, 120, 10, 0], [45, 120, 10, 0]], atol=1e-9)
     assert [radar.boresight for radar in scenario.radars] == [0, -25]
     assert scenario.prior.chi.tolist() == [9] * 4
+
+
+def test_a_scenario_with_faults_gives_the_released_samples_for_a_seed():
+    released, again = (
+        load_recording(SECOND / "simulated.npz"),
+        simulate(load_scenario(SECOND / "scenario.toml"), seed=5),
+    )
+    np.testing.assert_allclose(again.iq, released.iq, rtol=0, atol=1e-6 * abs(released.iq).max())
+    np.testing.assert_allclose(again.truth, released.truth, atol=1e-9)
 
 
 def test_result():
@@ -71,16 +95,38 @@ def test_result():
     np.testing.assert_allclose(result.draws["state"].mean((0, 1)), result.mean)
 
 
-def test_study():
-    rows, saved = load_study(FIRST / "study").rows, csv_rows(FIRST / "study" / "summary.csv")
+@pytest.mark.parametrize("name", ["guide", "sampler"])
+def test_every_field_of_a_result(name):
+    result, rows = load_result(SECOND / name), csv_rows(SECOND / f"{name}.csv")
+    assert_holds(result, json.loads((SECOND / f"{name}.json").read_text()))
+    table = result.to_dataframe()[list(rows[0])].to_numpy()
+    np.testing.assert_allclose(table, [[float(cell) for cell in row.values()] for row in rows], rtol=1e-12)
+
+
+def test_a_posterior_and_its_model():
+    posterior = load_posterior(SECOND / "posterior.toml")
+    assert posterior.model == load_model(SECOND / "model.toml") == build_model(range_bias_sd_m=0.1)
+    assert posterior.prior.initial_sd.tolist() == [5, 5, 10, 10]
+    assert_holds(posterior.reference, json.loads((SECOND / "posterior.json").read_text()))
+
+
+def test_stored_references_still_count_for_their_posterior():
+    posterior = load_posterior(SECOND / "posterior.toml")
+    assert check_reference(load_result(SECOND / "sampler"), posterior.recording, posterior.checked_problem()) == ()
+
+
+@each_folder
+def test_study(folder):
+    rows, saved = load_study(folder / "study").rows, csv_rows(folder / "study" / "summary.csv")
     assert [row["method"] for row in rows] == [row["method"] for row in saved] == ["mrblat", "kalman"]
     for name in ("runs", "rmse", "max_rmse", "coverage", "coverage_band", "lost", "flagged"):
         assert [row[name] for row in rows] == pytest.approx([float(row[name]) for row in saved], rel=1e-5)
 
 
+@each_folder
 @pytest.mark.parametrize("kind", ["mean-field", "calibrated"])
-def test_node_and_message(kind):
-    node, saved = RadarNode.load(FIRST / f"node-{kind}.npz"), json.loads((FIRST / f"node-{kind}.json").read_text())
+def test_node_and_message(folder, kind):
+    node, saved = RadarNode.load(folder / f"node-{kind}.npz"), json.loads((folder / f"node-{kind}.json").read_text())
     node.receive(bytes.fromhex(saved["next_message"]))
     assert node.counts == saved["counts"]
     np.testing.assert_allclose(node.track().mean, saved["mean"], atol=1e-6)
