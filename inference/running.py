@@ -20,6 +20,7 @@ from mrblat.inference.settings import Settings
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError, code_of
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_bytes
+from mrblat.models.support.programs.xla_hints import falls_back
 
 ASSUMED_PAPER_MODEL = "assumed-paper-model"
 
@@ -47,7 +48,7 @@ def run_estimator(problem: Problem, name: str, method: Method, evidence: bool | 
     """Run one method, check its track, and label the result in the recording's frame."""
     spec = problem.density.spec
     with measured() as cost:
-        result = method.run(problem, method.settings)
+        result = falls_back(method.run)(problem, method.settings)
     check_shape(problem, name, result)
     if evidence:
         result = with_elbo(problem, result) if evidence == "elbo" else with_model_checks(problem, result)

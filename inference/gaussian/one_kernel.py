@@ -10,10 +10,13 @@ import jax
 from mrblat.models.support.programs.xla_hints import uses_hints
 
 try:
+    from jax.core import eval_jaxpr
     from jax.experimental.xla_metadata import set_xla_metadata
 except ImportError:
     set_xla_metadata = None  # type: ignore[assignment]
 
+# XLA hands a sum of 4,096 entries to a library, which it cannot call from one kernel. By then launches cost little.
+_MOST_REPEATED_ENTRIES = 2048
 _is_inside_one = ContextVar("is_inside_one_kernel", default=False)
 
 
@@ -37,7 +40,8 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def repeat(count: int, step: Callable[[Any, Any], Any], carry: Any) -> Any:
     """`carry = step(index, carry)` for each index below `count`, as one kernel with the loops inside it."""
-    if count < 2 or not _is_marking():  # XLA would unroll a single round, and then abort over those loops
+    is_large = max(map(jax.numpy.size, jax.tree.leaves(carry))) > _MOST_REPEATED_ENTRIES
+    if count < 2 or is_large or not _is_marking():  # XLA would unroll a single round, and then abort over those loops
         return jax.lax.fori_loop(0, count, step, carry)
     token = _is_inside_one.set(True)
     try:
@@ -45,7 +49,7 @@ def repeat(count: int, step: Callable[[Any, Any], Any], carry: Any) -> Any:
     finally:
         _is_inside_one.reset(token)
     # What `step` closes over becomes an argument too, so that it passes the barrier.
-    leaves = one_kernel(functools.partial(jax.core.eval_jaxpr, loop.jaxpr))(loop.consts, *jax.tree.leaves(carry))
+    leaves = one_kernel(functools.partial(eval_jaxpr, loop.jaxpr))(loop.consts, *jax.tree.leaves(carry))
     return jax.tree.unflatten(jax.tree.structure(carry), leaves)
 
 

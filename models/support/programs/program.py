@@ -9,13 +9,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-from jax.extend.core import get_opaque_trace_state
 
 from mrblat.models.support.programs import program_files
-from mrblat.models.support.programs.xla_hints import compiler_options
+from mrblat.models.support.programs.xla_hints import compiler_options, falls_back, refused
 
-with jax.ensure_compile_time_eval():
-    _NOT_TRACING = get_opaque_trace_state()
+try:
+    from jax.extend.core import get_opaque_trace_state
+
+    with jax.ensure_compile_time_eval():
+        _NOT_TRACING = get_opaque_trace_state()
+except ImportError:
+    get_opaque_trace_state = None  # type: ignore[assignment]
 _CHANGE_A_TRACE = (
     "jax_enable_x64",
     "jax_default_device",
@@ -38,6 +42,10 @@ def _unwrapped(argument: Any) -> Any:
     return argument.value if isinstance(argument, _Static) else argument
 
 
+def _may_be_tracing() -> bool:
+    return get_opaque_trace_state is None or get_opaque_trace_state() != _NOT_TRACING
+
+
 class Program:
     """JAX's own cache spares the compiler, but needs the function traced and lowered to find its entry.
 
@@ -52,8 +60,9 @@ class Program:
         self._plain = jax.jit(function, static_argnames=static_argnames)
         self._compiled: dict[Any, Callable[..., Any]] = {}
 
+    @falls_back
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        if get_opaque_trace_state() != _NOT_TRACING or any(getattr(jax.config, name) for name in _DEBUGGING):
+        if _may_be_tracing() or any(getattr(jax.config, name) for name in _DEBUGGING):
             return self._plain(*arguments, **named)
         leaves, tree = jax.tree.flatten(
             (
@@ -61,7 +70,8 @@ class Program:
                 {name: _Static(own) if name in self._static else own for name, own in named.items()},
             )
         )
-        key = (tree, tuple(map(jax.typeof, leaves)), *(getattr(jax.config, name) for name in _CHANGE_A_TRACE))
+        settings = (refused.is_set(), *(getattr(jax.config, name) for name in _CHANGE_A_TRACE))
+        key = (tree, tuple(map(jax.typeof, leaves)), settings)
         if (compiled := self._compiled.get(key)) is None:
             with _ONE_AT_A_TIME:
                 compiled = self._compiled[key] = self._compiled.get(key) or self._prepared(tree, leaves)

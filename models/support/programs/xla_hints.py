@@ -1,13 +1,21 @@
 """Whether to use the parts of XLA that have no stable interface. They change speed, and values by rounding at most."""
 
+import functools
 import os
-from typing import Any
+import threading
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 from mrblat.models.support.errors import InputError
 
 _NEWEST_TESTED_JAX = (0, 12)
+_NOT_THE_COMPILERS = ("RESOURCE_EXHAUSTED", "CpuCallback")
+
+_Arguments, _Value = ParamSpec("_Arguments"), TypeVar("_Value")
+refused = threading.Event()
+"""Set once the compiler has refused a hint. The process then goes on without them."""
 
 
 def uses_hints() -> bool:
@@ -16,7 +24,31 @@ def uses_hints() -> bool:
     if choice not in ("", "on", "off"):
         raise InputError(f"MRBLAT_XLA_HINTS is {choice!r}. Give on or off, or leave it unset.")
     is_tested = jax.__version_info__[:2] <= _NEWEST_TESTED_JAX
-    return jax.default_backend() == "cpu" and (choice == "on" or (is_tested and choice != "off"))
+    is_wanted = choice == "on" or (is_tested and choice != "off")
+    return is_wanted and not refused.is_set() and jax.default_backend() == "cpu"
+
+
+def falls_back(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+    """`function`, run again without the hints if the compiler refuses something in it."""
+
+    @functools.wraps(function)
+    def guarded(*arguments: _Arguments.args, **named: _Arguments.kwargs) -> _Value:
+        was_refused = refused.is_set()
+        try:
+            return function(*arguments, **named)
+        except jax.errors.JaxRuntimeError as error:
+            had_hints = not was_refused and (refused.is_set() or uses_hints())  # another thread may have set it since
+            if not had_hints or any(cause in str(error) for cause in _NOT_THE_COMPILERS):
+                raise
+        refused.set()
+        jax.clear_caches()  # their traces hold the marks
+        try:
+            return function(*arguments, **named)
+        except jax.errors.JaxRuntimeError:
+            refused.clear()  # the hints were not the cause
+            raise
+
+    return guarded
 
 
 def compiler_options() -> dict[str, Any]:
