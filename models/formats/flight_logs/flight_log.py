@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 from mrblat.models.formats.flight_logs import dataflash, gpx, motion_checks, positions, ulog
 from mrblat.models.formats.flight_logs.logged_rows import LoggedRows, LogKeys
+from mrblat.models.formats.flight_logs.path import states_along
 from mrblat.models.formats.flight_logs.tables.table_rows import table_rows
 from mrblat.models.formats.flight_logs.tables.text_table import read_table
 from mrblat.models.formats.text_files import read_text
@@ -33,12 +33,7 @@ class FlightLog(NamedTuple):
         return float(self.time[-1])
 
     def states(self, time: np.ndarray) -> np.ndarray:
-        """(pulse, 4) on a cubic spline through the rows."""
-        if self.velocity is None:
-            spline = CubicSpline(self.time, self.position)
-        else:
-            spline = CubicHermiteSpline(self.time, self.position, self.velocity)
-        return np.hstack([spline(time), spline(time, 1)])
+        return states_along(self.time, self.position, self.velocity, time)
 
 
 def read_flight_log(path: Path, keys: LogKeys) -> FlightLog:

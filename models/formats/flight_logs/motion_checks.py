@@ -46,7 +46,8 @@ def one_row_for_each_time(rows: LoggedRows) -> LoggedRows:
 
 def check_speed(rows: LoggedRows) -> None:
     duration, distance = _steps(rows)
-    if (wild := distance > _FASTEST * duration).any():
+    is_noise = (distance <= _NEAR) & (duration < duration.mean() / 100)  # between two rows that nearly coincide
+    if (wild := (distance > _FASTEST * duration) & ~is_noise).any():
         raise InputError(
             f"{rows.name_pair(wild.argmax())} imply a speed over {_FASTEST:g} m/s. Check the units and `time_unit`, "
             f"remove a wild row, or {_CHOOSE_SPAN}."
@@ -77,8 +78,9 @@ def _steps(rows: LoggedRows) -> tuple[np.ndarray, np.ndarray]:
 def _moved_over_stated(rows: LoggedRows) -> float | None:
     """A regression, so that noise in the positions averages out. None for a target that hardly moves."""
     velocity = np.c_[rows.values["vx"], rows.values["vy"]]
-    stated = (velocity[1:] + velocity[:-1]) / 2
-    moved = np.diff(np.c_[rows.values["x"], rows.values["y"]], axis=0)
     duration = np.diff(rows.values["time"])
+    usual = duration <= 2 * np.median(duration)  # the velocities at its ends say nothing of a pause
+    stated, duration = (velocity[1:] + velocity[:-1])[usual] / 2, duration[usual]
+    moved = np.diff(np.c_[rows.values["x"], rows.values["y"]], axis=0)[usual]
     expected = duration @ (stated**2).sum(1)
     return float((moved * stated).sum() / expected) if expected > 0.5**2 * duration.sum() else None
