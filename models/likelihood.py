@@ -9,7 +9,7 @@ from jax.scipy.special import i0e
 from jaxtyping import Array, Complex, Float
 from numpyro.distributions import constraints
 
-from mrblat.models.signals.echoes import Echoes, Sensors, beam_power, phased_beam_power, spline_basis
+from mrblat.models.signals.echoes import Echoes, Sensors, beam_power, noise_root, phased_beam_power, spline_basis
 from mrblat.models.signals.geometry import range_and_sine
 from mrblat.models.signals.installation import Installation, Sighting, sighting
 from mrblat.models.support.errors import InputError
@@ -113,13 +113,12 @@ class RadarEcho(dist.Distribution):
         profile = weight[:, :, None] * echo + jnp.sqrt(weight[:, :, None]) * noise
         return jnp.stack([profile.real, profile.imag], axis=-2)
 
-    def range_factors(self) -> tuple[Complex[Array, "pulse radar knot"], Complex[Array, "radar white knot"]]:
+    def range_factors(self) -> tuple[Complex[Array, "pulse radar knot"], Complex[Array, "radar knot knot"]]:
         """What all draws share: a unit echo's profile, and the upper triangular root of the noise's covariance."""
         sensors = self.sensors
         basis = jax.vmap(spline_basis, (0, 0, None))(sensors.wavenumber, sensors.spacing, self.event_shape[0])
         delayed = sensors.spectrum * jnp.exp(-1j * sensors.wavenumber * self.sighting.measured_range[..., None])
-        # The triangular factor has the same covariance as the basis, from fewer random numbers.
-        root = jnp.linalg.qr(jnp.sqrt(sensors.spectrum)[..., None] * basis, mode="r")
+        root = jax.vmap(noise_root)(jnp.sqrt(sensors.spectrum)[..., None] * basis)
         return jnp.einsum("prf,rfk->prk", delayed, basis), root
 
     def channel_factors(self, key: Array) -> tuple[Array, Array, Array]:

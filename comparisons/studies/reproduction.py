@@ -21,6 +21,7 @@ from mrblat.comparisons.studies.resuming import set_reports_aside
 from mrblat.comparisons.studies.runs import MOST_RUNS, attempt, run_seed
 from mrblat.comparisons.studies.shared_cluster import SharedCluster
 from mrblat.comparisons.studies.study_figures import draw_pulse_rmse
+from mrblat.comparisons.studies.workers import as_on_any_worker
 from mrblat.inference.methods import portable, resolve_settings
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
@@ -128,6 +129,7 @@ class _FirstLook(NamedTuple):
     conditions: Conditions
 
 
+@as_on_any_worker()
 def _first_look(scenario: Scenario, methods: Mapping[str, Method], seed: int) -> _FirstLook:
     simulator, seed = EchoSimulator.of(scenario), run_seed(seed, 0)
     problem = Problem.from_echoes(simulator.draw(seed), seed=seed)

@@ -5,13 +5,16 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
+
+import jax
 
 from mrblat.comparisons.studies import fingerprints
 from mrblat.comparisons.studies.records import Record
 from mrblat.comparisons.studies.shared_cluster import shared_or_own_client
 from mrblat.models.support.errors import InputError
+from mrblat.models.support.threads import one_blas_thread
 
 Job = Callable[[int], Record]
 """From a run's number to what it found. It must depend on nothing else, and be picklable."""
@@ -107,4 +110,12 @@ class _Watch:
 
 
 def _run_batch(job: Job, places: list[Place]) -> list[Finished]:
-    return [Finished(place, job(place[1]), fingerprints.ENVIRONMENT) for place in places]
+    with as_on_any_worker():
+        return [Finished(place, job(place[1]), fingerprints.ENVIRONMENT) for place in places]
+
+
+@contextmanager
+def as_on_any_worker() -> Iterator[None]:
+    """Without what this process alone has set. BLAS rounds by its number of threads, which a sampler magnifies."""
+    with one_blas_thread(), jax.default_prng_impl("threefry2x32"), jax.threefry_partitionable(True):
+        yield

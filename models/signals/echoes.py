@@ -15,12 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from mrblat.models.signals.geometry import range_and_sine
 
 SPLINE_TAPS = 6
 _KNOTS_BEFORE_ZERO = 2  # knot g lies at range (g − 2)·spacing, so that range 0 has all its taps
+_WHITE_SD = 1e-5  # in noise sds. It adds 1e-10 to the variance, and rounding then moves a draw by as much
 
 # Row p, column t: the coefficient of fraction^p in the weight of tap t.
 _SPLINE = (
@@ -102,12 +103,19 @@ def spline_basis(wavenumber: Any, spacing: Any, knots: int) -> Any:
     """
     xp = wavenumber.__array_namespace__()
     step = wavenumber[:, None] * spacing
-    if xp is np:
-        basis = phase_ramps(-_KNOTS_BEFORE_ZERO * step, step, knots)
-    else:  # `RadarEcho.sample` factorises this singular basis, so its rounding decides which noise a seed gives
-        basis = xp.exp(1j * step * (xp.arange(knots) - _KNOTS_BEFORE_ZERO))
+    basis = phase_ramps(-_KNOTS_BEFORE_ZERO * step, step, knots)
     # The last taps are zero, so that the profile fades to nothing past the range gate.
     return basis / xp.sinc(step / (2 * np.pi)) ** SPLINE_TAPS * (xp.arange(knots) < knots - SPLINE_TAPS)
+
+
+def noise_root(basis: Complex[Array, "sample knot"]) -> Complex[Array, "knot knot"]:
+    """The upper triangular R with RᴴR = basisᴴ basis, which colours white noise as the basis does.
+
+    The knots oversample the band, so the basis is singular and rounding would choose among many R. A trace of white
+    noise on each knot and a positive diagonal leave one, and so a seed gives the same noise on every machine.
+    """
+    root = jnp.linalg.qr(jnp.concatenate([basis, _WHITE_SD * jnp.eye(basis.shape[1])]), mode="r")
+    return jnp.sign(root.diagonal().real)[:, None] * root * basis.any(0)
 
 
 def phase_ramps(first: Any, step: Any, count: int) -> Any:

@@ -35,13 +35,13 @@ def sample_profiles(target: Target, key: Array, amplitude: Amplitude) -> np.ndar
     shapes, roots = _kept_range_factors(pickle.dumps(jax.device_get(target)))
     steering, weight, noise_key = _channel_factors(target, key, amplitude)
     steering, weight = jax.device_get((steering, weight))
-    (pulses, radars, channels), knots, whites = weight.shape, shapes.shape[-1], roots.shape[1] // 2
+    (pulses, radars, channels), knots = weight.shape, shapes.shape[-1]
     profiles, step = zeros_with_room((pulses, radars, knots, 2, channels)), math.ceil(_CHUNK_PROFILES / channels)
     for radar, root in enumerate(roots):
         for first in range(0, pulses, step):
             chosen = np.arange(first, first + step).clip(max=pulses - 1)  # one size of chunk, so one program
-            starts = ((chosen[:, None] * radars + radar) * channels + np.arange(channels)) * whites
-            noise = _coloured(np.asarray(_white(noise_key, starts.ravel().astype(np.uint64), whites)), root)
+            starts = ((chosen[:, None] * radars + radar) * channels + np.arange(channels)) * knots
+            noise = _coloured(np.asarray(_white(noise_key, starts.ravel().astype(np.uint64), knots)), root)
             chunk = np.asarray(_assembled(*(own[chosen, radar] for own in (shapes, steering, weight)), noise))
             profiles[first : first + step, radar] = chunk[: pulses - first]
     return profiles
@@ -77,9 +77,8 @@ def _white(key: Array, starts: Array, count: int) -> Float[Array, "count*2 start
 
 
 def _coloured(white: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """rootᵀ white. The root is square unless there are fewer samples than knots."""
-    is_square = root.shape[0] == root.shape[1]
-    return dtrmm(1, root.T, white.T, side=1, lower=1, trans_a=1).T if is_square else root.T @ white
+    """rootᵀ white."""
+    return dtrmm(1, root.T, white.T, side=1, lower=1, trans_a=1).T
 
 
 @program

@@ -13,6 +13,7 @@ from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.simulator import simulate
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_bytes
+from mrblat.models.support.threads import one_blas_thread
 
 
 class _Faulty(NamedTuple):
@@ -59,6 +60,7 @@ class EchoSimulator(NamedTuple):
     faulty: "_Faulty | None" = None
 
     @classmethod
+    @one_blas_thread()
     def of(cls, scenario: Scenario, snr_offset: float = 0.0) -> "EchoSimulator":
         places = np.array([radar.position for radar in scenario.radars], float)
         distance = np.linalg.norm(scenario.states[:, None, :2] - places, axis=-1)
@@ -82,6 +84,7 @@ class EchoSimulator(NamedTuple):
         return self.blank._replace(profiles=profiles)
 
     @in_float64
+    @one_blas_thread()  # or the last digits would depend on the number of threads
     def draw(self, seed: int, amplitude: Amplitude = "constant") -> Echoes:
         """The random numbers are not those of a fit with the same `seed`."""
         key = jax.random.fold_in(jax.random.key(seed), 2**31)

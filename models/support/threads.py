@@ -16,7 +16,10 @@ from mrblat.models.support.float64 import in_float64
 
 Done = TypeVar("Done")
 
-_SETTINGS_OF_A_THREAD = ("default_device", "disable_jit", "debug_nans", "debug_infs")
+_SETTINGS_OF_A_THREAD = (
+    *("default_device", "disable_jit", "debug_nans", "debug_infs"),
+    *("default_prng_impl", "threefry_partitionable"),
+)
 _lock = threading.Lock()
 _limit, _holders = contextlib.ExitStack(), 0
 

@@ -2,14 +2,17 @@
 
 import shutil
 
+import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from mrblat.comparisons import calibrate, load_study, study
 from mrblat.comparisons.studies import fingerprints, runs
 from mrblat.comparisons.studies.study_summary import summarise
 from mrblat.inference import Result, register_method
 from mrblat.models import InputError
+from mrblat.models.support.threads import side_by_side
 
 pytestmark = pytest.mark.usefixtures("own_registry")
 
@@ -134,6 +137,23 @@ def test_a_run_from_another_process_is_neither_trusted_nor_overwritten(tmp_path,
     with pytest.raises(InputError, match="000003"):
         complete(tmp_path / "own", job(lambda run: [1, bool(run == 2 and shutil.copy(theirs, ours))]))
     assert ours.read_bytes() == theirs.read_bytes()
+
+
+def test_a_run_does_not_depend_on_the_callers_threads_or_generator(tmp_path, job):
+    def value(number):
+        drawn = side_by_side(*[lambda: jax.random.bits(jax.random.key(number), (2,), np.uint32)] * 2)
+        return np.c_[drawn, [max(own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas")] * 2]
+
+    with threadpool_limits(1):
+        expected = [value(number) for number in range(4)]
+    before = jax.config.jax_threefry_partitionable
+    jax.config.update("jax_threefry_partitionable", not before)
+    try:
+        with threadpool_limits(2), jax.default_prng_impl("rbg"):
+            complete(tmp_path, job(value))
+    finally:
+        jax.config.update("jax_threefry_partitionable", before)
+    np.testing.assert_array_equal(runs.read_runs(tmp_path, 0, 4)["error"], expected)
 
 
 def test_earlier_reports_are_set_aside(tmp_path, job):
