@@ -22,9 +22,9 @@ from mrblat.models.signals.echoes import Echoes, Sensors
 from mrblat.models.signals.padding import padded_echoes
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import reduce_with_doubts, warn_of
+from mrblat.models.support.arguments import check_seed, checked_point
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.float64 import in_float64
-from mrblat.models.support.seeds import check_seed
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,9 +197,7 @@ def _check_identifiable(echoes: Echoes) -> None:
 
 
 def checked_start(start: ArrayLike, sensors: Sensors) -> np.ndarray:
-    position = np.asarray(start, float)
-    if position.shape != (2,) or not np.isfinite(position).all():
-        raise InputError(f"The start is {start!r}. Give two finite numbers, x and y in m.")
+    position = checked_point("The start", start)
     distance = np.linalg.norm(position - sensors.position, axis=1)
     if (distance > sensors.max_range).all():
         raise InputError(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mrblat.models.signals.echoes import Sensors
+from mrblat.models.support.arguments import finite_reals
 from mrblat.models.support.errors import InputError
 
 
@@ -33,9 +34,12 @@ class Prior:
             value = getattr(self, name)
             if value is None and name in ("initial_mean", "initial_sd", "strength_median"):
                 continue
-            array = np.asarray(value, float)
-            if not np.isfinite(array).all() or (name != "initial_mean" and (array <= 0).any()):
-                raise InputError(f"The prior's `{name}` is {value!r}. Give finite values, and positive scales.")
+            array = finite_reals(value)
+            if array is None or (name != "initial_mean" and (array < 1e-15).any()):
+                raise InputError(
+                    f"The prior's `{name}` is {value!r:.60}. Give finite values, and positive scales, "
+                    "from 1e-15 to 1e15."
+                )
             if not name.startswith("strength"):
                 if array.shape not in ((), (4,)):
                     raise InputError(f"The prior's `{name}` has shape {array.shape}. Give one value or four.")

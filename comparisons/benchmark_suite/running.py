@@ -23,13 +23,13 @@ from mrblat.inference.cluster import check_cluster, usable_cores
 from mrblat.inference.fingerprint import data_digest
 from mrblat.inference.methods import portable, resolve_methods
 from mrblat.inference.running import ASSUMED_PAPER_MODEL, Method, check_draws, run_estimator
+from mrblat.models.support.arguments import check_seed
 from mrblat.models.support.code_digest import code_digest
 from mrblat.models.support.display import as_html
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, check_format_version, prepare_directory
 from mrblat.models.support.plain_values import plain
 from mrblat.models.support.progress import progress_bar
-from mrblat.models.support.seeds import check_seed
 
 FORMAT_VERSION = 1
 Row = dict[str, Any]

@@ -33,11 +33,11 @@ from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
+from mrblat.models.support.arguments import check_seed
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, naming
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.programs.program import program
-from mrblat.models.support.seeds import check_seed
 
 FALSE_REJECTION_RATE = 0.01  # of an exact method, over all the quantities
 PLANTED_WIDTH = 0.7

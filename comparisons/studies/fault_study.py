@@ -28,8 +28,8 @@ from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.faults import Faults
 from mrblat.models.simulation.scenario import PAPER_RADARS, Radar, Scenario
 from mrblat.models.simulation.tracks import Arc, Track
+from mrblat.models.support.arguments import check_seed
 from mrblat.models.support.files import PathLike
-from mrblat.models.support.seeds import check_seed
 
 POOR_COVERAGE = 0.85
 _PULSES, _MODELLED_PULSES, _SNR_OFFSET = 200, 100, 6.0

@@ -28,9 +28,9 @@ from mrblat.models.prior import Prior
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.scenario_files import load_scenario
+from mrblat.models.support.arguments import check_seed
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
-from mrblat.models.support.seeds import check_seed
 
 _PLAN = "study.json"
 

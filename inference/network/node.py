@@ -24,6 +24,8 @@ from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes, Sensors
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import Reducer, warn_of
+from mrblat.models.signals.times import read_times
+from mrblat.models.support.arguments import check_arguments, checked_point, numbers
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.float64 import in_float64
@@ -69,6 +71,7 @@ class RadarNode:
         prior: Prior | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
+        check_arguments(RadarNode.__init__, locals())
         check_count("radars", radars)
         if not 0 <= radar < radars:
             raise InputError(f"The node is radar {radar} of {radars}. Number the radars from 0.")
@@ -79,8 +82,8 @@ class RadarNode:
         prior = Prior() if prior is None else prior
         if start is None:
             start = (np.nan, np.nan) if prior.initial_mean is None else prior.initial_mean[:2]
-        elif np.shape(start) != (2,) or not np.isfinite(start).all():
-            raise InputError(f"The start is {start!r}. Give two finite numbers, x and y in m.")
+        else:
+            start = checked_point("The start", start)
         sensors = sample.sensors if reducer is None else reducer.sensors  # type: ignore[union-attr]
         chosen = TrackerSettings().changed(settings or {}, "RadarNode")
         self._set_up(node_files.Identity(radar, radars, sensors, reducer, np.asarray(start, float), prior, chosen))
@@ -106,12 +109,18 @@ class RadarNode:
         return dict(self._inbox.counts)
 
     @in_float64
-    def measure(self, data: ArrayLike | Echoes | None, time: float, pulse: int | None = None) -> bytes:
-        """Take this radar's pulse at `time` in s, and return the message to broadcast.
+    def measure(self, data: ArrayLike | Echoes | None, time: Any, pulse: int | None = None) -> bytes:
+        """Take this radar's pulse at `time`, and return the message to broadcast.
 
+        `time` is in s, or a duration, or a date, which becomes seconds since 1970 UTC.
         `data` is `iq` (channel, sample), `Echoes` of one pulse, or None for a missing one. `pulse` defaults to
         the next number. After more than 10 unheard pulses, the node only listens for 5.
         """
+        check_arguments(RadarNode.measure, locals())
+        read = read_times("time", time)
+        if read.seconds.size != 1:
+            raise InputError(f"`time` has shape {read.seconds.shape}. Give the time of one pulse.")
+        time = read.origin + read.seconds.item()
         inbox, pulse = self._inbox, self._inbox.pulse + 1 if pulse is None else int(pulse)
         last_time = inbox.slots[inbox.pulse].time if inbox.slots else -math.inf
         if not (inbox.pulse < pulse < 2**63 and last_time < time < 1e18):
@@ -190,7 +199,7 @@ class RadarNode:
             return data if data.present[0, 0] else None
         if reducer is None:
             raise InputError("This node was built from `Echoes`, so it takes reduced pulses only.")
-        iq, shape = np.asarray(data), (sensors.elements.shape[1], reducer.width)
+        iq, shape = numbers("data", data), (sensors.elements.shape[1], reducer.width)
         if iq.shape != shape or iq.dtype.kind != "c" or np.isinf(iq).any():
             raise InputError(
                 f"The pulse is {iq.dtype} of shape {iq.shape}. Give finite complex samples of shape {shape}."

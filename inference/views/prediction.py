@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import chi2
 
 from mrblat.models.kinematics import COMPONENTS
+from mrblat.models.signals.times import read_times
 from mrblat.models.support.errors import InputError
 
 TRACK_COLUMNS = ("time", *COMPONENTS, *(f"sd_{name}" for name in COMPONENTS), "cov_xy")
@@ -29,6 +30,7 @@ ASSUMED_KINEMATICS = (
 )
 _LEAST_DRAWS = 10  # two pulses have 8 components, and their sample covariance needs more draws than that
 _MISSED_INDEPENDENCE = 1e-6
+_DAY, _THREE_YEARS = 86_400, 1e8  # s
 
 
 def track_table(time: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> pd.DataFrame:
@@ -63,13 +65,7 @@ class Prediction:
 
 def located(times: ArrayLike, pulse_times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The checked times, the last pulse at or before each, and the seconds since that pulse."""
-    try:
-        asked = np.atleast_1d(times)
-    except ValueError:
-        asked = np.array([None])
-    if asked.dtype.kind not in "iuf" or asked.ndim != 1 or not np.isfinite(asked).all():
-        raise InputError("`times` must be one finite number or a list of them, in s on the recording's clock.")
-    asked, rounding = asked.astype(float), 4 * np.spacing(np.abs(pulse_times).max())
+    asked, rounding = _on_the_clock(times, pulse_times), 4 * np.spacing(np.abs(pulse_times).max())
     pulse = np.searchsorted(pulse_times, asked + rounding, side="right") - 1
     if (pulse < 0).any():
         raise InputError(
@@ -78,6 +74,25 @@ def located(times: ArrayLike, pulse_times: np.ndarray) -> tuple[np.ndarray, np.n
         )
     since = asked - pulse_times[pulse]
     return asked, pulse, np.where(since > rounding, since, 0.0)
+
+
+def _on_the_clock(times: ArrayLike, pulse_times: np.ndarray) -> np.ndarray:
+    wanted = "`times` must be one finite number or a list of them, in s on the recording's clock."
+    try:
+        read = read_times("times", times)
+    except InputError as error:
+        raise InputError(f"{wanted} {error}") from None
+    asked = np.atleast_1d(read.origin + read.seconds)
+    if asked.ndim != 1 or not np.isfinite(asked).all():
+        raise InputError(wanted)
+    # A result knows no dates, so they can be placed only on a clock that counts from 1970.
+    leeway = _DAY if read.are_dates else _THREE_YEARS
+    if (asked > pulse_times[-1] + leeway).any() or (read.are_dates and (asked < pulse_times[0] - leeway).any()):
+        raise InputError(
+            f"{wanted} That runs from {pulse_times[0]} to {pulse_times[-1]} s, far from these. If the recording was "
+            "given dates, it counts from the first: subtract that date from `times`."
+        )
+    return asked
 
 
 def _transition(seconds: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from scipy.optimize import minimize_scalar
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT, facing_vector, range_and_sine
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.sample_file import gather, pulse_blocks
+from mrblat.models.support.arguments import check_arguments, checked_point, numbers
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError
 
 _MOST_RANGE_BIAS = 4.0  # range cells
@@ -22,7 +23,8 @@ _MOST_CALIBRATION_SAMPLES = 2**22
 
 def gate_range(recording: Recording, near: ArrayLike, far: ArrayLike) -> Recording:
     """Ignore echoes outside `near` to `far` in m, each one value or one a radar. The samples stay as they are."""
-    return replace(recording, min_range=np.asarray(near), max_range=np.asarray(far))
+    check_arguments(gate_range, locals())
+    return replace(recording, min_range=numbers("near", near), max_range=numbers("far", far))
 
 
 def remove_background(recording: Recording, background: Recording | None = None) -> Recording:
@@ -30,6 +32,7 @@ def remove_background(recording: Recording, background: Recording | None = None)
 
     Its own mean also holds a target that hovers to within a fraction of a wavelength.
     """
+    check_arguments(remove_background, locals())
     source = recording if background is None else background
     _check_same_radars(recording, source, "background")
     total, count = np.zeros(source.iq.shape[1:], complex), np.zeros(source.iq.shape[1:])
@@ -61,10 +64,9 @@ def calibrate_channels(recording: Recording, reference: Recording, reflector: Ar
     `reference` holds a point reflector at `reflector`, (x, y) in m in its own frame. The gains rescale the
     noise, so the result has no `noise_variance`.
     """
+    check_arguments(calibrate_channels, locals())
     _check_same_radars(recording, reference, "reference")
-    place = np.asarray(reflector, float)
-    if place.shape != (2,) or not np.isfinite(place).all():
-        raise InputError(f"The reflector is at {reflector!r}. Give two finite numbers, x and y in m.")
+    place = checked_point("The reflector's place", reflector)
     correction = np.array([_correction(reference, radar, place) for radar in range(len(reference.boresight))])
     return replace(_mapped(recording, lambda part: part * correction), noise_variance=None)
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from mrblat.models.signals import array_shapes
 from mrblat.models.signals.sample_file import SampleFile, pulse_blocks
+from mrblat.models.signals.times import check_pulse_times, read_times
+from mrblat.models.support.arguments import LARGEST, checked_choice, numbers
 from mrblat.models.support.display import as_html, as_text, time_span
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.limits import check_iq_size
@@ -28,7 +30,7 @@ class Recording:
     When it is loaded and large it stays on disk, and offers `shape`, indexing and `numpy.asarray` only.
     """
     time: np.ndarray
-    """(pulse) in s, increasing."""
+    """(pulse) in s, increasing. Durations are converted, and dates become seconds since the first pulse."""
     frequency: np.ndarray
     """(sample) or (radar, sample): RF frequency in Hz, in any order or spacing."""
     radar_position: np.ndarray
@@ -93,11 +95,13 @@ class Recording:
 
     def select(self, pulses: slice | np.ndarray) -> "Recording":
         """The recording of some pulses only."""
+        pulses = checked_choice("pulses", pulses, len(self.time))
         truth = None if self.truth is None else self.truth[pulses]
         return replace(self, iq=self.iq[pulses], time=self.time[pulses], truth=truth)
 
     def select_radars(self, radars: list[int]) -> "Recording":
         """The recording of some radars only."""
+        radars = checked_choice("radars", radars, len(self.boresight))
         per_radar = [name for name, forms in _FORMS.items() if forms[0][0] == "radar"]
         changes = {name: value[radars] for name in per_radar if (value := getattr(self, name)) is not None}
         return replace(self, iq=self.iq[:, radars], **changes)
@@ -127,26 +131,12 @@ def _spell(forms: list[_Form]) -> str:
 
 
 def _numeric(name: str, value: Any) -> np.ndarray:
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise InputError(f"`{name}` has rows of different lengths. Give a rectangular array.") from None
-    if name == "time" and array.dtype.kind in "mM" and array.size:
-        array = _seconds(array)
-    if array.dtype.kind not in "iufc":
-        raise InputError(f"`{name}` holds {array.dtype} values. Store it as plain numbers, in SI units.")
-    # asarray alone would expose whatever lies under a mask.
-    return np.where(np.ma.getmaskarray(value), np.nan, array) if np.ma.is_masked(value) else array
-
-
-def _seconds(time: np.ndarray) -> np.ndarray:
-    """Durations as they are, and dates from the first one, since float64 would round their count from 1970."""
-    if np.datetime_data(time.dtype)[0] in ("generic", "Y", "M"):
-        return time
-    return (time - time.flat[0] if time.dtype.kind == "M" else time) / np.timedelta64(1, "s")
+    return read_times(name, value).seconds if name == "time" else numbers(name, value)
 
 
 def _checked_iq(value: Any, shapes: dict[str, array_shapes.Shape]) -> Any:
+    if value is None:
+        raise InputError("`iq` is missing. Add it, with shape (pulse, radar, channel, sample).")
     iq: Any = value if isinstance(value, SampleFile) else _numeric("iq", value)
     if iq.ndim < 4:
         iq = iq.reshape(array_shapes.iq_shape(iq.shape, shapes))
@@ -176,20 +166,16 @@ def _shaped(name: str, array: np.ndarray, forms: list[_Form], sizes: dict[str, i
         )
     array = array.reshape(shape)
     bad = np.isinf(array) if name == "truth" else ~np.isfinite(array)
+    if name not in ("template", "noise_variance"):  # which have the scale of `iq`
+        bad |= abs(array.astype(float)) > LARGEST
     if bad.any():
         place = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
-        raise InputError(f"`{name}` is {array[bad].flat[0]}{place}. Give a finite value.")
+        raise InputError(f"`{name}` is {array[bad].flat[0]}{place}. Give a finite value, in SI units.")
     return np.broadcast_to(array, shapes[0]).astype(complex if array.dtype.kind == "c" else float)
 
 
 def _check_values(recording: Recording) -> None:
-    time = recording.time
-    if (stalled := np.flatnonzero(np.diff(time) <= 0)).size:
-        pulse = stalled[0] + 1
-        raise InputError(
-            f"`time` must increase, but pulse {pulse} is at {time[pulse]} s after {time[pulse - 1]} s. "
-            "Sort the pulses, drop repeats, and store the times as float64."
-        )
+    check_pulse_times(recording.time)
     carrier_name = "frequency" if recording.carrier_frequency is None else "carrier_frequency"
     if (lowest := getattr(recording, carrier_name).min()) < _LOWEST_RF_HZ:
         raise InputError(

@@ -7,8 +7,10 @@ from scipy.constants import Boltzmann
 
 from mrblat.models.prior import Prior
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT
+from mrblat.models.signals.times import check_pulse_times, read_times
 from mrblat.models.simulation.faults import Faults, Scatterers, scatterers
 from mrblat.models.simulation.tracks import Track
+from mrblat.models.support.arguments import check_arguments, checked_choice, checked_point, finite_reals
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import naming
 from mrblat.models.support.limits import check_count
@@ -31,6 +33,7 @@ class Waveform:
     """The receive window holds whole echoes out to here. The paper's tracks pass its R_max of 300 m."""
 
     def __post_init__(self) -> None:
+        check_arguments(Waveform, vars(self))
         for setting in fields(self):
             if not 0 < getattr(self, setting.name) < np.inf:
                 raise InputError(f"The waveform's `{setting.name}` must be positive and finite.")
@@ -86,10 +89,17 @@ class Radar:
     transmitters: tuple[float, ...] = (0.0, 1.5, 3.0)
     receivers: tuple[float, ...] = (0.0, 0.5, 1.0)
 
+    def __post_init__(self) -> None:
+        checked_point("The radar's `position`", self.position)
+        check_arguments(Radar, {"boresight": self.boresight})
+        for name in ("transmitters", "receivers"):
+            if (places := finite_reals(getattr(self, name))) is None or not places.size:
+                raise InputError(f"`{name}` is {getattr(self, name)!r:.60}. Give their places, in wavelengths.")
+
     @property
     def virtual_elements(self) -> np.ndarray:
         """In wavelengths, one channel for each transmitter and receiver, with the receiver running fastest."""
-        return np.add.outer(self.transmitters, self.receivers, dtype=float).ravel()
+        return np.add.outer(np.asarray(self.transmitters, float), np.asarray(self.receivers, float)).ravel()
 
 
 PAPER_RADARS = (Radar((0.0, 0.0)), Radar((50.0, 0.0)), Radar((100.0, 0.0)))
@@ -110,15 +120,20 @@ class Scenario:
     """What is simulated, and not stated in the recording."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "time", np.asarray(self.time, float))
-        object.__setattr__(self, "states", np.asarray(self.states, float))
+        check_arguments(Scenario, vars(self))
+        if (states := finite_reals(self.states)) is None:
+            raise InputError("`states` must be finite numbers: a row of x, y, vx and vy for each pulse, in m and m/s.")
+        object.__setattr__(self, "time", read_times("time", self.time).seconds)
+        object.__setattr__(self, "states", states)
+        object.__setattr__(self, "radars", tuple(self.radars))
         if self.time.ndim != 1 or not len(self.time) or self.states.shape != (len(self.time), 4):
             raise InputError(
                 f"`time` has shape {self.time.shape} and `states` {self.states.shape}. "
                 "Give (pulse) and (pulse, 4), with at least one pulse."
             )
-        if not np.isfinite(self.states).all():
-            raise InputError("`states` must be finite.")
+        if not np.isfinite(self.time).all():
+            raise InputError("`time` must be finite.")
+        check_pulse_times(self.time)
         if not self.radars:
             raise InputError("`radars` is empty. Give at least one Radar.")
         if not self.cross_section >= 0:
@@ -132,6 +147,9 @@ class Scenario:
     @classmethod
     def from_track(cls, track: Track, radars: tuple[Radar, ...] = PAPER_RADARS, pulse_rate: float = 10.0) -> "Scenario":
         """The whole of `track`, sampled at `pulse_rate` in Hz."""
+        check_arguments(Scenario.from_track, {"radars": radars, "pulse_rate": pulse_rate})
+        if not hasattr(track, "states") or pulse_rate <= 0:
+            raise InputError(f"Give a Track and a positive `pulse_rate`, not {track!r:.40} and {pulse_rate}.")
         time = pulse_times(track.duration, pulse_rate)
         return cls(time, track.states(time), radars)
 
@@ -159,6 +177,7 @@ class Scenario:
 
     def with_radar_count(self, count: int) -> "Scenario":
         """`count` radars, evenly along the path through the present ones. Each is a copy of the nearest."""
+        check_arguments(Scenario.with_radar_count, locals())
         if count < 1 or (count > 1 and len(self.radars) == 1):
             raise InputError(f"Cannot spread {count} radars along the scenario's {len(self.radars)}.")
         check_count("radars", count)
@@ -171,6 +190,7 @@ class Scenario:
 
     def select(self, pulses: slice | np.ndarray) -> "Scenario":
         """The scenario of some pulses only."""
+        pulses = checked_choice("pulses", pulses, len(self.time))
         return replace(self, time=self.time[pulses], states=self.states[pulses])
 
 

@@ -9,11 +9,11 @@ from mrblat.models.signals.geometry import SPEED_OF_LIGHT
 from mrblat.models.signals.recording import Recording
 from mrblat.models.simulation.scenario import Scenario, Waveform
 from mrblat.models.simulation.scenario_files import load_scenario
+from mrblat.models.support.arguments import check_seed
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_iq_size
 from mrblat.models.support.progress import progress_bar
-from mrblat.models.support.seeds import check_seed
 
 # The chirp's spectrum spills past ±BW/2. For Table I, 1.2·BW holds 99.8% of its energy.
 _KEPT_BAND = 1.2

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mrblat.models.signals.times import read_times
+from mrblat.models.support.arguments import check_arguments, checked_point
 from mrblat.models.support.errors import InputError
 
 
@@ -43,9 +45,14 @@ class Track:
     acceleration: float = 10.0
 
     def __post_init__(self) -> None:
+        checked_point("The track's `start`", self.start)
+        check_arguments(Track, vars(self))
+        object.__setattr__(self, "legs", tuple(self.legs))
+        for leg in self.legs:
+            check_arguments(type(leg), vars(leg))
         sizes = [leg.radius for leg in self.legs if isinstance(leg, Arc)]
         sizes += [leg.length for leg in self.legs if isinstance(leg, Straight)]
-        if not self.legs or not all(value > 0 for value in (self.speed, self.acceleration, *sizes)):
+        if not self.legs or not all(value >= 1e-15 for value in (self.speed, self.acceleration, *sizes)):
             raise InputError("A track needs at least one leg, and a positive speed, acceleration and leg sizes.")
 
     @property
@@ -54,8 +61,8 @@ class Track:
 
     def states(self, time: np.ndarray) -> np.ndarray:
         """(pulse, 4) exact x, y, vx, vy at `time`, in s from the start."""
-        time = np.asarray(time, float)
-        if time.min() < 0 or time.max() > self.duration + 1e-9:
+        time = read_times("time", time).seconds.ravel()
+        if not ((time >= 0) & (time <= self.duration + 1e-9)).all():
             raise InputError(f"The track lasts from 0 to {self.duration:.6g} s. Keep the times within that.")
         # Points and directions of the plane are complex numbers, so that turning is multiplying.
         position, velocity = np.zeros((2, len(time)), complex)

@@ -16,6 +16,7 @@ from mrblat.models.support import limits
 from mrblat.models.support.errors import InputError
 
 _NUMERIC = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
+_TIME_AS_NUMBERS = "Store a datetime or a duration as seconds(time - time(1)), and text as char(time)."
 
 # Codes of the v5 format.
 _MATRIX, _NUMBER_TYPES, _NUMERIC_CLASSES, _COMPLEX_FLAG = 14, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}, range(6, 16), 0x800
@@ -41,7 +42,7 @@ def opened(path: Path, wanted: tuple[str, ...]) -> Iterator[Fields]:
             yield fields
     else:
         with _reading():
-            listed = scipy.io.whosmat(path)
+            listed = _listing(path)
         _check_whole(path)
         _check_classes({name: kind if 0 not in shape else "double" for name, shape, kind in listed}, wanted)
         yield {name: _v5_field(path, name, *rest) if name in wanted else None for name, *rest in listed}
@@ -55,6 +56,17 @@ def _reading() -> Iterator[None]:
             yield
     except (scipy.io.matlab.MatReadError, Warning, TypeError, IndexError, AttributeError, NotImplementedError) as error:
         raise ValueError(error) from error
+
+
+def _listing(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    try:
+        return scipy.io.whosmat(path)
+    except TypeError as error:
+        if "NoneType" not in str(error):  # the shape of an object
+            raise
+        raise InputError(
+            f"It holds one of MATLAB's objects, such as a datetime or a table. Save arrays only. {_TIME_AS_NUMBERS}"
+        ) from None
 
 
 def _check_whole(path: Path) -> None:
@@ -91,8 +103,9 @@ def _check_classes(classes: dict[str, str], wanted: tuple[str, ...]) -> None:
             f"save('recording.mat', '-struct', '{structs[0]}')."
         )
     for name in wanted:
-        if classes.get(name, "double") not in _NUMERIC:
-            raise InputError(f"`{name}` is of MATLAB's class {classes[name]}. Store it as plain numbers, in SI units.")
+        if (kind := classes.get(name, "double")) not in _NUMERIC and (name, kind) != ("time", "char"):
+            fix = _TIME_AS_NUMBERS if name == "time" else "Store it as plain numbers, in SI units."
+            raise InputError(f"`{name}` is of MATLAB's class {kind}. {fix}")
 
 
 def _v5_field(path: Path, name: str, shape: tuple[int, ...], kind: str) -> StoredField:
@@ -121,4 +134,8 @@ def _hdf5_field(dataset: h5py.Dataset) -> StoredField:
 
     if dataset.attrs.get("MATLAB_empty"):  # it then holds its shape
         return held(np.zeros((0, 0)))
+    if _hdf5_class(dataset) == "char":  # a row of UTF-16 codes for each time
+        codes = StoredField(dataset.shape[::-1], dataset.dtype, read)
+        codes.check_size("time")
+        return held(np.array(["".join(map(chr, row)) for row in np.atleast_2d(read(slice(None)))]))
     return StoredField(dataset.shape[::-1], dataset.dtype, read)

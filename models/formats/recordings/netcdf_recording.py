@@ -38,13 +38,10 @@ _UNITS = {
     "max_range": "m",
 }
 _UNIT_SPELLINGS = {
-    "s": ("s", "sec", "secs", "second", "seconds"),
     "Hz": ("hz", "hertz", "1/s", "s-1"),
     "m": ("m", "metre", "metres", "meter", "meters"),
     "degree": ("deg", "degree", "degrees", "°"),
 }
-# xarray stores dates and durations as whole numbers of whichever of these is fine enough.
-_PER_SECOND = {"ms": 1e3, "milliseconds": 1e3, "us": 1e6, "microseconds": 1e6, "ns": 1e9, "nanoseconds": 1e9}
 _PART = "part"  # netCDF has no complex type, so real and imaginary parts lie along this last axis
 
 
@@ -74,6 +71,7 @@ def _variable(name: str, value: np.ndarray) -> xr.Variable:
 @contextmanager
 def opened(path: Path, wanted: tuple[str, ...]) -> Iterator[dict[str, StoredField | None]]:
     lazily: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
+    lazily["mask_and_scale"] = {"time": False}
     with xr.open_dataset(path, engine="h5netcdf", phony_dims="sort", cache=False, **lazily) as dataset:
         variables = {str(name): variable for name, variable in dataset.variables.items()}
         fields = {name: _field(name, variable) if name in wanted else None for name, variable in variables.items()}
@@ -83,9 +81,10 @@ def opened(path: Path, wanted: tuple[str, ...]) -> Iterator[dict[str, StoredFiel
 
 
 def _field(name: str, variable: xr.Variable) -> StoredField:
-    unit = str(variable.attrs.get("units", "")).split(" since ")[0].strip()
-    per_second = _PER_SECOND.get(unit.lower()) if name == "time" and variable.dtype.kind in "iuf" else None
-    if unit and not per_second and name in _UNITS and unit.lower() not in _UNIT_SPELLINGS[_UNITS[name]]:
+    if name == "time":
+        return StoredField(variable.shape, variable.dtype, lambda _: _time(variable), in_blocks=False)
+    unit = str(variable.attrs.get("units", "")).strip()
+    if unit and name in _UNITS and unit.lower() not in _UNIT_SPELLINGS[_UNITS[name]]:
         raise InputError(f"`{name}` has units {unit!r}. Convert it to {_UNITS[name]}.")
     expected = _DIMENSIONS.get(name, ())
     is_named = set(expected) <= set(variable.dims) or set(variable.dims) <= {*expected, _PART}
@@ -97,8 +96,13 @@ def _field(name: str, variable: xr.Variable) -> StoredField:
     def read(rows: slice) -> np.ndarray:
         return (variable.isel({order[0]: rows}) if order else variable).compute().transpose(*order).values
 
-    if per_second:
-        return StoredField(shape, np.dtype(float), lambda rows: read(rows).astype(float) / per_second)
     if name != "iq" and _PART in order and shape[-1] == 2 and variable.dtype.kind in "iuf":
         return StoredField(shape[:-1], np.dtype(complex), lambda rows: joined(*np.moveaxis(read(rows), -1, 0)))
     return StoredField(shape, variable.dtype, read)
+
+
+def _time(variable: xr.Variable) -> Any:
+    """With its `units`, for `Recording` to read. A fill value alone must not turn nanoseconds into rounded floats."""
+    stored = variable.compute()
+    decoded = xr.decode_cf(xr.Dataset({"stamps": stored}), decode_times=False, decode_timedelta=False)["stamps"]
+    return stored if np.array_equal(stored.values, decoded.values) else decoded

@@ -38,6 +38,11 @@ def _field(name: str, member: IO[bytes]) -> StoredField:
     is_first_version = np.lib.format.read_magic(member) == (1, 0)
     read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
     shape, by_column, dtype = read_header(member)
+    if dtype.hasobject and name == "time":
+        raise InputError(
+            "`time` cannot be read, since it is pickled. Store seconds, or NumPy's own dates: "
+            "pandas.to_datetime(time, utc=True).values."
+        )
     if dtype.hasobject:
         raise InputError(
             f"`{name}` cannot be read, since it is pickled. Store it as a plain numeric array, "

@@ -13,6 +13,7 @@ from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction.bands import band_of
 from mrblat.models.signals.reduction.profile_transform import ProfileTransform
 from mrblat.models.signals.sample_file import chunks, radar_samples
+from mrblat.models.signals.times import time_doubts
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError
 from mrblat.models.support.limits import MOST_APERTURE, MOST_ARRAY_BYTES, check_bytes
 from mrblat.models.support.threads import in_threads, own_cores
@@ -37,7 +38,7 @@ def warn_of(doubts: tuple[str, ...]) -> None:
 
 def reduce_with_doubts(recording: Recording) -> tuple[Echoes, tuple[str, ...]]:
     reducer, doubts = Reducer.design(recording)
-    return reducer.reduce(recording.iq, recording.time), doubts
+    return reducer.reduce(recording.iq, recording.time), (*doubts, *time_doubts(recording.time))
 
 
 class Reducer(NamedTuple):

@@ -199,6 +199,15 @@ def test_a_node_refuses_bad_input_and_stays_as_it_was(tmp_path, recording):
     assert node.track().pulse.tolist() == [0]
 
 
+def test_a_node_takes_dates_and_durations_and_names_another_unit(recording):
+    node = nodes_of(recording, LAGGED)[0]
+    times = [np.timedelta64(1500, "ms"), np.datetime64("2027-01-15T08:00:00.25"), "2027-01-15T03:00:00.5-05:00"]
+    assert [Message.from_bytes(node.measure(None, own)).time for own in times] == [1.5, 1.8e9 + 0.25, 1.8e9 + 0.5]
+    for time, message in [(1.9e12, "in ms"), (np.float32(1.9e9), "float32"), ([1, 2], "one pulse"), (None, "`time`")]:
+        with pytest.raises(InputError, match=message):
+            node.measure(None, time)
+
+
 def test_a_node_without_data_follows_peers_that_are_always_late_and_forgets_the_target_after_a_gap(recording):
     history, deaf = play(nodes_of(recording, CALIBRATED), recording, range(30)), nodes_of(recording, CALIBRATED)[0]
     for pulse, time in enumerate(recording.time):

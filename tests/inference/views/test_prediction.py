@@ -83,3 +83,15 @@ def test_refusals(dense):
     ]:
         with pytest.raises(InputError, match=message):
             replace(result, **changes).predict(times)
+
+
+def test_durations_and_dates_are_placed_on_the_recordings_clock(dense):
+    result, moments = dense
+    lags, epoch = np.array([5500, 8250], "m8[ms]"), np.datetime64("2027-01-15T08:00:00")  # 1.8e9 s since 1970
+    np.testing.assert_allclose(result.predict(lags).mean, moments([5.5, 8.25])[0], atol=1e-8)
+    on_dates = replace(result, time=TIME + 1.8e9)
+    for dates in (epoch + lags, ["2027-01-15T09:00:05.5+01:00", "2027-01-15T08:00:08.25Z"]):
+        np.testing.assert_allclose(on_dates.predict(dates).mean, moments([5.5, 8.25])[0], atol=1e-3)
+    for own, times, message in [(result, epoch, "subtract"), (result, 1.8e9, "far from"), (on_dates, 1.8e12, "in ms")]:
+        with pytest.raises(InputError, match=message):
+            own.predict(times)

@@ -144,7 +144,10 @@ def test_matlabs_habits(tmp_path, arrays, save, shape, radars):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [(lambda arrays: {"rec": arrays}, "'-struct', 'rec'"), (lambda arrays: arrays | {"time": "abc"}, "class char")],
+    [
+        (lambda arrays: {"rec": arrays}, "'-struct', 'rec'"),
+        (lambda arrays: arrays | {"boresight": "abc"}, "class char"),
+    ],
 )
 def test_matlabs_other_classes_are_named(tmp_path, arrays, change, message):
     save_v5(tmp_path / "r.mat", change(arrays))
