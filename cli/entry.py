@@ -11,7 +11,7 @@ import typer
 
 from mrblat.cli import fit_commands, recording_commands, study_commands, suite_commands
 from mrblat.models import DoubtfulResultWarning, InputError
-from mrblat.models.support.compilation_cache import keep_compilations
+from mrblat.models.support.programs.compilation_cache import keep_compilations
 
 app = typer.Typer(
     help="Track a target from raw MIMO radar signals with MRBLaT, and check its posterior against NUTS.",

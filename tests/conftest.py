@@ -9,6 +9,7 @@ from mrblat.cli import main
 from mrblat.inference import fit, methods
 from mrblat.models import Scenario, load_scenario, save_recording, simulate
 from mrblat.models.simulation.scenario_files import load_scenario_and_track
+from mrblat.models.support.programs.compilation_cache import keep_compilations
 
 # Most recordings here have this length, so that they share compilations.
 PULSES = 30
@@ -23,6 +24,7 @@ def shared_compilations(tmp_path_factory):
     os.environ["JAX_COMPILATION_CACHE_DIR"] = directory
     jax.config.update("jax_compilation_cache_dir", directory)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    keep_compilations()  # or the tests before the first command would keep theirs apart
 
 
 @pytest.fixture

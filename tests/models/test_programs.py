@@ -1,5 +1,7 @@
 """Programs that are kept on disk give what a fresh compilation gives, whatever became of the files or the code."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 
 from mrblat.models import InputError, likelihood
 from mrblat.models.likelihood import log_likelihood_ratio
-from mrblat.models.support.programs import program_files, xla_hints
+from mrblat.models.support.programs import cache_folder, program_files, xla_hints
 from mrblat.models.support.programs.program import Program
 
 pytestmark = [pytest.mark.quick, pytest.mark.both_pythons, pytest.mark.usefixtures("float64")]
@@ -19,7 +21,7 @@ def folder(tmp_path):
     jax.jit(jnp.negative)(1.0)  # JAX's own cache stays in the folder where it was first used
     before = jax.config.values["jax_compilation_cache_dir"]
     jax.config.update("jax_compilation_cache_dir", str(tmp_path))
-    yield tmp_path / "programs"
+    yield cache_folder.own_folder(str(tmp_path))
     jax.config.update("jax_compilation_cache_dir", before)
 
 
@@ -67,7 +69,6 @@ def test_an_edit_that_leaves_the_maths_alone_costs_no_compilation(folder, monkey
 
 
 def test_programs_that_differ_in_a_large_constant_only_are_kept_apart(folder):
-    folder.mkdir()
     ones = np.ones(5000)
     for scale in (2, 3):
         weights, label = scale * np.arange(5000.0), folder / f"{scale}.label"
@@ -89,8 +90,26 @@ def test_changed_code_does_not_get_the_old_program(folder, monkeypatch):
 
 
 def test_a_folder_that_cannot_be_written_is_no_error(folder):
-    folder.write_text("a file in its place stops even root")
+    folder.parent.write_text("a file in its place stops even root")
     assert np.isfinite(as_a_new_process()).all()
+
+
+@pytest.mark.parametrize("gone", ["module", "serialize", "deserialize_and_load", "layout", "const_args"])
+def test_without_a_private_part_of_jax_a_program_is_compiled_plainly(folder, monkeypatch, gone):
+    module = program_files._serialiser()
+    monkeypatch.setattr(program_files, "_serialiser", program_files._serialiser.__wrapped__)
+    if gone == "module":
+        monkeypatch.setitem(sys.modules, module.__name__, None)
+    elif gone == "layout":
+        monkeypatch.setattr(program_files, "_automatic_layout", lambda: lambda: "cannot be pickled")
+    elif gone == "const_args":
+        look = program_files._hoisted_constants
+        monkeypatch.setattr(program_files, "_hoisted_constants", lambda _: look(object()))
+    else:
+        monkeypatch.delattr(module, gone)
+    for _ in range(2):
+        np.testing.assert_array_equal(Program(jnp.flip, ())(POWER), POWER[::-1])
+    assert bool(list(folder.glob("*.executable"))) == (gone == "deserialize_and_load")
 
 
 def test_a_program_that_calls_lapack_is_always_lowered(folder):

@@ -8,6 +8,7 @@ import contextlib
 import copyreg
 import functools
 import hashlib
+import importlib
 import os
 import pickle
 import platform
@@ -19,23 +20,31 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
 from mrblat.models.support.code_digest import digest_of_own_code
-from mrblat.models.support.files import atomic_path
 from mrblat.models.support.packages import SOURCE_DIGEST, release_of
+from mrblat.models.support.programs import cache_folder
+from mrblat.models.support.programs.compilation_cache import store_jaxs_entries
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
 _SHORTEST_CACHED = "jax_persistent_cache_min_compile_time_secs"
+
+store_jaxs_entries()  # a command sets its cache up before JAX is imported
 
 
 def _automatic_layout() -> Any:
     return getattr(jax.typeof(0.0), "layout", None)
 
 
-# JAX 0.12 compares this layout by identity, so a loaded program's results could not be differentiated through.
-if pickle.loads(pickle.dumps(_AUTOMATIC := _automatic_layout())) != _AUTOMATIC:
-    copyreg.pickle(type(_AUTOMATIC), lambda own: (_automatic_layout, ()) if own is _AUTOMATIC else own.__reduce_ex__(4))
+@functools.cache
+def _serialiser() -> Any:
+    """JAX's module that saves and loads an executable. It is experimental, and without it no program is kept."""
+    with contextlib.suppress(Exception):
+        # JAX 0.12 compares this layout by identity, so a loaded program's results could not be differentiated through.
+        if pickle.loads(pickle.dumps(layout := _automatic_layout())) != layout:
+            copyreg.pickle(type(layout), lambda own: (_automatic_layout, ()) if own is layout else own.__reduce_ex__(4))
+        return importlib.import_module("jax.experimental.serialize_executable")
+    return None
 
 
 def label_for(name: str, code: object, tree: Any, leaves: list[Any]) -> Path | None:
@@ -44,16 +53,14 @@ def label_for(name: str, code: object, tree: Any, leaves: list[Any]) -> Path | N
     folder = settings["jax_compilation_cache_dir"]
     if not (folder and "://" not in folder and settings["jax_enable_compilation_cache"] and _surroundings()):
         return None
-    if (digest := digest_of_own_code((code, _nodes(tree)))) is None:
+    if _serialiser() is None or (digest := digest_of_own_code((code, _nodes(tree)))) is None:
         return None
-    return Path(folder) / "programs" / f"{name}-{_key(SOURCE_DIGEST, digest, *map(jax.typeof, leaves))}.label"
+    return cache_folder.own_folder(folder) / f"{name}-{_key(SOURCE_DIGEST, digest, *map(jax.typeof, leaves))}.label"
 
 
 def _key(*parts: object) -> str:
     settings = sorted((name, str(value)) for name, value in jax.config.values.items() if "cache" not in name)
-    return hashlib.sha256(repr((parts, settings, os.environ.get("XLA_FLAGS"), _surroundings())).encode()).hexdigest()[
-        :32
-    ]
+    return cache_folder.digest(parts, settings, os.environ.get("XLA_FLAGS"), _surroundings())
 
 
 def _nodes(tree: Any) -> tuple[Any, ...]:
@@ -89,7 +96,7 @@ def load(label: Path) -> Callable[..., Any] | None:
 def _load_executable(path: Path, *trees: Any) -> Callable[..., Any] | None:
     with contextlib.suppress(Exception):
         if (content := _read(path)) is not None:
-            return serialize_executable.deserialize_and_load(content, *trees)
+            return _serialiser().deserialize_and_load(content, *trees)
     return None
 
 
@@ -110,7 +117,7 @@ def compile_and_keep(
         compiled = _compiled_outside_jaxs_cache(lowered)
         if "callback" not in text:
             with contextlib.suppress(Exception):
-                _write(path, serialize_executable.serialize(compiled)[0])
+                _write(path, _serialiser().serialize(compiled)[0])
     # Lowering is what sets up LAPACK. A program that calls it would crash in a process that only loads it.
     if "custom_call" not in text:
         with contextlib.suppress(Exception):
@@ -134,19 +141,12 @@ def _compiled_outside_jaxs_cache(lowered: Any) -> Any:
         jax.config.update(_SHORTEST_CACHED, before)
 
 
-def _checksum(path: Path, content: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + content).digest()
-
-
 def _read(path: Path) -> Any:
     with contextlib.suppress(Exception):
-        stored = path.read_bytes()
-        if stored[:32] == _checksum(path, stored[32:]):
-            return pickle.loads(zlib.decompress(stored[32:]))
+        if (content := cache_folder.read(path)) is not None:
+            return pickle.loads(zlib.decompress(content))
     return None
 
 
 def _write(path: Path, value: object) -> None:
-    content = zlib.compress(pickle.dumps(value), 1)
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(_checksum(path, content) + content)
+    cache_folder.write(path, zlib.compress(pickle.dumps(value), 1))
