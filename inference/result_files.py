@@ -10,8 +10,10 @@ import xarray as xr
 
 from mrblat.inference.result import Result
 from mrblat.inference.views.layout import FORMAT_VERSION, JSON_FIELDS, OPTIONAL_FIELDS, datatree
+from mrblat.models.formats.hdf5_files import ShelteredFile
+from mrblat.models.formats.signatures import sign
 from mrblat.models.support.errors import Doubt, InputError
-from mrblat.models.support.files import PathLike, atomic_path, check_format_version, naming, prepare_file
+from mrblat.models.support.files import PathLike, atomic_path, check_format_version, naming, prepare_file, write_text
 
 # Files with no codes hold one of these fixed phrases in each of the package's own warnings.
 _CODES_BY_PHRASE = {
@@ -66,10 +68,12 @@ def save_result(result: Result, out: PathLike) -> tuple[Path, Path]:
     """Write OUT.nc and OUT.csv atomically, and return their paths. `out` may end in either suffix."""
     netcdf, table = prepare_result_files(out)
     rows = result.to_dataframe()
-    with atomic_path(netcdf) as netcdf_scratch, atomic_path(table) as table_scratch:
-        to_datatree(result).to_netcdf(netcdf_scratch, engine="h5netcdf")
+    with atomic_path(netcdf) as scratch:
+        with ShelteredFile(scratch, "w+") as stream:
+            to_datatree(result).to_netcdf(stream, engine="h5netcdf")
+        sign(scratch, "save_result")
         lines = [",".join(rows.columns), *(",".join(map(repr, row)) for row in rows.to_numpy().tolist())]
-        table_scratch.write_text("\n".join(lines) + "\n", encoding="ascii")
+        write_text(table, "\n".join(lines) + "\n")
     return netcdf, table
 
 
@@ -85,7 +89,7 @@ def load_result(out: PathLike) -> Result:
     except InputError:
         raise
     except (OSError, KeyError, ValueError) as error:
-        raise InputError(f"{path} is not a whole mrblat result ({error!r}). Run the fit again.") from error
+        raise InputError(f"{path} is not a whole mrblat result ({error!r}). Delete it, and fit again.") from error
 
 
 def _code_from_text(warning: str) -> str:

@@ -96,7 +96,12 @@ def load_model(path: PathLike) -> Callable[..., Any]:
     """`build_model` of the keys at the top of a TOML file."""
     path = existing_file(path, "a TOML file with the model's keys")
     with naming(path):
-        return _model(checked(read_toml(path), ModelKeys))
+        if not (keys := read_toml(path)):
+            raise InputError(
+                "It holds no keys. Write one in TOML, such as `boresight_sd_deg = 2`. For the paper's model, give no "
+                "model file."
+            )
+        return _model(checked(keys, ModelKeys))
 
 
 def _model(keys: ModelKeys) -> Callable[..., Any]:

@@ -1,15 +1,19 @@
 """Reading `iq` a few pulses at a time, from memory or from a temporary file if it is too large for that."""
 
+import errno
+import functools
 import math
+import os
 import shutil
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import writing
 from mrblat.models.support.limits import GB
 
 MOST_BYTES_IN_MEMORY = GB // 4
@@ -23,16 +27,20 @@ class SampleFile:
 
     def __init__(self, blocks: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> None:
         self.shape, self.dtype, self.ndim, self.size = shape, dtype, len(shape), math.prod(shape)
-        folder, needed = tempfile.gettempdir(), self.size * dtype.itemsize
-        if shutil.disk_usage(folder).free < needed:
-            raise InputError(
-                f"`iq` needs {needed / GB:.1f} GB of scratch space in {folder}. Set TMPDIR to a freer disk."
-            )
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        folder, needed = _temporary_folder(), self.size * dtype.itemsize
+        copying = functools.partial(
+            writing, f"a temporary copy of the samples ({needed / GB:.1f} GB)", folder, "set TMPDIR to another folder"
+        )
+        with copying():
+            if shutil.disk_usage(folder).free < needed:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            self._file = tempfile.TemporaryFile(buffering=0, dir=folder)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
-        for block in blocks:
-            self._file.write(np.ascontiguousarray(block, dtype).data)
-        self._file.flush()
+        for block in blocks:  # an error in reading one is the input's
+            rest = np.ascontiguousarray(block, dtype).reshape(-1).view(np.uint8)
+            with copying():
+                while len(rest):
+                    rest = rest[self._file.write(rest.data) :]
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -43,6 +51,13 @@ class SampleFile:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
+
+
+def _temporary_folder() -> Path:
+    try:
+        return Path(tempfile.gettempdir())
+    except FileNotFoundError:  # Python could write in none, and the first that it tried will say why
+        return Path(os.environ.get("TMPDIR") or "/tmp")
 
 
 def pulse_blocks(shape: tuple[int, ...], sample_bytes: int = 16) -> Iterator[slice]:

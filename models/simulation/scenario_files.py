@@ -170,7 +170,9 @@ def load_prior(path: PathLike) -> Prior:
             for name, table in read_toml(path).items()
             if name not in ("radars", "track", "waveform", "faults")
         }
-        return prior_from(checked(tables, _PriorFile).prior)
+        if not (stated := checked(tables, _PriorFile).prior).model_fields_set:
+            raise InputError("Its [prior] table holds no keys. Write one, such as `zeta = 5`, or give no prior file.")
+        return prior_from(stated)
 
 
 def _radar(stated: _Radar) -> Radar:

@@ -9,6 +9,7 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
+from mrblat.models.formats.hdf5_files import ShelteredFile
 from mrblat.models.formats.recordings.stored_fields import StoredField, held, joined
 from mrblat.models.signals.sample_file import pulse_blocks
 from mrblat.models.support.errors import InputError
@@ -48,13 +49,15 @@ _PART = "part"  # netCDF has no complex type, so real and imaginary parts lie al
 def write(path: Path, arrays: dict[str, Any], version: int) -> None:
     iq = arrays.pop("iq")
     variables = {name: _variable(name, value) for name, value in arrays.items()}
-    xr.Dataset(variables, attrs={"format_version": version}).to_netcdf(path, engine="h5netcdf")
-    with h5netcdf.File(path, "a") as file:
+    with ShelteredFile(path, "w+") as stream:
+        xr.Dataset(variables, attrs={"format_version": version}).to_netcdf(stream, engine="h5netcdf")
+    with ShelteredFile(path, "r+") as stream, h5netcdf.File(stream, "a") as file:
         if _PART not in file.dimensions:
             file.dimensions[_PART] = 2
         stored = file.create_variable("iq", (*_DIMENSIONS["iq"], _PART), np.finfo(iq.dtype).dtype)
         for block in pulse_blocks(iq.shape):
             stored[block] = _parts(iq[block])
+            stream.check()
 
 
 def _parts(values: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mrblat.models.formats.recordings import mat_recording, netcdf_recording, npz_recording
 from mrblat.models.formats.recordings.stored_fields import StoredField
+from mrblat.models.formats.signatures import sign
 from mrblat.models.signals.recording import FIELDS, REQUIRED_FIELDS, Recording
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, atomic_path, check_format_version, existing_file, naming, prepare_file
@@ -30,6 +31,7 @@ def save_recording(recording: Recording, path: PathLike) -> None:
     arrays = {name: value for name in FIELDS if (value := getattr(recording, name)) is not None}
     with atomic_path(path) as scratch:
         _FORMATS[scratch.suffix].write(scratch, arrays, FORMAT_VERSION)
+        sign(scratch, "save_recording")
 
 
 def load_recording(path: PathLike) -> Recording:
