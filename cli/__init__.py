@@ -4,6 +4,17 @@ Help and usage errors must not wait for NumPy or JAX. So these modules reach the
 which load on first use, or import it inside a command.
 """
 
-from mrblat.cli.entry import main
+from collections.abc import Sequence
+
+from mrblat.cli.interruption import end_process_on_signals
 
 __all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run one command: that of `arguments`, or else the one that this process was started for."""
+    if arguments is None:
+        end_process_on_signals()  # first, since Ctrl-C may come during the imports
+    from mrblat.cli import entry
+
+    entry.main(arguments)

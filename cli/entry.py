@@ -5,12 +5,15 @@ import gc
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import typer
 
 from mrblat.cli import fit_commands, recording_commands, study_commands, suite_commands
+from mrblat.cli.interruption import MESSAGE, termination_as_interrupt
 from mrblat.models import DoubtfulResultWarning, InputError
+from mrblat.models.support.files import NO_ROOM
 from mrblat.models.support.programs.compilation_cache import keep_compilations
 
 app = typer.Typer(
@@ -33,12 +36,12 @@ for command in (
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run one command. Exit with 0, or with 2 and one message for bad input."""
+    """Run one command. Exit with 0, or with one message: 2 for bad input or a full disk, and 130 for Ctrl-C."""
     keep_compilations()
     # The libraries' imports and JAX's tracing make millions of objects that last. Looking through them takes a second.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), termination_as_interrupt():
         warnings.simplefilter("always", DoubtfulResultWarning)
         warnings.showwarning = _show_warning
         try:
@@ -46,6 +49,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
+        except OSError as error:  # from a library's own files
+            if error.errno not in NO_ROOM:
+                raise
+            place = Path(error.filename).absolute().parent if error.filename else "the output or temporary folder"
+            print(f"Error: There is no room in {place} ({error.strerror}). Free some space there.", file=sys.stderr)
+            sys.exit(2)
+        except SystemExit as end:
+            if end.code == 130:  # what Typer makes of a KeyboardInterrupt
+                print(MESSAGE, file=sys.stderr)
+            raise
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

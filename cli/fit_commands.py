@@ -1,5 +1,6 @@
 """The commands that fit recordings."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -40,6 +41,22 @@ def _own_settings(changes: list[str] | None, method: str) -> dict[str, str | Non
     return settings.get(method)
 
 
+def _result_saver(command: str, out: str) -> Callable[["inference.Result"], None]:
+    """Checks the names at once, and saves later."""
+    from mrblat.comparisons.reports.destination import Destination
+    from mrblat.inference.result_files import prepare_result_files
+
+    netcdf, table = prepare_result_files(out)
+    destination = Destination(command, netcdf.parent, [netcdf.name, table.name])
+
+    def save(result: "inference.Result") -> None:
+        with destination.staged() as stage:
+            inference.save_result(result, stage / netcdf.name)
+        print(f"Wrote {netcdf} and {table}")
+
+    return save
+
+
 def demo(out: Folder = Path("demo"), quiet: Quiet = False) -> None:
     """Compare MRBLaT, SVI, structured, Kalman and NUTS on a stretch of track A."""
     _print_comparison(comparisons.demo(out, progress=not quiet), out)
@@ -61,10 +78,8 @@ def fit(
     quiet: Quiet = False,
 ) -> None:
     """Estimate the track in a recording with one method."""
-    from mrblat.inference.result_files import prepare_result_files
-
     settings, loaded = _own_settings(changes, method), models.load_recording(recording)
-    prepare_result_files(out)
+    save = _result_saver("fit", out)
     result = inference.fit(
         loaded,
         method,
@@ -77,7 +92,7 @@ def fit(
         evidence=evidence,
         progress=not quiet,
     )
-    print("Wrote {} and {}".format(*inference.save_result(result, out)))
+    save(result)
 
 
 def compare(
@@ -146,10 +161,8 @@ def network(
     quiet: Quiet = False,
 ) -> None:
     """Track with one process for each radar, which exchange messages only."""
-    from mrblat.inference.result_files import prepare_result_files
-
     settings, loaded = _own_settings(changes, "network"), models.load_recording(recording)
-    prepare_result_files(out)
+    save = _result_saver("network", out)
     result = inference.run_network(
         loaded,
         scheduler=scheduler,
@@ -164,4 +177,4 @@ def network(
     for radar, counts in found["received"].items():
         print(f"Radar {radar} received: {', '.join(f'{count} {outcome}' for outcome, count in counts.items())}.")
     print(f"Their tracks differ from radar {found['shown_radar']}'s by {found['largest_disagreement']:.2g} m at most.")
-    print("Wrote {} and {}".format(*inference.save_result(result, out)))
+    save(result)

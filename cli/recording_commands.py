@@ -1,5 +1,6 @@
 """The commands that make a recording, and look into one."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +9,7 @@ import typer
 from mrblat import models
 from mrblat.cli.choices import BOARDS, RECORDING_SUFFIXES
 from mrblat.cli.options import Quiet, RecordingOut, RecordingPath, ScenarioName, Seed, SnrOffset
-from mrblat.models.support.files import prepare_file
+from mrblat.models.support.files import existing_file, prepare_file
 
 _CONFIG_HELP = (
     "A .cfg; Studio's .lua, .json or LogFile.txt; or a TOML description. Default: the log beside the capture."
@@ -18,9 +19,18 @@ BoardName = Annotated[str | None, typer.Option(metavar="NAME", help=f"TI's board
 Gate = Annotated[tuple[float, float] | None, typer.Option(metavar="NEAR FAR", help="The ranges to keep, in m.")]
 
 
-def _save(recording: "models.Recording", out: Path) -> None:
-    models.save_recording(recording, out)
-    print(f"Wrote {out}: {recording}")
+def _saver(command: str, out: Path) -> Callable[["models.Recording"], None]:
+    """Checks the name at once, and saves later."""
+    from mrblat.comparisons.reports.destination import Destination
+
+    destination = Destination(command, prepare_file(out, RECORDING_SUFFIXES).parent, [out.name])
+
+    def save(recording: "models.Recording") -> None:
+        with destination.staged() as stage:
+            models.save_recording(recording, stage / out.name)
+        print(f"Wrote {out}: {recording}")
+
+    return save
 
 
 def simulate(
@@ -32,8 +42,8 @@ def simulate(
     quiet: Quiet = False,
 ) -> None:
     """Simulate a scenario and save the recording."""
-    prepare_file(out, RECORDING_SUFFIXES)
-    _save(models.simulate(scenario, seed=seed, snr_offset=snr_offset, time_domain=time_domain, progress=not quiet), out)
+    save = _saver("simulate", out)
+    save(models.simulate(scenario, seed=seed, snr_offset=snr_offset, time_domain=time_domain, progress=not quiet))
 
 
 def import_(
@@ -49,9 +59,9 @@ def import_(
     """Convert TI DCA1000 raw captures to a recording."""
     from mrblat.models.formats.captures.importer import read_captures
 
-    prepare_file(out, RECORDING_SUFFIXES)
+    save = _saver("import", out)
     imported = read_captures(captures, config, board, remove_background, progress=not quiet)
-    _save(imported.recording, out)
+    save(imported.recording)
     for assumption in imported.assumed:
         print(f"Assumed: {assumption}")
 
@@ -70,12 +80,15 @@ def inspect(
     quiet: Quiet = False,
 ) -> None:
     """Say what a capture or recording holds and what is assumed, and draw its range and bearing against time."""
+    from mrblat.comparisons.reports.destination import Destination
     from mrblat.comparisons.reports.inspection import inspect_files
     from mrblat.comparisons.reports.output import write_figure
 
     out = prepare_file(out or f"{files[0].stem}-inspect.png", (".png",))
+    destination = Destination("inspect", out.parent, [out.name])
     text, figure = inspect_files(files, config, board, remove_background, gate, progress=not quiet)
-    write_figure(out, figure)
+    with destination.staged() as stage:
+        write_figure(stage / out.name, figure)
     print(f"{text}\nWrote {out}")
 
 
@@ -99,9 +112,10 @@ def clean(
         raise models.InputError("Give --calibration and --reflector together.")
     if not (remove_background or background or calibration or gate):
         raise models.InputError("Give at least one of --remove-background, --background, --calibration and --gate.")
-    sources = [path.resolve() for path in (recording, background, calibration) if path is not None]
-    if prepare_file(out, RECORDING_SUFFIXES).resolve() in sources:
+    sources = [existing_file(path, "a recording file") for path in (recording, background, calibration) if path]
+    if prepare_file(out, RECORDING_SUFFIXES).exists() and any(map(out.samefile, sources)):
         raise models.InputError(f"{out} is one of the inputs, and would be lost. Choose another name.")
+    save = _saver("clean", out)
     cleaned = models.load_recording(recording)
     empty = None if background is None else models.load_recording(background)
     if empty is not None:
@@ -112,4 +126,4 @@ def clean(
         reference = models.load_recording(calibration)
         reference = reference if empty is None else models.remove_background(reference, empty)
         cleaned = models.calibrate_channels(cleaned, reference, reflector)
-    _save(cleaned if gate is None else models.gate_range(cleaned, *gate), out)
+    save(cleaned if gate is None else models.gate_range(cleaned, *gate))

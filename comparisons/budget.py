@@ -1,6 +1,7 @@
 """The error budget: a ladder from the exact posterior to `mrblat-literal`, one approximation a rung."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mrblat.comparisons.ablations import ABLATIONS
+from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.figures import ratio_axis
 from mrblat.comparisons.reports.output import write_figure, write_json
 from mrblat.comparisons.reports.tables import metric_table
@@ -23,7 +25,7 @@ from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.files import PathLike, prepare_directory
+from mrblat.models.support.files import PathLike
 from mrblat.models.support.plain_values import plain
 
 FORMAT_VERSION = 1
@@ -67,27 +69,26 @@ def error_budget(
     """Climb down the ladder on each of the titled `recordings`. A folder `out` gets budget.json and two figures."""
     if not isinstance(recordings, Mapping) or not recordings:
         raise InputError("Give the recordings by title, as in {'track A': recording}.")
-    settings, directory = resolve_settings("nuts", nuts_settings), None if out is None else prepare_directory(out)
-    metrics = {}
-    for title, recording in recordings.items():
-        problem = Problem.from_recording(recording, seed=seed, amplitude=amplitude, prior=prior, progress=progress)
-        results = {EXACT: run_method(problem, "nuts", settings)}
-        results |= {
-            name: run_estimator(problem, name, Method(rung, DrawSettings())) for name, rung in ABLATIONS.items()
-        }
-        for result in results.values():
-            warn_if_doubtful(result)
-        metrics[title] = plain(_scores(results, recording.known_truth, problem))
-        if directory is not None:
-            write_json(directory / "budget.json", {"format_version": FORMAT_VERSION, "recordings": metrics})
-    scored = {title: rungs for title, rungs in metrics.items() if rungs[EXACT]["is_reference"]}
-    if directory is not None:
-        drawings: dict[str, Callable[[Any], Figure]] = {"budget": _ladder_figure, "budget-snr": _snr_figure}
-        for name, draw in drawings.items():
-            if scored:
-                write_figure(directory / f"{name}.png", draw(scored))
-            else:
-                (directory / f"{name}.png").unlink(missing_ok=True)
+    settings, metrics = resolve_settings("nuts", nuts_settings), {}
+    drawings = {"budget.png": _ladder_figure, "budget-snr.png": _snr_figure}
+    destination = None if out is None else Destination("budget", out, ["budget.json", *drawings])
+    with nullcontext() if destination is None else destination.staged() as stage:
+        for title, recording in recordings.items():
+            problem = Problem.from_recording(recording, seed=seed, amplitude=amplitude, prior=prior, progress=progress)
+            results = {EXACT: run_method(problem, "nuts", settings)}
+            results |= {
+                name: run_estimator(problem, name, Method(rung, DrawSettings())) for name, rung in ABLATIONS.items()
+            }
+            for result in results.values():
+                warn_if_doubtful(result)
+            metrics[title] = plain(_scores(results, recording.known_truth, problem))
+            if destination and stage:
+                write_json(stage / "budget.json", {"format_version": FORMAT_VERSION, "recordings": metrics})
+                destination.save_progress(stage)
+        scored = {title: rungs for title, rungs in metrics.items() if rungs[EXACT]["is_reference"]}
+        if stage and scored:
+            for name, draw in drawings.items():
+                write_figure(stage / name, draw(scored))
     return Budget(metrics)
 
 

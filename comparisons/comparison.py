@@ -1,6 +1,7 @@
 """Run several methods on one recording, and score them against the truth and against an exact sampler."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mrblat.comparisons import defaults
+from mrblat.comparisons.reports.authorship import DEMO_TITLE, authors, is_renamed_result
+from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.output import write_json
 from mrblat.comparisons.reports.report import write_report
-from mrblat.comparisons.reports.sections import sections, summary_table
+from mrblat.comparisons.reports.sections import FIGURE_NAMES, sections, summary_table
 from mrblat.comparisons.reports.verdict import findings, verdict
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.metrics import is_lost
@@ -24,7 +27,7 @@ from mrblat.inference.fingerprint import check_reference, with_fingerprint
 from mrblat.inference.methods import checked_name, resolve_methods, run_method
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
-from mrblat.inference.result_files import load_result, prepare_result_files, save_result, to_datatree
+from mrblat.inference.result_files import load_result, save_result, to_datatree
 from mrblat.inference.running import check_draws, warn_if_doubtful
 from mrblat.inference.samplers.agreement import disputed
 from mrblat.models.likelihood import Amplitude
@@ -84,7 +87,8 @@ def compare(
 ) -> Comparison:
     """Fit `recording` with each method, in its frame. `settings` holds each method's changes under its name.
 
-    With a folder `out`, each result is saved as it finishes, and then metrics.json, the figures and report.html.
+    A folder `out` gets each result as it finishes, and then metrics.json, the figures and report.html. An earlier
+    comparison there stays whole until the new one is, and no other file is replaced.
     Metrics against the exact posterior need a sampler among the methods that passes its checks, or a stored
     `reference` of the same data, prior and `model`. That takes the place of its method, which is not run again.
     Two samplers that pass their checks and disagree are both refused. With `smc`, each guide gets its true KL.
@@ -100,20 +104,74 @@ def compare(
     )
     notes = () if stored is None else check_reference(stored, recording, problem)
     names = [*chosen] if stored is None else [*dict.fromkeys([*chosen, checked_name(stored.method)])]
-    paths = {} if out is None else {name: prepare_result_files(Path(out) / f"{name}.nc")[0] for name in names}
-    results = {}
-    for name in names:
-        if stored is not None and name == stored.method:
-            results[name] = stored
-        else:
-            results[name] = with_fingerprint(run_method(problem, name, chosen[name], evidence=True), recording, problem)
-        if name in paths and not (results[name] is stored and _is_saved_at(stored, paths[name])):
-            save_result(results[name], paths[name])
+    destination, saved = (None, []) if out is None else _destination(Path(out), title, names, stored)
+    with nullcontext() if destination is None else destination.staged() as stage:
 
-    for name, result in disputed(results, problem.density.spec).items():
-        if name in paths and results[name] is not stored:
-            save_result(result, paths[name])
-        results[name] = result
+        def save(name: str) -> None:
+            if destination and stage and name in saved:
+                save_result(results[name], stage / f"{name}.nc")
+                destination.save_progress(stage)
+
+        results: dict[str, Result] = {}
+        for name in names:
+            if stored is not None and name == stored.method:
+                results[name] = stored
+            else:
+                result = run_method(problem, name, chosen[name], evidence=True)
+                results[name] = with_fingerprint(result, recording, problem)
+            save(name)
+        for name, result in disputed(results, problem.density.spec).items():
+            was_stored, results[name] = results[name] is stored, result
+            if not was_stored:
+                save(name)
+        metrics, conditions = _metrics(title, results, stored, notes, recording, problem)
+        if stage is not None:
+            write_json(stage / "metrics.json", metrics)
+            shown = sections(metrics, results, recording.known_truth, conditions, stored is None)
+            write_report(stage, metrics, results, shown)
+    warn_of(notes)
+    for result in results.values():
+        warn_if_doubtful(result)
+    return Comparison(results, metrics)
+
+
+def demo(out: PathLike | None = "demo", *, progress: bool = False) -> Comparison:
+    """Compare MRBLaT, a standard SVI guide, `structured`, the Kalman baseline and NUTS on a stretch of track A."""
+    recording = simulate(load_scenario("track-a").select(_DEMO_PULSES))
+    settings = {"nuts": {"draws": 500}}
+    return compare(recording, _DEMO_METHODS, out, settings=settings, title=DEMO_TITLE, progress=progress)
+
+
+def _destination(folder: Path, title: str, methods: list[str], stored: Result | None) -> tuple[Destination, list[str]]:
+    """With the methods whose results are to be saved. A reference that lies in the folder stays as it is."""
+
+    def former() -> list[str]:
+        results = (path for suffix in suffixes for path in folder.glob(f"*{suffix}") if path.stem not in kept)
+        return [path.name for path in results if authors(path) == {command} and not is_renamed_result(path)]
+
+    command, suffixes = "demo" if title == DEMO_TITLE else "compare", (".nc", ".csv")
+    kept = [stored.method] if stored is not None and _is_saved_at(stored, folder / f"{stored.method}.nc") else []
+    saved = [name for name in methods if name not in kept]
+    names = ["metrics.json", "report.html", *(f"{name}.png" for name in FIGURE_NAMES)]
+    names += [name + suffix for name in saved for suffix in suffixes]
+    return Destination(command, folder, names, former), saved
+
+
+def _is_saved_at(result: Result, path: Path) -> bool:
+    try:
+        return path.is_file() and np.array_equal(load_result(path).draws["state"], result.draws["state"])
+    except InputError:
+        return False
+
+
+def _metrics(
+    title: str,
+    results: dict[str, Result],
+    stored: Result | None,
+    notes: Sequence[str],
+    recording: Recording,
+    problem: Problem,
+) -> tuple[dict[str, Any], Conditions]:
     truth, ranked = recording.known_truth, sorted(results.values(), key=lambda result: result is not stored)
     exact = next((result for result in ranked if result.is_reference), None)
     evidence = next((own.diagnostics for own in ranked if own.is_reference and "log_z" in own.diagnostics), {})
@@ -136,29 +194,7 @@ def compare(
             "methods": _scores(results, truth, exact, evidence, conditions, problem),
         }
     )
-    metrics["verdict"] = verdict(metrics)
-    if out is not None:
-        write_json(Path(out) / "metrics.json", metrics)
-        write_report(Path(out), metrics, results, sections(metrics, results, truth, conditions, stored is None))
-    warn_of(notes)
-    for result in results.values():
-        warn_if_doubtful(result)
-    return Comparison(results, metrics)
-
-
-def demo(out: PathLike | None = "demo", *, progress: bool = False) -> Comparison:
-    """Compare MRBLaT, a standard SVI guide, `structured`, the Kalman baseline and NUTS on a stretch of track A."""
-    recording = simulate(load_scenario("track-a").select(_DEMO_PULSES))
-    title = f"track A, pulses {_DEMO_PULSES.start} to {_DEMO_PULSES.stop - 1}"
-    return compare(recording, _DEMO_METHODS, out, settings={"nuts": {"draws": 500}}, title=title, progress=progress)
-
-
-def _is_saved_at(result: Result, path: Path) -> bool:
-    """So that a reference which was read from the output folder is not written over."""
-    try:
-        return path.is_file() and np.array_equal(load_result(path).draws["state"], result.draws["state"])
-    except InputError:
-        return False
+    return metrics | {"verdict": verdict(metrics)}, conditions
 
 
 def _scores(

@@ -18,6 +18,7 @@ from mrblat.models.model import observe, radar_model, track_and_strength
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.signals.installation import Installation
+from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, existing_file, naming
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from mrblat.comparisons.benchmark_suite.posterior import Posterior, as_posteriors, log_density_at, reference_path
 from mrblat.comparisons.benchmark_suite.reference import Reference, rounded, save_reference
 from mrblat.comparisons.benchmark_suite.summaries import Summary, latent_values, scores
+from mrblat.comparisons.reports.destination import Destination
 from mrblat.inference.fingerprint import data_digest
 from mrblat.inference.methods import resolve_settings, run_method
 from mrblat.inference.problem import Problem
@@ -16,7 +18,7 @@ from mrblat.inference.result import Result
 from mrblat.inference.samplers.agreement import disagreement, moment_errors
 from mrblat.inference.samplers.mode_shares import Walls, walls_of
 from mrblat.models.support.errors import InputError, code_of
-from mrblat.models.support.files import PathLike, prepare_directory
+from mrblat.models.support.files import PathLike
 
 FLOOR_DRAWS, _FLOOR_SETS = 1000, 20
 _SETTINGS: dict[str, dict[str, Any]] = {"smc": {"chains": 20, "draws": 500}, "nuts": {"extensions": 1}}
@@ -40,7 +42,8 @@ def build_references(
 
     None is all the shipped ones. `settings` holds changes under `smc` and `nuts`. A reference that fails is an error.
     """
-    chosen, directory, built, failures = as_posteriors(posteriors), prepare_directory(out), [], []
+    chosen, directory, built, failures = as_posteriors(posteriors), Path(out), [], []
+    Destination("references", directory, [reference_path(directory, own.name).name for own in chosen])
     if unused := set(settings or {}) - set(_SETTINGS):
         raise InputError(f"There are settings for {min(unused)!r}. A reference is made by smc and nuts.")
     for posterior in chosen:

@@ -97,5 +97,5 @@ def load_reference(path: Path) -> Reference:
         raise
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(
-            f"{path} is not a whole reference ({error!r}). Build it again: `mrblat references`."
+            f"{path} is not a whole reference ({error!r}). Delete it, and build it again: `mrblat references`."
         ) from error

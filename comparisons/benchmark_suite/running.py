@@ -15,6 +15,7 @@ from mrblat.comparisons.benchmark_suite.building import build_references
 from mrblat.comparisons.benchmark_suite.posterior import Posterior, as_posteriors, reference_path
 from mrblat.comparisons.benchmark_suite.reference import load_reference
 from mrblat.comparisons.benchmark_suite.report import COLUMNS, notes, score_table, write_report
+from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.output import write_csv, write_json
 from mrblat.comparisons.studies.fingerprints import ENVIRONMENT
 from mrblat.comparisons.studies.records import Record
@@ -27,7 +28,7 @@ from mrblat.models.support.arguments import check_seed
 from mrblat.models.support.code_digest import code_digest
 from mrblat.models.support.display import as_html
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.files import PathLike, check_format_version, prepare_directory
+from mrblat.models.support.files import PathLike, check_format_version, clear_leftovers, prepare_directory
 from mrblat.models.support.plain_values import plain
 from mrblat.models.support.progress import progress_bar
 
@@ -117,8 +118,9 @@ def suite(
     chosen = as_posteriors(posteriors)
     for _, method in portables:
         check_draws(method.settings, max(len(own.recording.time) for own in chosen))
-    directory = prepare_directory(out)
-    prepare_directory(directory / "runs")
+    reports = Destination("suite", out, ["scores.csv", "report.html", "seconds.png", "gradients.png"])
+    directory = reports.folder
+    clear_leftovers(prepare_directory(directory / "runs"))
     chosen = [own if own.reference else _with_reference(own, directory / "references", progress) for own in chosen]
 
     jobs = [_Scoring(posterior, portables, seed) for posterior in chosen]
@@ -136,10 +138,10 @@ def suite(
             bar.update()
 
     ordered = [rows[place] for place in paths]
-    write_csv(directory / "scores.csv", ordered)
-    write_report(
-        directory, ordered, chosen, {name: own.settings.model_dump() | {"seed": seed} for name, own in portables}
-    )
+    with reports.staged() as stage:
+        write_csv(stage / "scores.csv", ordered)
+        used = {name: own.settings.model_dump() | {"seed": seed} for name, own in portables}
+        write_report(stage, ordered, chosen, used)
     return Suite(ordered)
 
 

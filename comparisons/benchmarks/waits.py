@@ -17,6 +17,7 @@ from mrblat.models.signals.geometry import SPEED_OF_LIGHT, facing_vector, range_
 from mrblat.models.signals.recording import Recording
 from mrblat.models.simulation.scenario_files import load_scenario
 from mrblat.models.simulation.simulator import simulate
+from mrblat.models.support.files import clear_leftovers, scratch_folder
 from mrblat.models.support.progress import progress_bar
 
 _QUICK_SHARE = 0.075
@@ -136,8 +137,9 @@ USUAL_WAITS = tuple(name for name in WAITS if name != "reproduce")
 
 
 def measure_waits(names: Sequence[str], baseline: Path, quick: bool, progress: bool) -> dict[str, list[Finding]]:
-    with tempfile.TemporaryDirectory() as scratch, progress_bar("waits", len(names), "part", progress) as bar:
-        folder, findings = Path(scratch).resolve(), {}
+    clear_leftovers(temporary := Path(tempfile.gettempdir()).resolve())
+    with scratch_folder(temporary) as folder, progress_bar("waits", len(names), "part", progress) as bar:
+        findings = {}
         contest = Contest((Checkout(baseline, folder / "theirs"), Checkout(OURS, folder / "ours")), folder, quick)
         for name in names:
             findings[name] = list(WAITS[name](contest))

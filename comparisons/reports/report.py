@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jinja2
 
 from mrblat.comparisons.reports.output import write_figure
-from mrblat.comparisons.reports.sections import FIGURE_NAMES, Section
+from mrblat.comparisons.reports.sections import Section
 from mrblat.inference.result import Result
 from mrblat.models.support.files import write_text
 
@@ -38,9 +38,6 @@ def write_report(
     directory: Path, metrics: Mapping[str, Any], results: Mapping[str, Result], sections: Iterable[Section]
 ) -> None:
     """Of a comparison."""
-    sections = list(sections)
-    for name in set(FIGURE_NAMES) - {section.figure[0] for section in sections if section.figure}:
-        (directory / f"{name}.png").unlink(missing_ok=True)  # one from an earlier run would contradict the report
 
     def lines(result: Result) -> list[str]:
         settings = {"model": result.model, "seed": result.seed} | result.settings
@@ -51,6 +48,5 @@ def write_report(
 
     warnings = [(name, doubt) for name, result in results.items() for doubt in result.warnings]
     settings = {name: lines(result) for name, result in results.items()}
-    write_page(
-        directory, Page(f"Posterior comparison: {metrics['title']}", metrics["verdict"], warnings, sections, settings)
-    )
+    title = f"Posterior comparison: {metrics['title']}"
+    write_page(directory, Page(title, metrics["verdict"], warnings, list(sections), settings))

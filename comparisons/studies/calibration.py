@@ -232,18 +232,19 @@ def calibrate(
     }
     plan |= {"settings": {name: own.model_dump() for name, own in chosen.items()}, "quantities": quantities}
     plan |= saved.model_plan(model, trial.methods.items())
+    reports = saved.claim("calibrate", directory, ["calibration.csv", "calibration.png"])
     saved.begin(directory / "calibration.json", plan | {"prior": dataclasses.asdict(prior)})
-    saved.complete(
-        directory, [trial], runs, methods=list(chosen), workers=workers, scheduler=scheduler, batch=1, progress=progress
-    )
+    options: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "batch": 1, "progress": progress}
+    saved.complete(directory, [trial], runs, methods=list(chosen), reports=reports, **options)
     found = saved.read_runs(directory, 0, runs)
     ranks = dict(zip([*chosen, "nuts, 30% too narrow"], found["ranks"].swapaxes(0, 1), strict=False))
     rows = [
         _verdict(name, own, flags, quantities)
         for (name, own), flags in zip(ranks.items(), found["flagged"].T, strict=True)
     ]
-    write_csv(directory / "calibration.csv", rows)
-    write_figure(directory / "calibration.png", _ecdf_figure(ranks, quantities))
+    with reports.staged() as stage:
+        write_csv(stage / "calibration.csv", rows)
+        write_figure(stage / "calibration.png", _ecdf_figure(ranks, quantities))
     return Calibration(ranks, rows, tuple(saved.model_note(plan)))
 
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
 from mrblat.comparisons import defaults
+from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.figures import panel_grid
 from mrblat.comparisons.reports.output import write_csv, write_figure
 from mrblat.comparisons.reports.tables import Table, number
@@ -127,11 +128,14 @@ def fault_study(
     saved.check_runs(runs)
     saved.check_runs(modelled_runs or 1)
     directory, whole = Path(out), Scenario.from_track(_PATH).select(slice(_PULSES))
+    reports = Destination("faults", directory, ["faults.csv", "faults.png", "modelled.csv"])
 
     def done(name: str, cases: list[Case], count: int, labels: Any) -> Iterator[saved.Record]:
+        saved.claim("faults", directory / name, [])
         saved.begin(directory / name / "plan.json", {"runs": count, "seed": seed, "cases": labels})
         options: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "batch": defaults.BATCH}
-        saved.complete(directory / name, cases, count, methods=["structured", "mrblat"], progress=progress, **options)
+        options |= {"progress": progress, "reports": reports}
+        saved.complete(directory / name, cases, count, methods=["structured", "mrblat"], **options)
         return (saved.read_runs(directory / name, index, count) for index in range(len(cases)))
 
     def case(index: int, scenario: Scenario, methods: Sequence[str], model: Model | None = None) -> Case:
@@ -156,8 +160,6 @@ def fault_study(
     rows = [
         row for label, own in records.items() for row in _rows(*label, jax.tree.map(lambda *a: np.concatenate(a), *own))
     ]
-    write_csv(directory / "faults.csv", rows)
-    write_figure(directory / "faults.png", _figure(rows))
 
     modelled = []
     if modelled_runs:
@@ -172,7 +174,11 @@ def fault_study(
         ]
         for kind, own, record in zip(_MODELLED, cases, done("modelled", cases, modelled_runs, _MODELLED), strict=True):
             modelled.append(_modelled_row(kind, own.simulator, record))
-        write_csv(directory / "modelled.csv", modelled)
+    with reports.staged() as stage:
+        write_csv(stage / "faults.csv", rows)
+        write_figure(stage / "faults.png", _figure(rows))
+        if modelled:
+            write_csv(stage / "modelled.csv", modelled)
     return FaultStudy(rows, modelled)
 
 

@@ -6,7 +6,7 @@ import platform
 from collections import defaultdict
 from pathlib import Path
 
-from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import writing
 from mrblat.models.support.packages import SOURCE_DIGEST, release_of, version_of
 
 Fingerprint = dict[str, str]
@@ -52,12 +52,9 @@ class Ledger:
 
     def add(self, run: Path, content: bytes, fingerprint: Fingerprint) -> None:
         line = json.dumps({"run": run.name, "content": _digest(content)} | fingerprint).encode() + b"\n"
-        try:
-            with self._path.open("ab+") as file:
-                file.seek(max(file.tell() - 1, 0))
-                file.write(line if file.read(1) in (b"", b"\n") else b"\n" + line)
-        except OSError as error:
-            raise InputError(f"Cannot write {self._path}: {error.strerror or error}.") from error
+        with writing(self._path, self._path.parent), self._path.open("ab+") as file:
+            file.seek(max(file.tell() - 1, 0))
+            file.write(line if file.read(1) in (b"", b"\n") else b"\n" + line)
 
 
 def what_changed(makers: list[Fingerprint], now: Fingerprint) -> str:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mrblat.comparisons import defaults
+from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.output import write_csv, write_figure
 from mrblat.comparisons.scoring.metrics import needed_levels
 from mrblat.comparisons.studies import runs as saved
@@ -33,6 +34,7 @@ from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 
 _PLAN = "study.json"
+_REPORTS = ("summary.csv", "rmse.png", "by-snr-offset.png", "by-radars.png", "by-sweeps.png", "by-prior.png")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,16 +151,21 @@ def study(
     }
     if model is not None:  # one that cannot work says so before any worker starts
         _ = jobs[0].problem(0).density
+    reports = claim_study(directory)
     saved.begin(directory / _PLAN, plan | saved.model_plan(model, portables))
     names = [name for name, _ in variants]
-    saved.complete(
-        directory, jobs, runs, methods=names, workers=workers, scheduler=scheduler, batch=batch, progress=progress
-    )
+    options: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "batch": batch, "progress": progress}
+    saved.complete(directory, jobs, runs, methods=names, reports=reports, **options)
     done = load_study(directory)
-    write_csv(directory / "summary.csv", done.rows)
-    for name, figure in study_figures(done.plan, done.rows, done.pulse_rmse):
-        write_figure(directory / f"{name}.png", figure)
+    with reports.staged() as stage:
+        write_csv(stage / "summary.csv", done.rows)
+        for name, figure in study_figures(done.plan, done.rows, done.pulse_rmse):
+            write_figure(stage / f"{name}.png", figure)
     return done
+
+
+def claim_study(directory: Path) -> Destination:
+    return saved.claim("study", directory, _REPORTS)
 
 
 def load_study(directory: PathLike) -> Study:

@@ -10,15 +10,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mrblat.comparisons import defaults
+from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.figures import panel_grid, track_figure
 from mrblat.comparisons.reports.output import write_csv, write_figure
 from mrblat.comparisons.reports.tables import Table, number
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.cramer_rao import cramer_rao_rmse
-from mrblat.comparisons.studies.monte_carlo import Study, study
+from mrblat.comparisons.studies.monte_carlo import Study, claim_study, study
 from mrblat.comparisons.studies.records import run_path
-from mrblat.comparisons.studies.resuming import set_reports_aside
-from mrblat.comparisons.studies.runs import MOST_RUNS, attempt, run_seed
+from mrblat.comparisons.studies.runs import MOST_RUNS, attempt, read_plan, run_seed
 from mrblat.comparisons.studies.shared_cluster import SharedCluster
 from mrblat.comparisons.studies.study_figures import draw_pulse_rmse
 from mrblat.comparisons.studies.workers import as_on_any_worker
@@ -70,9 +70,12 @@ def reproduce(
     progress: bool = False,
 ) -> Reproduction:
     """Run a `study` of each track in a folder under `out`, and write the figures and the table beside them."""
-    directory, studies, bounds = Path(out), {}, {}
-    if not all(run_path(directory / name, 0, run).exists() for name in BUILT_IN for run in range(min(runs, MOST_RUNS))):
-        set_reports_aside(directory, ["rmse.png", "table.csv", "table.md", *(f"{name}.png" for name in BUILT_IN)])
+    directory, studies = Path(out), {}
+    reports = Destination("reproduce", out, ["rmse.png", "table.csv", "table.md", *(f"{own}.png" for own in BUILT_IN)])
+    for name in BUILT_IN:
+        claim_study(directory / name)
+    if _adds_runs(directory, runs, seed):
+        reports.set_aside()
     options: dict[str, Any] = {"seed": seed, "workers": workers, "scheduler": scheduler, "progress": progress}
     methods = {name: portable(name, resolve_settings(name), True) for name in METHODS}
     # Two workers that begin with a track each also compile one each, and then load the other's.
@@ -81,14 +84,22 @@ def reproduce(
         for name in BUILT_IN:
             studies[name] = study(name, METHODS, runs, directory / name, **options)
         looks = {name: cluster.result(index) for index, name in enumerate(BUILT_IN)}
-    for name, look in looks.items():
-        bounds[name] = look.bound
-        write_figure(directory / f"{name}.png", track_figure(look.results, look.states, look.conditions))
+    bounds = {name: look.bound for name, look in looks.items()}
     rows = [row for index, name in enumerate(BUILT_IN) for row in _rows(name, index, studies[name], bounds[name])]
-    write_figure(directory / "rmse.png", _rmse_figure(studies, bounds))
-    write_csv(directory / "table.csv", rows)
-    write_text(directory / "table.md", _table(rows).markdown())
+    with reports.staged() as stage:
+        for name, look in looks.items():
+            write_figure(stage / f"{name}.png", track_figure(look.results, look.states, look.conditions))
+        write_figure(stage / "rmse.png", _rmse_figure(studies, bounds))
+        write_csv(stage / "table.csv", rows)
+        write_text(stage / "table.md", _table(rows).markdown())
     return Reproduction(studies, rows)
+
+
+def _adds_runs(directory: Path, runs: int, seed: int) -> bool:
+    """False too where a study will refuse its folder, which then stays as it is."""
+    plans = [read_plan(path) for name in BUILT_IN if (path := directory / name / "study.json").exists()]
+    paths = (run_path(directory / name, 0, run) for name in BUILT_IN for run in range(min(runs, MOST_RUNS)))
+    return all((own["runs"], own["seed"]) == (runs, seed) for own in plans) and not all(map(Path.exists, paths))
 
 
 def _rows(track: str, index: int, done: Study, bound: np.ndarray) -> list[dict[str, Any]]:

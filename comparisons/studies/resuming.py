@@ -1,6 +1,5 @@
 """Making sure that whatever a folder holds from before is what the present code would write."""
 
-import itertools
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,22 +12,8 @@ from mrblat.comparisons.studies.records import Record, differences, read_record,
 from mrblat.comparisons.studies.workers import Finished, Job, Place, Workers
 from mrblat.models.support.code_digest import survey
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.files import atomic_path, prepare_directory
+from mrblat.models.support.files import atomic_path, clear_leftovers
 from mrblat.models.support.progress import progress_bar
-
-_REPORTS = (
-    *("summary.csv", "rmse.png", "by-snr-offset.png", "by-radars.png", "by-sweeps.png", "by-prior.png"),
-    *("calibration.csv", "calibration.png"),
-)
-
-
-def set_reports_aside(directory: Path, names: Sequence[str] = _REPORTS) -> None:
-    """Tables and figures of earlier runs must not stand beside new ones, nor be lost."""
-    if found := [directory / name for name in names if (directory / name).is_file()]:
-        folders = (directory / "superseded" / str(number) for number in itertools.count(1))
-        folder = prepare_directory(next(own for own in folders if not own.exists()))
-        for path in found:
-            path.replace(folder / path.name)
 
 
 class RunFolder:
@@ -38,6 +23,7 @@ class RunFolder:
         self._directory, self._methods, self._progress = directory, methods, progress
         self._surveys = [survey(job) for job in jobs]  # before they run, which may fill their caches
         self._ledger = fingerprints.Ledger(directory)
+        clear_leftovers(directory / "runs")
 
     def path(self, place: Place) -> Path:
         return run_path(self._directory, *place)

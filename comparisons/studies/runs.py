@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.output import write_json
 from mrblat.comparisons.studies.records import Record, read_record, run_path
-from mrblat.comparisons.studies.resuming import RunFolder, set_reports_aside
+from mrblat.comparisons.studies.resuming import RunFolder
 from mrblat.comparisons.studies.workers import Job, Workers
 from mrblat.inference.cluster import usable_cores
 from mrblat.inference.density.binding import model_name
@@ -72,6 +73,13 @@ def model_note(plan: Mapping[str, Any]) -> list[str]:
     return [f"The model is `{plan['model']}`.{others}"]
 
 
+def claim(command: str, directory: Path, reports: Iterable[str]) -> Destination:
+    """That of the `reports` on the runs in `directory`, which must hold no other command's plan."""
+    destination = Destination(command, directory, reports)
+    destination.check(["study.json", "calibration.json", "fingerprints.jsonl"])
+    return destination
+
+
 def begin(path: Path, plan: dict[str, Any]) -> None:
     """Write the plan, or check that the one there is the same."""
     prepare_directory(path.parent)
@@ -84,7 +92,6 @@ def begin(path: Path, plan: dict[str, Any]) -> None:
     elif any((path.parent / "runs").glob("*.npz")):
         raise InputError(f"{path.parent} holds runs, but no {path.name} to say what they are. Choose another folder.")
     else:
-        set_reports_aside(path.parent)
         write_json(path, plan)
 
 
@@ -128,10 +135,11 @@ def complete(
     scheduler: str | None,
     batch: int,
     progress: bool,
+    reports: Destination | None = None,
 ) -> None:
     """Check the runs that `directory` holds, then do those that it lacks. With no `workers`, they run in this process.
 
-    `methods` names the first axis of a record.
+    `methods` names the first axis of a record. The `reports` on earlier runs are set aside before any is added.
     """
     folder = RunFolder(directory, jobs, methods, progress)
     is_saved = {place: folder.path(place).exists() for place in itertools.product(range(len(jobs)), range(runs))}
@@ -141,8 +149,8 @@ def complete(
     with Workers(jobs, 0 if workers == 0 else min(workers or usable_cores(), tasks), scheduler) as pool:
         folder.spot_check(sorted(set(present) - set(unproven)), pool)
         folder.replay(unproven, pool, batch)
-        if missing:
-            set_reports_aside(directory)
+        if missing and reports:
+            reports.set_aside()
         with progress_bar(directory.name, len(is_saved), "run", progress, len(present)) as bar:
             for done in pool.do(missing, batch):
                 folder.save(done)
