@@ -99,12 +99,12 @@ def compare(
     stored = reference if reference is None or isinstance(reference, Result) else load_result(reference)
     if stored is not None and stored.method in (settings or {}):
         raise InputError(f"The reference stands for `{stored.method}`, which is not run. Leave its settings out.")
+    names = [*chosen] if stored is None else [*dict.fromkeys([*chosen, checked_name(stored.method)])]
+    destination, saved = (None, []) if out is None else _destination(Path(out), title, names, stored)
     problem = Problem.from_recording(
         recording, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress, model=model
     )
     notes = () if stored is None else check_reference(stored, recording, problem)
-    names = [*chosen] if stored is None else [*dict.fromkeys([*chosen, checked_name(stored.method)])]
-    destination, saved = (None, []) if out is None else _destination(Path(out), title, names, stored)
     with nullcontext() if destination is None else destination.staged() as stage:
 
         def save(name: str) -> None:

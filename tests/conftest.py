@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from mrblat.cli import main
+from mrblat.comparisons.reports.authorship import authors
 from mrblat.inference import fit, methods
 from mrblat.models import Scenario, load_scenario, save_recording, simulate
 from mrblat.models.simulation.scenario_files import load_scenario_and_track
@@ -82,6 +83,11 @@ def run(tmp_path, monkeypatch, capsys, recording):
 @pytest.fixture(scope="session")
 def reference(recording):
     return fit(recording, "nuts")
+
+
+def not_known_to(command, folder):
+    """The files in `folder` that a rerun of `command` would not take for its own."""
+    return [path.name for path in folder.iterdir() if path.is_file() and command not in authors(path)]
 
 
 def errors(result, truth):

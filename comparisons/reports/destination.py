@@ -45,7 +45,7 @@ class Destination:
                 continue
             if path.is_symlink() or not path.is_file() or path.stat().st_size:
                 kind = "a link" if path.is_symlink() else "a folder" if path.is_dir() else "there already"
-                maker = f", from mrblat's `{min(found)}`" * (len(found) == 1)
+                maker = f", from mrblat's `{min(found)}`" if len(found) == 1 else ""
                 return f"{path} is {kind}{maker}, and `{self.command}` replaces only what it wrote itself."
         return None
 

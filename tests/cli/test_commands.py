@@ -9,8 +9,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from conftest import not_known_to
+from matplotlib.figure import Figure
 
 from mrblat.comparisons import compare
+from mrblat.comparisons.reports.output import write_figure
 from mrblat.inference import Result, fit, load_result, save_result
 from mrblat.inference.views.arviz_versions import arviz
 from mrblat.models import DoubtfulResultWarning, InputError, load_recording, simulate
@@ -109,6 +112,8 @@ def test_compare_writes_its_folder_and_keeps_a_users_name_as_text(run, recording
         path.name for path in Path("out").iterdir()
     }
 
+    assert not not_known_to("compare", Path("out"))
+
     scores = json.loads(Path("out/metrics.json").read_text())["methods"]["mrblat"]
     mrblat, nuts = load_result("out/mrblat"), load_result("out/nuts")
     assert scores["sd_ratio_x"] == pytest.approx(np.exp(np.log(mrblat.sd / nuts.sd)[:, 0].mean()))
@@ -123,7 +128,7 @@ def test_compare_writes_its_folder_and_keeps_a_users_name_as_text(run, recording
 
 
 def test_nothing_is_scored_against_a_failed_reference(tmp_path, recording):
-    (tmp_path / "sd-ratio.png").write_text("from an earlier run")
+    write_figure(tmp_path / "sd-ratio.png", Figure((1, 1)))  # as an earlier run left it
     with pytest.warns(DoubtfulResultWarning):
         found = compare(
             replace(recording, truth=None),

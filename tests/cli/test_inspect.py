@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from capture_scenes import FRAMES, assert_right, cfg, mixer_output, written
+from conftest import not_known_to
 from pages import command_lines, text
 
 from mrblat.models import load_recording, simulate
@@ -24,6 +25,7 @@ def test_a_capture_shows_its_target_and_what_was_assumed(run):
     assert re.search(r"Assumed: The setup's xWR18xx is on TI's xwr1843.*\nAssumed: a\.bin: The layout is 1 lane", out)
     assert "Assumed: The target is the strongest echo" in out
     assert Path("a-inspect.png").read_bytes().startswith(b"\x89PNG")
+    assert "a-inspect.png" not in not_known_to("inspect", Path())
 
 
 def test_a_recording_shows_each_radars_view_of_the_truth(run, scenario):

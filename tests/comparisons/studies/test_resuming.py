@@ -5,10 +5,13 @@ import shutil
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from mrblat.comparisons import calibrate, load_study, study
+from mrblat.comparisons.reports.output import write_figure
 from mrblat.comparisons.studies import fingerprints, runs
+from mrblat.comparisons.studies.monte_carlo import claim_study
 from mrblat.comparisons.studies.study_summary import summarise
 from mrblat.inference import Result, register_method
 from mrblat.models import InputError
@@ -158,10 +161,11 @@ def test_a_run_does_not_depend_on_the_callers_threads_or_generator(tmp_path, job
 
 def test_earlier_reports_are_set_aside(tmp_path, job):
     for name in ("by-prior.png", "by-hand.png"):
-        (tmp_path / name).write_text("old")
-    complete(tmp_path, job(lambda _: [0, 0]))
+        write_figure(tmp_path / name, Figure((1, 1)))
+    old = (tmp_path / "by-prior.png").read_bytes()
+    complete(tmp_path, job(lambda _: [0, 0]), reports=claim_study(tmp_path))
     assert [path.name for path in tmp_path.glob("*.png")] == ["by-hand.png"]
-    assert (tmp_path / "superseded" / "1" / "by-prior.png").read_text() == "old"
+    assert (tmp_path / "superseded" / "1" / "by-prior.png").read_bytes() == old
 
 
 def test_a_key_that_one_plan_lacks_is_named(tmp_path):

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from conftest import PULSES
+from conftest import PULSES, not_known_to
 from oracles import dense_posterior, diagonal_blocks
 from scipy import stats
 
@@ -131,6 +131,7 @@ def test_reproduce_sets_the_papers_figures_beside_the_studies(tmp_path, monkeypa
     assert (row["paper"], row["ours"]) == (59, done.studies["track-b"].pulse_rmse[1].max())
     assert "| mrblat | coverage, band | 84% |" in (tmp_path / "table.md").read_text(encoding="utf-8")
     assert {"rmse.png", "track-a.png", "track-b.png", "table.csv"} < {path.name for path in tmp_path.iterdir()}
+    assert not not_known_to("reproduce", tmp_path) + not_known_to("study", tmp_path / "track-a")
 
 
 def test_the_rank_test_has_its_level_and_agrees_with_its_band():
@@ -157,6 +158,7 @@ def test_calibration_passes_structured_and_rejects_lost_correlation_and_the_mean
     assert "step in x" in marginals["failed"]
     assert min(marginals["p x"], marginals["p y"]) > 0.001
     assert marginals["p log κ"] is None
+    assert not not_known_to("calibrate", tmp_path)
 
 
 @pytest.mark.slow
@@ -199,7 +201,9 @@ def test_the_fault_study_counts_its_runs_and_finds_a_large_fault_costly_and_warn
         "_LAYOUTS": {"line": PAPER_RADARS},
     }.items():
         monkeypatch.setattr(module, name, value)
+    (tmp_path / "modelled.csv").write_text("fault,runs,coverage,rmse\n")  # of an earlier run
     done = fault_study(tmp_path, 2, modelled_runs=0, workers=0)
+    assert not not_known_to("faults", tmp_path) and not (tmp_path / "modelled.csv").exists()
     clean, mean_field, tiny, large = done.rows
     assert [(row["method"], row["runs"], row["warned"]) for row in (clean, mean_field)] == [
         ("structured", 4, 0),

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from conftest import not_known_to
 from oracles import dense_posterior, dense_prior_precision, diagonal_blocks
 from scipy import optimize, stats
 
@@ -85,6 +86,7 @@ def test_the_budget_puts_the_loss_on_the_factorisation(tmp_path, recording):
         np.sqrt(2 * np.mean((fit(recording).mean - recording.truth)[:, :2] ** 2))
     )
     assert {path.name for path in tmp_path.iterdir()} == {"budget.json", "budget.png", "budget-snr.png"}
+    assert not not_known_to("budget", tmp_path)
 
 
 @pytest.mark.both_pythons
