@@ -24,6 +24,7 @@ from mrblat.inference.settings import DrawSettings
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
 from mrblat.models.signals.recording import Recording
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.plain_values import plain
@@ -67,7 +68,8 @@ def error_budget(
     progress: bool = False,
 ) -> Budget:
     """Climb down the ladder on each of the titled `recordings`. A folder `out` gets budget.json and two figures."""
-    if not isinstance(recordings, Mapping) or not recordings:
+    check_arguments(error_budget, locals())
+    if not recordings:
         raise InputError("Give the recordings by title, as in {'track A': recording}.")
     settings, metrics = resolve_settings("nuts", nuts_settings), {}
     drawings = {"budget.png": _ladder_figure, "budget-snr.png": _snr_figure}

@@ -36,6 +36,7 @@ from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import warn_of
 from mrblat.models.simulation.scenario_files import load_scenario
 from mrblat.models.simulation.simulator import simulate
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.display import as_html
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
@@ -93,6 +94,7 @@ def compare(
     `reference` of the same data, prior and `model`. That takes the place of its method, which is not run again.
     Two samplers that pass their checks and disagree are both refused. With `smc`, each guide gets its true KL.
     """
+    check_arguments(compare, locals())
     chosen = resolve_methods(methods, settings)
     for method_settings in chosen.values():
         check_draws(method_settings, len(recording.time))

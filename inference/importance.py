@@ -19,6 +19,7 @@ from mrblat.inference.guides import Guide, as_new_pytree, as_pytree
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.programs.program import program
@@ -120,6 +121,9 @@ def log_importance_weights(
     model: Model | None = None,
 ) -> np.ndarray:
     """log p − log q at independent draws of `guide`, for `model` with these arguments, in the frame of `echoes`."""
+    check_arguments(log_importance_weights, locals())
+    if draws < 1:
+        raise InputError(f"`draws` is {draws}. Give 1 or more.")
     density = bind(model, echoes, prior or Prior(), amplitude, np.zeros(2))
     check_guide(as_new_pytree(guide), density)
     return log_weights(as_new_pytree(guide), jax.random.key(seed), draws, density)

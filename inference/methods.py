@@ -35,6 +35,7 @@ from mrblat.inference.svi.training import SviSettings, fit_guide
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.prior import Prior
 from mrblat.models.signals.recording import Recording
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 
 _METHODS = {
@@ -69,6 +70,7 @@ def register_method(name: str, estimator: Callable[[Problem], Result], *, exact:
     It works relative to `problem.origin`. With `exact`, it is offered as the reference, which it becomes if its
     draws of every latent pass the checks on a sampler.
     """
+    check_arguments(register_method, locals())
     _register(
         name, Method(functools.partial(_run_registered, name, estimator, exact), Settings(), counts_gradients=False)
     )
@@ -91,6 +93,7 @@ def register_guide(name: str, make_guide: Callable[[Problem], Callable[..., Any]
     The guide takes `problem.model_args`, so it works relative to `problem.origin`. Steps begin at 0.05 in each
     unconstrained parameter, so scale those to move the posterior by about one sd per unit.
     """
+    check_arguments(register_guide, locals())
     _register(name, Method(lambda problem, settings: fit_guide(problem, make_guide(problem), settings), SviSettings()))
 
 
@@ -131,6 +134,7 @@ def fit(
     predictive check, and a guide's ELBO and Pareto k; `nuts` and `smc` always have them. A doubtful result is returned,
     with a `DoubtfulResultWarning`.
     """
+    check_arguments(fit, locals())
     chosen = resolve_settings(method, settings)
     check_draws(chosen, len(recording.time))
     problem = Problem.from_recording(

@@ -22,7 +22,7 @@ from mrblat.models.signals.echoes import Echoes, Sensors
 from mrblat.models.signals.padding import padded_echoes
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import reduce_with_doubts, warn_of
-from mrblat.models.support.arguments import check_seed, checked_point
+from mrblat.models.support.arguments import check_arguments, check_seed, checked_point
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.float64 import in_float64
 
@@ -59,7 +59,7 @@ class Problem:
         progress: bool = False,
         model: Model | None = None,
     ) -> "Problem":
-        check_seed(seed)  # before the long reduction too
+        check_arguments(Problem.from_recording, locals())
         check_model(model)
         echoes, doubts = reduce_with_doubts(recording)
         return cls.from_echoes(

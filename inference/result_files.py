@@ -12,6 +12,7 @@ from mrblat.inference.result import Result
 from mrblat.inference.views.layout import FORMAT_VERSION, JSON_FIELDS, OPTIONAL_FIELDS, datatree
 from mrblat.models.formats.hdf5_files import ShelteredFile
 from mrblat.models.formats.signatures import sign
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.files import PathLike, atomic_path, check_format_version, naming, prepare_file, write_text
 
@@ -38,6 +39,7 @@ _CODES_BY_PHRASE = {
 
 def to_datatree(result: Result) -> xr.DataTree:
     """The result in ArviZ's layout, as it is saved, in the recording's frame. For ArviZ, use `Result.to_arviz`."""
+    check_arguments(to_datatree, locals())
     return datatree(result)
 
 
@@ -66,6 +68,7 @@ def _holds_iq(path: Path) -> bool:
 
 def save_result(result: Result, out: PathLike) -> tuple[Path, Path]:
     """Write OUT.nc and OUT.csv atomically, and return their paths. `out` may end in either suffix."""
+    check_arguments(save_result, locals())
     netcdf, table = prepare_result_files(out)
     rows = result.to_dataframe()
     with atomic_path(netcdf) as scratch:
@@ -79,6 +82,7 @@ def save_result(result: Result, out: PathLike) -> tuple[Path, Path]:
 
 def load_result(out: PathLike) -> Result:
     """Read back the OUT.nc that `save_result` wrote."""
+    check_arguments(load_result, locals())
     path = Path(out) if Path(out).suffix.lower() == ".nc" else Path(f"{_stem(out)}.nc")
     if not path.is_file():
         raise InputError(f"{path} is not there. Give the name that the result was saved under.")

@@ -6,6 +6,7 @@ from typing import Any, Self, TypeVar
 
 import pydantic
 
+from mrblat.models.support.arguments import LARGEST
 from mrblat.models.support.errors import InputError
 
 Base = TypeVar("Base", bound="Settings")
@@ -15,6 +16,14 @@ class Settings(pydantic.BaseModel):
     """Frozen and hashable, so that JAX can compile for one instance. Values may be given as text."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @pydantic.field_validator("*")
+    @classmethod
+    def _is_of_a_usable_size(cls, value: Any) -> Any:
+        """Beside each setting's own bounds: JAX's counters and the squares of these must not overflow."""
+        if isinstance(value, int | float) and abs(value) > LARGEST:
+            raise ValueError(f"it must be under {LARGEST:g}")
+        return value
 
     def part(self, base: type[Base]) -> Base:
         """The settings of one base class alone, so that the others cause no recompilation."""

@@ -9,6 +9,7 @@ from mrblat.models.kinematics import MarkovKinematics
 from mrblat.models.likelihood import Amplitude, RadarEcho
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.float64 import require_float64
 
 
@@ -28,6 +29,7 @@ def radar_model(
 
 def track_and_strength(echoes: Echoes, prior: Prior | None) -> tuple[Array, Array]:
     """p(Λ_a) p(κ) p(φ_0) ∏_n p(φ_n | φ_{n−1}, Λ_a)."""
+    check_arguments(track_and_strength, locals())
     require_float64()
     prior = Prior() if prior is None else prior
     precision = numpyro.sample("precision", dist.Gamma(prior.zeta / 2, prior.chi / 2).to_event(1))

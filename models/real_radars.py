@@ -18,6 +18,7 @@ from mrblat.models.model import observe, radar_model, track_and_strength
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.signals.installation import Installation
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, existing_file, naming
 
@@ -95,6 +96,7 @@ def build_model(**keys: float | None) -> Callable[..., Any]:
 
 def load_model(path: PathLike) -> Callable[..., Any]:
     """`build_model` of the keys at the top of a TOML file."""
+    check_arguments(load_model, locals())
     path = existing_file(path, "a TOML file with the model's keys")
     with naming(path):
         if not (keys := read_toml(path)):

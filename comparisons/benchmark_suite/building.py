@@ -17,6 +17,7 @@ from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.samplers.agreement import disagreement, moment_errors
 from mrblat.inference.samplers.mode_shares import Walls, walls_of
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError, code_of
 from mrblat.models.support.files import PathLike
 
@@ -31,7 +32,7 @@ _OF_SAMPLING = {"sampler-failed", "competing-modes", "diverged"}
 
 
 def build_references(
-    posteriors: Sequence[Posterior | PathLike] | None,
+    posteriors: Sequence[Posterior | PathLike] | Posterior | PathLike | None,
     out: PathLike,
     *,
     seed: int = 0,
@@ -42,6 +43,7 @@ def build_references(
 
     None is all the shipped ones. `settings` holds changes under `smc` and `nuts`. A reference that fails is an error.
     """
+    check_arguments(build_references, locals())
     chosen, directory, built, failures = as_posteriors(posteriors), Path(out), [], []
     Destination("references", directory, [reference_path(directory, own.name).name for own in chosen])
     if unused := set(settings or {}) - set(_SETTINGS):

@@ -29,6 +29,7 @@ from mrblat.models.real_radars import ModelKeys, build_model
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import reduce_recording
 from mrblat.models.simulation.scenario_files import PriorKeys, prior_from
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, existing_file, naming
 from mrblat.models.support.float64 import in_float64
@@ -82,6 +83,7 @@ class Posterior:
 
     def score(self, result: Result) -> dict[str, Any]:
         """The scores of `result` against the reference, and as `faults` the words for what they show."""
+        check_arguments(Posterior.score, locals())
         return self.score_on(self.checked_problem(), result)
 
     def problem(self, seed: int = 0) -> Problem:
@@ -139,6 +141,7 @@ def reference_path(directory: Path, name: str) -> Path:
 
 def load_posterior(source: PathLike) -> Posterior:
     """A shipped posterior by its name, or that of a TOML file, with any NAME.reference.npz that lies beside it."""
+    check_arguments(load_posterior, locals())
     names = posterior_names()
     if source in names:
         path = SHIPPED / f"{source}.toml"

@@ -24,7 +24,7 @@ from mrblat.inference.cluster import check_cluster, usable_cores
 from mrblat.inference.fingerprint import data_digest
 from mrblat.inference.methods import portable, resolve_methods
 from mrblat.inference.running import ASSUMED_PAPER_MODEL, Method, check_draws, run_estimator
-from mrblat.models.support.arguments import check_seed
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.code_digest import code_digest
 from mrblat.models.support.display import as_html
 from mrblat.models.support.errors import InputError
@@ -98,7 +98,7 @@ class _Scoring:
 
 def suite(
     methods: Sequence[str] = defaults.SUITE_METHODS,
-    posteriors: Sequence[Posterior | PathLike] | None = None,
+    posteriors: Sequence[Posterior | PathLike] | Posterior | PathLike | None = None,
     out: PathLike = "suite",
     *,
     seed: int = 0,
@@ -112,7 +112,7 @@ def suite(
     `posteriors` are names, TOML files or `Posterior`s, and None is all the shipped ones. One with no reference gets one
     in `out`. The same call resumes. `workers` is as in `study`. A method that fails gets a row that says so.
     """
-    check_seed(seed)
+    check_arguments(suite, locals())
     check_cluster(workers, scheduler)
     portables = [(name, portable(name, own)) for name, own in resolve_methods(methods, settings).items()]
     chosen = as_posteriors(posteriors)

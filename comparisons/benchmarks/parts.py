@@ -14,6 +14,7 @@ from mrblat.comparisons.benchmarks.timing import Finding, nothing_cached, peak_m
 from mrblat.comparisons.benchmarks.waits import USUAL_WAITS, WAITS, measure_waits
 from mrblat.comparisons.reports.tables import Table, number
 from mrblat.inference.cluster import usable_cores
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.float64 import in_float64
@@ -62,6 +63,7 @@ def bench(
 
     With the folder of another checkout as the `baseline`, the parts are waits that are timed in both.
     """
+    check_arguments(bench, locals())
     known = tuple(PARTS if baseline is None else WAITS)
     parts = USUAL_WAITS if baseline is not None and tuple(parts) == tuple(PARTS) else parts
     if unknown := [part for part in parts if part not in known]:

@@ -12,6 +12,7 @@ from mrblat.comparisons.scoring.metrics import LEVEL
 from mrblat.inference.result import Result
 from mrblat.models.kinematics import COMPONENTS
 from mrblat.models.signals.recording import Recording
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 
 Results = Result | Mapping[str, Result]
@@ -19,6 +20,7 @@ Results = Result | Mapping[str, Result]
 
 def plot_track(results: Results, recording: Recording | None = None, *, ax: Axes | None = None) -> Axes:
     """Mean tracks with 95% ellipses, in the recording's frame. `recording` adds its radars and any truth."""
+    check_arguments(plot_track, locals())
     series, ax = _series(results), _axes(ax)
     for label, result, colour in series:
         ax.plot(*result.mean[:, :2].T, color=colour, linewidth=1, label=label)
@@ -38,6 +40,7 @@ def plot_track(results: Results, recording: Recording | None = None, *, ax: Axes
 
 def plot_error(results: Results, recording: Recording, component: str = "x", *, ax: Axes | None = None) -> Axes:
     """Mean minus truth (line), and each method's own 95% band about zero, in the recording's frame and clock."""
+    check_arguments(plot_error, locals())
     series, (index, unit) = _series(results), _component(component)
     if recording.truth is None or np.isnan(recording.truth[:, index]).all():
         raise InputError(f"The recording has no `truth` for {component}, so there is no error to plot. Use plot_sd.")
@@ -53,6 +56,7 @@ def plot_error(results: Results, recording: Recording, component: str = "x", *, 
 
 def plot_sd(results: Results, component: str = "x", *, ax: Axes | None = None) -> Axes:
     """Each method's posterior sd of `x`, `y`, `vx` or `vy`, in the recording's frame and clock."""
+    check_arguments(plot_sd, locals())
     series, (index, unit), ax = _series(results), _component(component), _axes(ax)
     for label, result, colour in series:
         ax.plot(result.time, result.sd[:, index], color=colour, linewidth=1.2, label=label)

@@ -33,7 +33,7 @@ from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
-from mrblat.models.support.arguments import check_seed
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, naming
 from mrblat.models.support.float64 import in_float64
@@ -208,7 +208,7 @@ def calibrate(
     resumed and spread over workers as in `study`. A `model` gives both the data and the fits, so it must draw
     `echo` when `observed` is False, and may have no other observed site and no factor.
     """
-    check_seed(seed)
+    check_arguments(calibrate, locals())
     check_amplitude(amplitude)
     check_cluster(workers, scheduler)
     saved.check_runs(runs)

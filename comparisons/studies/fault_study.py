@@ -29,7 +29,7 @@ from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.faults import Faults
 from mrblat.models.simulation.scenario import PAPER_RADARS, Radar, Scenario
 from mrblat.models.simulation.tracks import Arc, Track
-from mrblat.models.support.arguments import check_seed
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.files import PathLike
 
 POOR_COVERAGE = 0.85
@@ -123,7 +123,7 @@ def fault_study(
 
     Runs are saved in `out`, resumed and spread over workers as in `study`.
     """
-    check_seed(seed)
+    check_arguments(fault_study, locals())
     check_cluster(workers, scheduler)
     saved.check_runs(runs)
     saved.check_runs(modelled_runs or 1)

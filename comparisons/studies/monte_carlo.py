@@ -29,7 +29,7 @@ from mrblat.models.prior import Prior
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.scenario_files import load_scenario
-from mrblat.models.support.arguments import check_seed
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 
@@ -52,6 +52,7 @@ class Study:
 
     def runs(self, case: int = 0) -> dict[str, np.ndarray]:
         """What each run saved, with the axes (run, variant, ...)."""
+        check_arguments(Study.runs, locals())
         return saved.read_runs(self.directory, case, self.plan["runs"])
 
 
@@ -112,7 +113,7 @@ def study(
     workers needs an `if __name__ == "__main__":` guard. The result depends on neither them nor `batch`.
     The data come from the scenario, and `model` is what the methods fit to them, in the scenario's frame.
     """
-    check_seed(seed)
+    check_arguments(study, locals())
     check_amplitude(amplitude)
     check_model(model)
     check_cluster(workers, scheduler)
@@ -170,6 +171,7 @@ def claim_study(directory: Path) -> Destination:
 
 def load_study(directory: PathLike) -> Study:
     """Summarise a finished study again, from its saved runs."""
+    check_arguments(load_study, locals())
     directory = Path(directory)
     plan, rows, curves = saved.read_plan(directory / _PLAN), [], []
     for index, case in enumerate(plan["cases"]):

@@ -29,6 +29,7 @@ from mrblat.inference.running import Method
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.scenario_files import BUILT_IN, load_scenario
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.files import PathLike, write_text
 
 METHODS = ("mrblat", "kalman", "structured")
@@ -70,6 +71,7 @@ def reproduce(
     progress: bool = False,
 ) -> Reproduction:
     """Run a `study` of each track in a folder under `out`, and write the figures and the table beside them."""
+    check_arguments(reproduce, locals())
     directory, studies = Path(out), {}
     reports = Destination("reproduce", out, ["rmse.png", "table.csv", "table.md", *(f"{own}.png" for own in BUILT_IN)])
     for name in BUILT_IN:

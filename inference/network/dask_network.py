@@ -13,6 +13,7 @@ from mrblat.inference.result import Result
 from mrblat.inference.running import Method, check_draws, run_estimator, warn_if_doubtful
 from mrblat.models.prior import Prior
 from mrblat.models.signals.recording import Recording
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 
 _SECONDS_FOR_WORKERS = 30
@@ -34,6 +35,7 @@ def run_network(
     `settings` are those of the method `network`. The diagnostics hold the bytes sent, what each node received, and
     how far the nodes' tracks differ.
     """
+    check_arguments(run_network, locals())
     chosen = NetworkSettings().changed(settings or {}, "network")
     check_draws(chosen, len(recording.time))
     problem = Problem.from_recording(recording, seed=seed, start=start, prior=prior, progress=progress)

@@ -173,6 +173,7 @@ class RadarNode:
 
     def save(self, path: PathLike) -> None:
         """Write the whole state atomically, as an .npz file."""
+        check_arguments(RadarNode.save, locals())
         parts = (self._identity, self._settled, self._inbox, vars(self._clock), self._opening)
         node_files.save(path, node_files.Snapshot(*parts))
 
@@ -180,6 +181,7 @@ class RadarNode:
     @in_float64
     def load(cls, path: PathLike) -> "RadarNode":
         """A node that goes on exactly as the saved one would have."""
+        check_arguments(RadarNode.load, locals())
         saved, node = node_files.load(path), cls.__new__(cls)
         node._set_up(saved.identity)
         node._settled, node._inbox, node._clock = jax.device_put(saved.state), saved.inbox, _Clock(**saved.clock)

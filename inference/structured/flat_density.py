@@ -14,6 +14,7 @@ from mrblat.inference.structured.hamiltonian import values_at
 from mrblat.inference.structured.method import approximate
 from mrblat.inference.structured.white_target import WhiteTarget
 from mrblat.models.signals.recording import Recording
+from mrblat.models.support.arguments import numbers
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.float64 import in_float64, require_float64
 
@@ -83,7 +84,7 @@ class FlatDensity:
     @in_float64
     def constrain(self, vectors: ArrayLike) -> dict[str, np.ndarray]:
         """The model's latent sites. Leading axes, such as (chain, draw), are kept."""
-        vectors = np.asarray(vectors, float)
+        vectors = numbers("vectors", vectors).astype(float)
         self._check(vectors.shape, max(vectors.ndim, 1))
         values = values_at(self._target, (vectors - self._zero).reshape(-1, len(self._zero)))
         values["state"] = values["state"] + self._shift

@@ -27,6 +27,7 @@ from mrblat.inference.svi.training import Coordinates
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import warn_of
 from mrblat.models.support import progress
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.float64 import in_float64, require_float64
 from mrblat.models.support.programs.program import program
@@ -44,6 +45,7 @@ class MeanFieldGuide:
     def __init__(
         self, recording: Recording | Problem, *, settings: Mapping[str, Any] | None = None, **options: Any
     ) -> None:
+        check_arguments(MeanFieldGuide.__init__, locals())
         self._settings = MrblatSettings().changed(settings or {}, "MeanFieldGuide")
         if self._settings.calibrated or self._settings.lag is not None:
             raise InputError("The guide is the mean field over all pulses, so leave `calibrated` and `lag` out.")
@@ -59,6 +61,8 @@ class MeanFieldGuide:
     @in_float64
     def moments(self, params: Mapping[str, Array]) -> tuple[np.ndarray, np.ndarray]:
         """The mean (pulse, 4) and covariance (pulse, 4, 4) of the track, for parameters from either optimiser."""
+        if not isinstance(params, Mapping) or any(f"mean_field_{name}" not in params for name in self._first):
+            raise InputError("Give this guide's parameters: the `params` of a run, or `get_params` of a state.")
         coordinates = {name: params[f"mean_field_{name}"] for name in self._first}
         factors = jax.device_get(program(MeanFieldFamily.factors)(self._family, coordinates))
         return factors.mean + self._shift, factors.covariance
@@ -77,8 +81,9 @@ class MessagePassing:
     """
 
     def __init__(self, guide: MeanFieldGuide, num_particles: int = 50) -> None:
-        if not isinstance(guide, MeanFieldGuide) or num_particles < 1:
-            raise InputError("MessagePassing takes a MeanFieldGuide, and at least one particle.")
+        check_arguments(MessagePassing.__init__, locals())
+        if num_particles < 1:
+            raise InputError("MessagePassing takes at least one particle.")
         self.guide, self.num_particles = guide, num_particles
         if not (spec := guide._family.density.spec).is_papers:
             text = (
@@ -89,6 +94,10 @@ class MessagePassing:
     @in_float64
     def init(self, rng_key: Array) -> MessagePassingState:
         """Before any sweep: Λ_a at `initial_precision`, and the best q(φ_n) for that."""
+        try:
+            jax.random.key_data(rng_key)
+        except TypeError:
+            raise InputError(f"`rng_key` is {rng_key!r:.60}. Give a JAX key, such as jax.random.key(0).") from None
         return MessagePassingState(
             _before_sweeps(self.guide._family, self.guide._settings.part(TrackerSettings)), rng_key
         )
@@ -120,6 +129,9 @@ class MessagePassing:
         init_state: MessagePassingState | None = None,
     ) -> SVIRunResult:
         """`params`, `state`, and in `losses` minus the ELBO after each of `num_steps` sweeps."""
+        check_arguments(MessagePassing.run, locals())
+        if num_steps < 0:
+            raise InputError(f"`num_steps` is {num_steps}. Give 0 or more.")
         state, losses = self.init(rng_key) if init_state is None else init_state, np.empty(num_steps)
         with progress.progress_bar("message passing", num_steps, "sweep", progress_bar) as bar:
             for sweep in range(num_steps):

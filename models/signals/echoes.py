@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
 from mrblat.models.signals.geometry import range_and_sine
+from mrblat.models.support.arguments import checked_choice
 
 SPLINE_TAPS = 6
 _KNOTS_BEFORE_ZERO = 2  # knot g lies at range (g − 2)·spacing, so that range 0 has all its taps
@@ -88,6 +89,7 @@ class Echoes(NamedTuple):
 
     def select_radar(self, radar: int) -> "Echoes":
         """The echoes of one radar only."""
+        radar = checked_choice("radars", [radar], len(self.sensors.position))[0]
         kept = slice(radar, radar + 1)
         return Echoes(self.time, jax.tree.map(lambda field: field[kept], self.sensors), *(f[:, kept] for f in self[2:]))
 

@@ -136,7 +136,7 @@ def _stated_unit(name: str, value: Any) -> Fraction:
 
 
 def _in_seconds(counts: np.ndarray, unit: Fraction, missing: Any = False, are_dates: bool = False) -> Times:
-    known = np.isfinite(counts) & ~(missing | (counts == _NOT_A_TIME))
+    known = np.isfinite(counts) & ~np.logical_or(missing, counts.dtype.kind == "i" and counts == _NOT_A_TIME)
     first = counts[known][0].item() if known.any() else 0
     are_dates |= unit != 1 and _CALENDAR_SECONDS < abs(first * unit) < _MOST_SECONDS
     if are_dates:  # whole numbers are subtracted as such, and those without a sign must not wrap round

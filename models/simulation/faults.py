@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from mrblat.models.signals.installation import Installation
+from mrblat.models.support.arguments import check_arguments, finite_reals
 from mrblat.models.support.errors import InputError
 
 _BODY_SCATTERERS, _MULTIPATH_SCATTERERS = 12, 12
@@ -46,10 +47,9 @@ class Faults:
 
     def __post_init__(self) -> None:
         for name in (own.name for own in fields(self)):
-            try:
-                value = np.asarray(getattr(self, name), float)
-            except (TypeError, ValueError):
-                value = np.array(np.nan)
+            given = getattr(self, name)
+            value = None if isinstance(given, str) else finite_reals(given)
+            value = np.array(np.nan) if value is None else value
             is_valid: Any
             if name == "reflectors":
                 is_valid = value.size == 0 or (
@@ -64,7 +64,7 @@ class Faults:
                     "one finite value, and no negative size",
                 )
             if not (is_valid and np.isfinite(value).all()):
-                raise InputError(f"The fault `{name}` is {getattr(self, name)!r:.60}. Give {wanted}.")
+                raise InputError(f"The fault `{name}` is {given!r:.60}. Give {wanted}.")
             if value.ndim:
                 object.__setattr__(
                     self, name, tuple(map(tuple, value.tolist())) if value.ndim == 2 else tuple(value.tolist())
@@ -80,6 +80,10 @@ class Faults:
 
     def draw(self, seed: int, radars: int, channels: int) -> Installation:
         """The errors of the simulation with this seed, as NumPy arrays."""
+        check_arguments(Faults.draw, locals())
+        if min(radars, channels) < 1:
+            raise InputError(f"There are {radars} radars and {channels} channels. Give at least one of each.")
+        self.check_radar_count(radars)
         normal = np.random.default_rng([seed, 5]).standard_normal
         errors: tuple[Any, ...] = (
             np.add(self.boresight_deg, self.boresight_sd_deg * normal(radars)),

@@ -25,6 +25,7 @@ from mrblat.models.prior import Prior
 from mrblat.models.simulation.faults import Faults
 from mrblat.models.simulation.scenario import Radar, Scenario, Waveform, pulse_times
 from mrblat.models.simulation.tracks import Arc, Leg, Stop, Straight, Track
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, existing_file, naming
 
@@ -136,6 +137,7 @@ _LOG_KEYS = {"log", "pulses_at_log_times", *LogKeys._fields}
 
 def load_scenario(name: PathLike) -> Scenario:
     """The built-in scenario `track-a` or `track-b`, or the one in a TOML file."""
+    check_arguments(load_scenario, locals())
     return load_scenario_and_track(name)[0]
 
 
@@ -163,6 +165,7 @@ def load_scenario_and_track(name: PathLike) -> tuple[Scenario, Track | FlightLog
 
 def load_prior(path: PathLike) -> Prior:
     """The `[prior]` table of a TOML file, which may be a whole scenario."""
+    check_arguments(load_prior, locals())
     path = existing_file(path, "a TOML file with a [prior] table")
     with naming(path):
         tables = {

@@ -9,7 +9,7 @@ from mrblat.models.signals.geometry import SPEED_OF_LIGHT
 from mrblat.models.signals.recording import Recording
 from mrblat.models.simulation.scenario import Scenario, Waveform
 from mrblat.models.simulation.scenario_files import load_scenario
-from mrblat.models.support.arguments import check_seed
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_iq_size
@@ -33,9 +33,9 @@ def simulate(
     spectrum is drawn directly, as in (2). With `time_domain`, every delayed chirp and noise sample of (1)
     is generated and transformed, which is slower and gives the same distribution.
     """
+    check_arguments(simulate, locals())
     if not isinstance(scenario, Scenario):
         scenario = load_scenario(scenario)
-    check_seed(seed)
     if not abs(snr_offset) <= 200:
         raise InputError(f"The SNR offset is {snr_offset}. Give it in dB, between -200 and 200.")
     waveform, random = scenario.waveform, np.random.default_rng(seed)

@@ -23,6 +23,7 @@ _WORDS = {
     Callable: "a function",
     types.NoneType: "None",
 }
+_WITH_THEIR_OWN_CHECKS = ("model", "results")
 _LISTS = (Sequence, Iterable, tuple, list)
 
 
@@ -67,7 +68,7 @@ def checked_point(what: str, value: Any) -> np.ndarray:
 def checked_choice(name: str, choice: Any, count: int) -> Any:
     """A slice, numbers or a mask that picks some of `count` pulses or radars. One number keeps its axis."""
     try:
-        picked = np.arange(count)[choice]
+        picked = np.arange(count)[list(choice) if isinstance(choice, tuple) else choice]
     except (IndexError, TypeError, ValueError, OverflowError):
         picked = np.empty(0)
     if picked.ndim > 1 or not picked.size:
@@ -85,7 +86,11 @@ def check_arguments(owner: Any, values: Mapping[str, Any]) -> None:
     code that knows their shape.
     """
     for name, kind in owner.__annotations__.items():
-        if name in values and not _fits(values[name], kind):
+        if name not in values or name in _WITH_THEIR_OWN_CHECKS:
+            continue
+        if name == "seed":
+            check_seed(values[name])
+        elif not _fits(values[name], kind):
             shown = " ".join(repr(values[name]).split())
             raise InputError(f"`{name}` is {shown:.60}{'…' * (len(shown) > 60)}. Give {_described(kind)}.")
 
@@ -102,6 +107,8 @@ def _fits(value: Any, kind: Any) -> bool:
         return False
     if base is float:
         return not isinstance(value, str | bytes) and (array := finite_reals(value)) is not None and array.ndim == 0
+    if base is str:
+        return isinstance(getattr(value, "scheduler_address", value), str)  # Dask takes a cluster for its address
     if base is bool:
         return value is None or (not isinstance(value, str) and np.isscalar(np.asarray(value, object)[()]))
     if base in _LISTS:

@@ -18,6 +18,7 @@ from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction.bands import unambiguous_range
 from mrblat.models.signals.sample_file import gather
 from mrblat.models.support import limits
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, existing_file, naming
 from mrblat.models.support.progress import progress_bar
@@ -60,6 +61,7 @@ def import_captures(
     Without it, the LogFile.txt beside the first capture is read. `board` names TI's board, such as "xwr1843".
     `remove_background` subtracts what stands still before the loops are added, so that they add up for what moves.
     """
+    check_arguments(import_captures, locals())
     return read_captures(captures, config, board, remove_background, progress).recording
 
 

@@ -13,6 +13,7 @@ from mrblat.models.formats.recordings import mat_recording, netcdf_recording, np
 from mrblat.models.formats.recordings.stored_fields import StoredField
 from mrblat.models.formats.signatures import sign
 from mrblat.models.signals.recording import FIELDS, REQUIRED_FIELDS, Recording
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, atomic_path, check_format_version, existing_file, naming, prepare_file
 
@@ -27,6 +28,7 @@ _BROKEN_FILE_ERRORS = (
 
 def save_recording(recording: Recording, path: PathLike) -> None:
     """Write `recording` atomically, in the format that the suffix names."""
+    check_arguments(save_recording, locals())
     path = prepare_file(path, SUFFIXES)
     arrays = {name: value for name in FIELDS if (value := getattr(recording, name)) is not None}
     with atomic_path(path) as scratch:
@@ -36,6 +38,7 @@ def save_recording(recording: Recording, path: PathLike) -> None:
 
 def load_recording(path: PathLike) -> Recording:
     """Read and check a recording. Nothing is unpickled, and an `iq` over 256 MB stays on disk."""
+    check_arguments(load_recording, locals())
     path = existing_file(path, "a recording file")
     suffix = path.suffix.lower()
     if suffix not in SUFFIXES:

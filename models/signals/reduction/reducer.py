@@ -14,6 +14,7 @@ from mrblat.models.signals.reduction.bands import band_of
 from mrblat.models.signals.reduction.profile_transform import ProfileTransform
 from mrblat.models.signals.sample_file import chunks, radar_samples
 from mrblat.models.signals.times import time_doubts
+from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError
 from mrblat.models.support.limits import MOST_APERTURE, MOST_ARRAY_BYTES, check_bytes
 from mrblat.models.support.threads import in_threads, own_cores
@@ -26,6 +27,7 @@ _ROWS_FOR_SPEED = 128  # of a matrix product
 
 def reduce_recording(recording: Recording) -> Echoes:
     """Reduce `recording` to the statistic that the model observes. The arrays are NumPy float64."""
+    check_arguments(reduce_recording, locals())
     echoes, doubts = reduce_with_doubts(recording)
     warn_of(doubts)
     return echoes

@@ -102,7 +102,7 @@ def test_a_smaller_array_has_missing_channels():
         (lambda: simulate(hovering((0, 500), 2)), "500 m from radar 0.*max_range"),
         (lambda: simulate("track-c"), "track-a, track-b or a TOML"),
         (lambda: simulate("track-a", seed=-1), "seed"),
-        (lambda: simulate("track-a", snr_offset=np.nan), "SNR offset"),
+        (lambda: simulate("track-a", snr_offset=np.nan), "`snr_offset` is nan"),
         (lambda: Waveform(bandwidth=-1), "bandwidth"),
         (lambda: Scenario([0, 1], np.zeros((3, 4))), "states"),
     ],
