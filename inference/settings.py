@@ -21,8 +21,8 @@ class Settings(pydantic.BaseModel):
     @classmethod
     def _is_of_a_usable_size(cls, value: Any) -> Any:
         """Beside each setting's own bounds: JAX's counters and the squares of these must not overflow."""
-        if isinstance(value, int | float) and abs(value) > LARGEST:
-            raise ValueError(f"it must be under {LARGEST:g}")
+        if isinstance(value, int | float) and value and not 1e-100 <= abs(value) <= LARGEST:
+            raise ValueError(f"its size must be over 1e-100 and under {LARGEST:g}")
         return value
 
     def part(self, base: type[Base]) -> Base:

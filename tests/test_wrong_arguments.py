@@ -52,7 +52,7 @@ def test_every_public_function_names_an_argument_of_no_usable_type(tmp_path, mon
         needed = [own.name for own in parameters if own.default is own.empty and own.kind is not own.VAR_KEYWORD]
         if needed:
             checked += 1
-            with pytest.raises(InputError, match="object|Give a Result"):
+            with pytest.raises(InputError, match=r"object|Give a Result"):
                 function(*(object() for _ in needed))
     assert checked > 25 and not list(tmp_path.iterdir())
 
