@@ -188,6 +188,11 @@ def _check_identifiable(echoes: Echoes) -> None:
             f"`iq` has data in {recorded} of its {len(echoes.time)} pulses (NaN and all-zero channels count "
             "as missing). A track needs at least 2."
         )
+    if (steps := np.diff(echoes.time)).max() > 1e7:  # four months, over which the kinematics lose every digit
+        raise InputError(
+            f"`time` jumps by {steps.max():.3g} s after pulse {steps.argmax()}, as when a clock is set. Correct the "
+            "times, or fit the two parts on their own."
+        )
     places = np.unique(echoes.sensors.position[echoes.present.any(0)], axis=0)
     if len(places) < 2 and echoes.slope_covariance[..., 1, 1].max() < 1e-9:
         raise InputError(

@@ -35,10 +35,10 @@ class Prior:
             if value is None and name in ("initial_mean", "initial_sd", "strength_median"):
                 continue
             array = finite_reals(value)
-            if array is None or (name != "initial_mean" and (array < 1e-15).any()):
+            if array is None or (name != "initial_mean" and (array < 1e-12).any()):
                 raise InputError(
                     f"The prior's `{name}` is {value!r:.60}. Give finite values, and positive scales, "
-                    "from 1e-15 to 1e15."
+                    "from 1e-12 to 1e15."
                 )
             if not name.startswith("strength"):
                 if array.shape not in ((), (4,)):

@@ -77,8 +77,11 @@ def test_every_public_function_names_an_argument_of_no_usable_type(tmp_path, mon
         (lambda own: comparisons.study("track-a", "mrblat", 1e2, "out"), "`runs` is 100.0"),
         (lambda own: comparisons.compare(own, settings={"nuts": 5}), "each is a dict"),
         (lambda own: Scenario([1, 0], np.ones((2, 4))), "must increase"),
+        (lambda own: fit(replace(own, time=own.time + 1.7e9 * (own.time > 18.45))), "jumps by 1.7e.09 s after pulse 4"),
+        (lambda own: fit(replace(own, noise_variance=1e-60)), "on the scale of `iq`"),
+        (lambda own: fit(own, "kalman", settings={"acceleration_sd": 1e-200}), "over 1e-100"),
     ],
-    ids=range(17),
+    ids=range(20),
 )
 def test_a_slip_is_named_with_what_to_give(recording, call, message):
     with pytest.raises(InputError, match=message):

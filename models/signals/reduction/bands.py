@@ -64,7 +64,13 @@ def band_of(recording: Recording, radar: int) -> Band:
     centre = float(spectrum @ frequency)
     wavenumber = 4 * np.pi * (frequency - centre) / SPEED_OF_LIGHT
 
-    strongest = _strongest_energy(recording.iq, radar, samples, noise_sd)
+    with np.errstate(over="ignore"):
+        strongest = _strongest_energy(recording.iq, radar, samples, noise_sd)
+    if strongest > 1e30:
+        raise InputError(
+            f"Radar {radar}'s `iq` is over 300 dB above its noise. Give `noise_variance` on the scale of `iq`, or "
+            "leave it out, and mark wild samples with NaN."
+        )
     tolerance = np.clip(_ERROR_IN_NOISE_SDS / np.sqrt(1 + strongest), _FINEST_ERROR, INTERPOLATION_ERROR)
     spacing = _knot_spacing(spectrum, wavenumber, tolerance)
     return Band(samples, whitened.conj() / noise_sd, spectrum, wavenumber, centre, max_range, spacing, excess)
