@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpyro
@@ -17,6 +18,8 @@ from numpyro.distributions.transforms import AffineTransform, Transform
 from numpyro.primitives import Messenger
 
 from mrblat.inference.density.joint import ModelSpec
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.float64 import unpickled
 
 Guide = Callable[..., Any]
 
@@ -81,8 +84,44 @@ def transformed_guide(guide: Guide, transform: Transform) -> Partial:
     return Partial(_run_transformed, as_pytree(guide), transform)
 
 
+@jax.tree_util.register_pytree_node_class
+class _SendableGuide(Partial):
+    """A result's guide. It may hold a user's closures, and its result must arrive even where those cannot."""
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return self.args, self.func
+
+    @classmethod
+    def tree_unflatten(cls, function: Any, arguments: Any) -> "_SendableGuide":
+        return cls(function, *arguments)
+
+    def __reduce__(self) -> Any:
+        try:
+            return _received_guide, (cloudpickle.dumps((self.func, *self.args)),)
+        except Exception as error:
+            return _lost_guide, (repr(error),)
+
+    def __deepcopy__(self, _: Any) -> "_SendableGuide":
+        return self  # as a function is its own copy
+
+
+def _received_guide(content: bytes) -> Guide:
+    try:
+        return _SendableGuide(*unpickled(content))
+    except Exception as error:
+        return _lost_guide(repr(error))
+
+
+def _lost_guide(cause: str) -> Guide:
+    return functools.partial(_refuse, cause)
+
+
+def _refuse(cause: str, *_: Any, **__: Any) -> None:
+    raise InputError(f"This result came without its guide, which pickle could not carry: {cause}. Use its `draws`.")
+
+
 def moved_guide(guide: Guide, shift: Any) -> Partial:
-    return transformed_guide(guide, AffineTransform(shift, 1.0))
+    return _SendableGuide(_run_transformed, as_pytree(guide), AffineTransform(shift, 1.0))
 
 
 def _run_with(guide: Guide, parameters: dict[str, Array], *arguments: Any, **options: Any) -> None:

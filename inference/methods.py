@@ -53,10 +53,10 @@ _METHODS = {
     "svi-fullrank": Method(fit_svi_fullrank, SviSettings()),
     "laplace": Method(fit_laplace, DrawSettings()),
     "smc": Method(fit_smc, SmcSettings(), is_near_exact=True),
-    "pathfinder": Method(fit_pathfinder, PathfinderSettings()),
-    "mclmc": Method(fit_mclmc, MclmcSettings(), is_near_exact=True),
+    "pathfinder": Method(fit_pathfinder, PathfinderSettings(), libraries=("blackjax",)),
+    "mclmc": Method(fit_mclmc, MclmcSettings(), is_near_exact=True, libraries=("blackjax",)),
     "dadvi": Method(fit_dadvi, DadviSettings()),
-    "svi-flow": Method(fit_flow, FlowSettings()),
+    "svi-flow": Method(fit_flow, FlowSettings(), libraries=("flowjax", "equinox")),
 }
 _LATER = frozenset({"smc", "pathfinder", "mclmc", "dadvi", "svi-flow"})  # names that programs were free to register
 

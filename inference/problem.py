@@ -24,11 +24,11 @@ from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import reduce_with_doubts, warn_of
 from mrblat.models.support.arguments import check_arguments, check_seed, checked_point
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.float64 import in_float64
+from mrblat.models.support.float64 import Sendable, in_float64
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Sendable):
     """Positions here are relative to `origin`, since map coordinates would cost precision.
 
     `fit` moves the result back to the recording's frame.

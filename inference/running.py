@@ -1,10 +1,9 @@
 """Running one estimator on a problem: its time, the checks on its track, and the way back to the recording's frame."""
 
 import dataclasses
-import functools
+import platform
 import warnings
 from collections.abc import Callable
-from importlib.metadata import version
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -17,12 +16,17 @@ from mrblat.inference.fingerprint import prior_settings
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import Settings
+from mrblat.inference.views.arviz_versions import statistics_packages
+from mrblat.models.support.code_digest import packages_reached
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError, code_of
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_bytes
+from mrblat.models.support.packages import version_of
 from mrblat.models.support.programs.xla_hints import falls_back
+from mrblat.models.support.threads import one_blas_thread
 
 ASSUMED_PAPER_MODEL = "assumed-paper-model"
+_LIBRARIES = ("mrblat", "numpyro", "jax", "jaxlib", "numpy", "scipy")
 
 
 def check_draws(settings: Settings, pulses: int) -> None:
@@ -41,9 +45,12 @@ class Method(NamedTuple):
     """Whether its draws keep enough of the posterior to test the kinematics by."""
     counts_gradients: bool = True
     """False for a user's estimator, which can take gradients unseen."""
+    libraries: tuple[str, ...] = ()
+    """Those that it uses beyond what every method does."""
 
 
 @in_float64
+@one_blas_thread()  # or the last digits would depend on whether another thread is fitting
 def run_estimator(problem: Problem, name: str, method: Method, evidence: bool | Literal["elbo"] = False) -> Result:
     """Run one method, check its track, and label the result in the recording's frame."""
     spec = problem.density.spec
@@ -74,7 +81,7 @@ def run_estimator(problem: Problem, name: str, method: Method, evidence: bool | 
         warnings=(*doubts, *checked.of_model),
         diagnostics=result.diagnostics | checked.diagnostics,
         fingerprint={},
-        versions=dict(_versions()),
+        versions=result.versions | _versions(problem, method),
         seconds=cost.seconds,
         compile_seconds=cost.compile_seconds,
         gradients=cost.gradients if method.counts_gradients else _declared_gradients(result, cost.gradients),
@@ -97,6 +104,7 @@ def warn_if_doubtful(result: Result) -> None:
         warnings.warn(Doubt(code_of(doubt), f"{result.method}: {doubt}"), DoubtfulResultWarning, stacklevel=3)
 
 
-@functools.cache
-def _versions() -> tuple[tuple[str, str], ...]:
-    return tuple((name, version(name)) for name in ("mrblat", "numpyro", "jax", "numpy", "scipy", "arviz"))
+def _versions(problem: Problem, method: Method) -> dict[str, str]:
+    of_user = sorted(packages_reached((method.run, problem.given_model)))
+    names = (*_LIBRARIES, *statistics_packages(), *method.libraries, *of_user)
+    return {name: version_of(name) for name in names if version_of(name)} | {"python": platform.python_version()}

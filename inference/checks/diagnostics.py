@@ -1,6 +1,6 @@
 """The checks and plots that ArviZ makes, in the forms that work on both 0.23 and 1.x."""
 
-import warnings
+import threading
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +9,13 @@ import xarray as xr
 from mrblat.inference.views.arviz_versions import MOST_PARETO_K, arviz, is_legacy, native, pareto_smoothed
 from mrblat.inference.views.loo import psis_loo
 from mrblat.inference.views.screening import TAILS, screen
+from mrblat.models.support.errors import warnings_of_thread
 
 if TYPE_CHECKING:  # a fit draws nothing, and should not wait for Matplotlib
     from matplotlib.figure import Figure
 
 MOST_RHAT, LEAST_ESS, LEAST_BFMI, LEAST_CHAINS = 1.01, 400, 0.3, 4
+_PYPLOT = threading.Lock()  # its settings and its current figure belong to the process
 _WORST: dict[str, Any] = {"max_rhat": np.max, "min_bulk_ess": np.min, "min_tail_ess": np.min}
 
 
@@ -54,8 +56,8 @@ def sampler_view(view: str, tree: xr.DataTree) -> "Figure":
 
     az, data = arviz(), native(tree)
     size = (6.0, 3.4) if view == "energy" else (11.0, 5.5)
-    with warnings.catch_warnings(), pyplot.ioff(), pyplot.rc_context({"figure.constrained_layout.use": True}):
-        warnings.simplefilter("ignore")
+    layout: Any = {"figure.constrained_layout.use": True}
+    with _PYPLOT, warnings_of_thread("ignore"), pyplot.ioff(), pyplot.rc_context(layout):
         if is_legacy():
             options: dict[str, Any] = {"figsize": (11.0, 9.0) if view == "trace" else size}
             options |= {"ess": {"kind": "evolution", "textsize": 9}}.get(view, {})
@@ -64,7 +66,7 @@ def sampler_view(view: str, tree: xr.DataTree) -> "Figure":
             plot = getattr(az, "plot_ess_evolution" if view == "ess" else f"plot_{view}")
             options = {} if view == "energy" else {"col_wrap": 3}
             figure = plot(data, backend="matplotlib", figure_kwargs={"figsize": size}, **options).viz["figure"].item()
-    pyplot.close(figure)
+        pyplot.close(figure)
     return figure
 
 

@@ -26,9 +26,12 @@ from mrblat.models.likelihood import Amplitude
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
+from mrblat.models.support.threads import separate_numpyro_handlers
 
 Model = Callable[..., Any]
 PAPER_MODEL = "radar_model"
+
+separate_numpyro_handlers()
 
 
 class Global(NamedTuple):

@@ -39,7 +39,8 @@ def run_network(
     chosen = NetworkSettings().changed(settings or {}, "network")
     check_draws(chosen, len(recording.time))
     problem = Problem.from_recording(recording, seed=seed, start=start, prior=prior, progress=progress)
-    result = run_estimator(problem, "network", Method(functools.partial(_on_dask, recording, scheduler), chosen))
+    method = Method(functools.partial(_on_dask, recording, scheduler), chosen, libraries=("dask", "distributed"))
+    result = run_estimator(problem, "network", method)
     warn_if_doubtful(result)
     return result
 

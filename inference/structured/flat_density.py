@@ -16,7 +16,7 @@ from mrblat.inference.structured.white_target import WhiteTarget
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.arguments import numbers
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.float64 import in_float64, require_float64
+from mrblat.models.support.float64 import Sendable, in_float64, require_float64
 
 
 class RawTarget(NamedTuple):
@@ -56,7 +56,7 @@ def flat_target(problem: Problem, whitened: bool) -> tuple[FlatTarget, tuple[str
     return RawTarget(problem.density, centre), found.competing
 
 
-class FlatDensity:
+class FlatDensity(Sendable):
     """The exact log density of a posterior over one real vector, with a `start`, and the way back to named sites.
 
     It is made from a `Recording`, with `fit`'s `model`, `prior`, `amplitude`, `start` and `seed` as `options`, or from

@@ -20,7 +20,7 @@ from mrblat.inference.structured.method import approximate
 from mrblat.inference.structured.white_target import AnySurrogate
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.float64 import in_float64, require_float64
+from mrblat.models.support.float64 import Sendable, in_float64, require_float64
 
 
 @in_float64
@@ -43,7 +43,7 @@ def whitened_log_density(
     return log_joint(values) + log_jacobian
 
 
-class Whitening:
+class Whitening(Sendable):
     """A reparameteriser that makes the posterior nearly standard normal, for NumPyro's own `MCMC` and `SVI`.
 
     It is fitted to a `Recording`, with `fit`'s `model`, `prior`, `amplitude`, `start` and `seed` as `options`, and then

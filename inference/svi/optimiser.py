@@ -29,11 +29,11 @@ from mrblat.models.signals.reduction import warn_of
 from mrblat.models.support import progress
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import Doubt, InputError
-from mrblat.models.support.float64 import in_float64, require_float64
+from mrblat.models.support.float64 import Sendable, in_float64, require_float64
 from mrblat.models.support.programs.program import program
 
 
-class MeanFieldGuide:
+class MeanFieldGuide(Sendable):
     """The paper's family q(Λ_a) ∏ q(φ_n) as a NumPyro guide, whose parameters start where Algorithm 1 ends.
 
     Built from a `Recording`, with `fit`'s `model`, `prior`, `amplitude`, `start` and `seed` as `options`, it works in
@@ -73,7 +73,7 @@ class MessagePassingState(NamedTuple):
     rng_key: Array
 
 
-class MessagePassing:
+class MessagePassing(Sendable):
     """Lines 5 to 11 of Algorithm 1 over the whole recording, one sweep an update, with the methods of NumPyro's `SVI`.
 
     The radars' messages are those that `guide` was built with, and always assume the paper's model. The loss is

@@ -1,20 +1,22 @@
 """What differs between ArviZ 0.23 and 1.x, behind one set of names."""
 
 import functools
-import warnings
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mrblat.models.support.errors import warnings_of_thread
+from mrblat.models.support.packages import version_of
+
 MOST_PARETO_K = 0.7
 
 
+@functools.cache
 def arviz() -> ModuleType:
     """ArviZ, imported late because that takes a second, and without 0.23's daily notice about 1.0."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
+    with warnings_of_thread("ignore", FutureWarning):
         import arviz
 
     return arviz
@@ -22,6 +24,11 @@ def arviz() -> ModuleType:
 
 def is_legacy() -> bool:
     return arviz().__version__.startswith("0.")
+
+
+def statistics_packages() -> tuple[str, ...]:
+    """1.x keeps its statistics in a package with a version of its own. Imports nothing."""
+    return ("arviz",) if version_of("arviz").startswith("0.") else ("arviz", "arviz_stats")
 
 
 def native(tree: xr.DataTree) -> Any:

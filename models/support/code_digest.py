@@ -12,7 +12,6 @@ import importlib.util
 import random
 import sys
 import types
-import warnings
 from collections import ChainMap
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ import jax
 import numpy as np
 
 from mrblat.models.support.bytecode import read_code
+from mrblat.models.support.errors import warnings_of_thread
 from mrblat.models.support.packages import release_of
 
 _ATOMS = (type(None), bool, float, complex, str, type(...))
@@ -53,6 +53,11 @@ def survey(value: object) -> Survey:
     return Survey(digest, bool(packages - {"mrblat", "numpy", "python"}))
 
 
+def packages_reached(value: object) -> set[str]:
+    """The installed packages that the user's own code in `value` refers to, by the names that they are imported by."""
+    return _walked(value, release_of)[1] - {"", "python"}
+
+
 def digest_of_own_code(value: object) -> str | None:
     """With mrblat's code and constants as they are in memory, so that a patched function counts.
 
@@ -69,7 +74,7 @@ def _is_ours(module: object) -> bool:
 
 def _walked(value: object, releases: Callable[[str], str | None]) -> tuple[str, set[str]]:
     walk = _Walk(ChainMap(), set(), releases)
-    with warnings.catch_warnings(action="ignore"):  # of deprecated attributes, which nobody asked for
+    with warnings_of_thread("ignore"):  # of deprecated attributes, which nobody asked for
         return walk.digest(value), walk.packages
 
 

@@ -1,6 +1,10 @@
 """The one error and the one warning that the package raises on purpose, and the codes of its warnings."""
 
-from typing import Any
+import contextlib
+import threading
+import warnings
+from collections.abc import Iterator
+from typing import Any, Literal
 
 
 class InputError(ValueError):
@@ -32,3 +36,22 @@ class DoubtfulResultWarning(UserWarning):
     @property
     def code(self) -> str:
         return code_of(self.args[0] if self.args else None)
+
+
+@contextlib.contextmanager
+def warnings_of_thread(action: Literal["ignore", "error"], category: type[Warning] = Warning) -> Iterator[None]:
+    """`warnings.catch_warnings` would hide other threads' warnings too, and two blocks that overlap never end."""
+    threads = {threading.get_ident()}
+
+    class Matching(type):
+        def __subclasscheck__(cls, given: type) -> bool:
+            return threading.get_ident() in threads and issubclass(given, category)
+
+    own: Any = Matching("WarningOfThread", (Warning,), {})
+    warnings.simplefilter(action, own)
+    try:
+        yield
+    finally:
+        threads.clear()  # another thread may hold a copy of the filters
+        with contextlib.suppress(ValueError):
+            warnings.filters.remove((action, None, own, None, 0))  # type: ignore[attr-defined]

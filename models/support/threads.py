@@ -4,7 +4,9 @@ import contextlib
 import contextvars
 import functools
 import os
+import sys
 import threading
+from collections import UserList
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -79,3 +81,22 @@ def _libraries() -> Any:
     import scipy.linalg  # noqa: F401  # it loads a BLAS of its own
 
     return ThreadpoolController()
+
+
+class _HandlersOfThread(threading.local, UserList):
+    """A list whose entries each thread has to itself."""
+
+
+def separate_numpyro_handlers() -> None:
+    """NumPyro keeps one stack of handlers for the process, so models that run in two threads get each other's sites.
+
+    A lock would make fits wait for each other, and would not hold back the user's own NumPyro code.
+    """
+    shared = getattr(sys.modules["numpyro.primitives"], "_PYRO_STACK", None)
+    if type(shared) is not list:
+        return
+    separate = _HandlersOfThread()
+    separate.extend(shared)  # those that this thread is inside of
+    for name, module in list(sys.modules.items()):
+        if name.startswith("numpyro.") and vars(module).get("_PYRO_STACK") is shared:
+            vars(module)["_PYRO_STACK"] = separate

@@ -1,7 +1,6 @@
 """Recordings as MATLAB files, v5 to v7.3, where every array has two axes or more and none ends in a 1."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +12,7 @@ import scipy.io
 
 from mrblat.models.formats.recordings.stored_fields import StoredField, held
 from mrblat.models.support import limits
-from mrblat.models.support.errors import InputError
+from mrblat.models.support.errors import InputError, warnings_of_thread
 
 _NUMERIC = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 _TIME_AS_NUMBERS = "Store a datetime or a duration as seconds(time - time(1)), and text as char(time)."
@@ -51,8 +50,7 @@ def opened(path: Path, wanted: tuple[str, ...]) -> Iterator[Fields]:
 @contextmanager
 def _reading() -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # SciPy warns of a variable that it cannot read, and goes on
+        with warnings_of_thread("error"):  # SciPy warns of a variable that it cannot read, and goes on
             yield
     except (scipy.io.matlab.MatReadError, Warning, TypeError, IndexError, AttributeError, NotImplementedError) as error:
         raise ValueError(error) from error
