@@ -208,7 +208,7 @@ def _scores(
     problem: Problem,
 ) -> dict[str, dict[str, Any]]:
     moments, groups, spec = None if exact is None else Moments.of(exact), conditions.groups(), problem.density.spec
-    others = [site.name for site in spec.globals if site.name not in spec.shared_with_paper(len(conditions.facing))]
+    others = [site for site in spec.globals if site.name not in spec.shared_with_paper(len(conditions.facing))]
     cell, scores = float(problem.echoes.sensors.resolution.min()), {}
     for name, result in results.items():
         entry = scores[name] = score(result, truth, None if result is exact else moments, groups)

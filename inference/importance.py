@@ -1,6 +1,7 @@
 """The model's density at draws, and a guide's log importance weights, whose mean is its ELBO."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 
 from mrblat.inference.density.binding import bind
+from mrblat.inference.density.derived import derived_from
 from mrblat.inference.density.joint import JointDensity, Model
 from mrblat.inference.guides import Guide, as_new_pytree, as_pytree
 from mrblat.models.likelihood import Amplitude
@@ -153,6 +155,25 @@ def pooled_latents(density: JointDensity, draws: Mapping[str, np.ndarray]) -> di
 
 def missing_latent(density: JointDensity, draws: Mapping[str, np.ndarray]) -> str | None:
     """The first latent of the model that `draws` lacks, or holds with another shape."""
-    lead = draws["state"].shape[:2] if "state" in draws else ()
-    shapes = density.shapes
-    return next((name for name, shape in shapes.items() if np.shape(draws.get(name, ())) != (*lead, *shape)), None)
+    present = density.latents_in(draws)
+    return next((name for name in density.shapes if name not in present), None)
+
+
+def has_finite_latents(density: JointDensity, draws: Mapping[str, np.ndarray]) -> bool:
+    return all(np.isfinite(own).all() for own in density.latents_in(draws).values())
+
+
+def derived_draws(density: JointDensity, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The model's deterministic sites, in its own frame. Those that need a latent which `draws` lacks are left out."""
+    given = density.latents_in(draws)
+    if not (density.spec.derived_bytes and "state" in given):
+        return {}
+    lead = given["state"].shape[:2]
+    pooled = {name: np.asarray(own, float).reshape(math.prod(lead), *own.shape[2:]) for name, own in given.items()}
+    found = in_chunks(functools.partial(_derived_draws, jax.device_put(density)), pooled)
+    return {name: own.reshape(*lead, *own.shape[1:]) for name, own in found.items()}
+
+
+@program
+def _derived_draws(density: JointDensity, draws: dict[str, Array]) -> dict[str, Array]:
+    return jax.lax.map(functools.partial(derived_from, density), draws)

@@ -27,7 +27,7 @@ class Result:
     """(pulse, 4, 4)."""
     draws: dict[str, np.ndarray]
     """`state` (chain, draw, pulse, 4), `precision` (chain, draw, 4), and `strength` (chain, draw, radar)
-    where the method infers it. Any other latent site of the model is here under its own name."""
+    where the method infers it. The model's other latent and deterministic sites have their own names."""
     exact_moments: bool = True
     """False where `mean` and `covariance` are those of the draws, and so carry Monte Carlo error."""
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)

@@ -11,8 +11,11 @@ import numpy as np
 from mrblat.inference.checks.model_fit import check_result
 from mrblat.inference.checks.predictive import with_elbo, with_model_checks
 from mrblat.inference.cost import measured
-from mrblat.inference.density.joint import PAPER_MODEL
+from mrblat.inference.density.centres import latents_at, mean_of_draws, prior_centre
+from mrblat.inference.density.joint import PAPER_MODEL, JointDensity
+from mrblat.inference.density.slips import check_slips
 from mrblat.inference.fingerprint import prior_settings
+from mrblat.inference.importance import derived_draws, has_finite_latents
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import Settings
@@ -29,8 +32,12 @@ ASSUMED_PAPER_MODEL = "assumed-paper-model"
 _LIBRARIES = ("mrblat", "numpyro", "jax", "jaxlib", "numpy", "scipy")
 
 
+def _most_draws(settings: Settings) -> int:
+    return getattr(settings, "draws", 0) * getattr(settings, "chains", 1) * (1 + getattr(settings, "extensions", 0))
+
+
 def check_draws(settings: Settings, pulses: int) -> None:
-    draws = getattr(settings, "draws", 0) * getattr(settings, "chains", 1) * (1 + getattr(settings, "extensions", 0))
+    draws = _most_draws(settings)
     check_bytes(
         f"{draws:,} draws of {pulses:,} pulses", 32 * draws * pulses, MOST_ARRAY_BYTES, "Lower the setting `draws`."
     )
@@ -54,9 +61,12 @@ class Method(NamedTuple):
 def run_estimator(problem: Problem, name: str, method: Method, evidence: bool | Literal["elbo"] = False) -> Result:
     """Run one method, check its track, and label the result in the recording's frame."""
     spec = problem.density.spec
+    size = spec.derived_bytes * _most_draws(method.settings)
+    check_bytes(f"The deterministic sites of `{spec.name}`", size, MOST_ARRAY_BYTES, "Record less, or lower `draws`.")
     with measured() as cost:
         result = falls_back(method.run)(problem, method.settings)
     check_shape(problem, name, result)
+    _check_slips_at(problem.density, result)
     if evidence:
         result = with_elbo(problem, result) if evidence == "elbo" else with_model_checks(problem, result)
     checked = check_result(
@@ -67,7 +77,7 @@ def run_estimator(problem: Problem, name: str, method: Method, evidence: bool | 
         text = f"It assumed the paper's model, and not `{spec.name}`. Against that model it is one more approximation."
         doubts = (*doubts, Doubt(ASSUMED_PAPER_MODEL, text))
     return dataclasses.replace(
-        result.moved(problem.origin),
+        _with_derived_sites(problem.density, result).moved(problem.origin),
         method=name,
         model=spec.name if method.reads_model else PAPER_MODEL,
         time=np.asarray(problem.echoes.time),
@@ -86,6 +96,27 @@ def run_estimator(problem: Problem, name: str, method: Method, evidence: bool | 
         compile_seconds=cost.compile_seconds,
         gradients=cost.gradients if method.counts_gradients else _declared_gradients(result, cost.gradients),
     )
+
+
+def _check_slips_at(density: JointDensity, result: Result) -> None:
+    """For every method, since the model's ELBO and deterministic sites also rest on it. The prior fills any gap."""
+    if density.spec.is_built_in or not (np.isfinite(result.mean).all() and has_finite_latents(density, result.draws)):
+        return
+
+    def check(values: dict[str, Any]) -> None:
+        if len(values) < len(density.spec.latents):
+            values = latents_at(density, prior_centre(density, values)[0], values["state"])
+        check_slips(density, values)
+
+    try:
+        check(mean_of_draws(density, result.draws) | {"state": result.mean})
+    except InputError:  # the mean of valid values need not be valid, so a draw has the last word
+        check({"state": result.mean} | {name: own[0, 0] for name, own in density.latents_in(result.draws).items()})
+
+
+def _with_derived_sites(density: JointDensity, result: Result) -> Result:
+    derived = {name: own for name, own in derived_draws(density, result.draws).items() if name not in result.draws}
+    return dataclasses.replace(result, draws=result.draws | derived)
 
 
 def _declared_gradients(result: Result, counted: int) -> int | None:

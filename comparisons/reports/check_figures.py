@@ -93,18 +93,18 @@ def left_out_figure(found: Mapping[str, Any], first_time: float) -> Figure:
 
 def sampler_figure(view: str, result: Result, pulse: int) -> Figure | None:
     """One of ArviZ's views, of Λ_a, other latents and the position at `pulse`. None for chains that never moved."""
+    checked = result.diagnostics.get("by_site", result.draws)  # no deterministic site, and no constant one
     precision = result.draws.get("precision", np.empty(0))
     scalars = {
         f"log Λ {name}": np.log(precision[..., index])
         for index, name in enumerate(COMPONENTS)
-        if precision.shape[2:] == (4,)
+        if precision.shape[2:] == (4,) and "precision" in checked
     }
-    others = [
-        name for name, values in result.draws.items() if name not in ("precision", "strength", "state") and values.size
-    ]
+    others = [name for name in checked if name not in ("precision", "strength", "state") and result.draws[name].size]
     for name in others[:_MOST_OTHER_LATENTS]:
         values = result.draws[name].reshape(*result.draws[name].shape[:2], -1)
-        scalars[re.sub(r"\W", "_", name) + ("[0]" if values.shape[-1] > 1 else " ")] = values[..., 0]
+        entry = int(np.argmax(np.ptp(values, axis=(0, 1)) > 1e-12))  # the first that is no constant
+        scalars[re.sub(r"\W", "_", name) + (f"[{entry}]" if values.shape[-1] > 1 else " ")] = values[..., entry]
     scalars |= {
         f"{name} at pulse {pulse}": result.draws["state"][:, :, pulse, index] for index, name in enumerate("xy")
     }

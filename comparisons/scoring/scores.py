@@ -8,6 +8,7 @@ import numpy as np
 from mrblat.comparisons.scoring import metrics
 from mrblat.comparisons.scoring.moments import Moments, jackknife_error
 from mrblat.inference.checks.diagnostics import ess
+from mrblat.inference.density.joint import Global
 from mrblat.inference.result import Result
 from mrblat.models.kinematics import COMPONENTS
 
@@ -90,18 +91,24 @@ def _process_noise(result: Result) -> dict[str, dict[str, float]] | None:
     return summary
 
 
-def latent_scores(result: Result, sites: Iterable[str], reference: Result | None) -> dict[str, dict[str, float]]:
-    """Of each entry of those `sites` that `result` has, under labels such as `bias[0]`."""
+def latent_scores(result: Result, sites: Iterable[Global], reference: Result | None) -> dict[str, dict[str, float]]:
+    """Of each entry that varies, of those `sites` that `result` has, under labels such as `bias[0]`."""
     scores = {}
-    for site in (site for site in sites if site in result.draws):
-        values = result.draws[site]
+    for site in (site for site in sites if site.name in result.draws):
+        values = result.draws[site.name]
+        exact = None if reference is None else reference.draws[site.name]
+        exact = exact if exact is not None and exact.shape[2:] == values.shape[2:] else None
+        if site.circle is not None:
+            values = site.circle.unwrapped(values, values if exact is None else exact)
+            exact = None if exact is None else site.circle.unwrapped(exact, exact)
         low, high = np.quantile(values, [0.025, 0.975], axis=(0, 1))
         found = {"mean": values.mean((0, 1)), "sd": values.std((0, 1), ddof=1), "2.5%": low, "97.5%": high}
-        if reference is not None and (exact := reference.draws[site]).shape[2:] == values.shape[2:]:
+        if exact is not None:
             with np.errstate(all="ignore"):
                 found["sd_ratio"] = found["sd"] / exact.std((0, 1), ddof=1)
                 found["mean_error"] = (found["mean"] - exact.mean((0, 1))) / exact.std((0, 1), ddof=1)
-        for index in np.ndindex(values.shape[2:]):
-            label = f"{site}[{', '.join(map(str, index))}]" if index else site
-            scores[label] = {name: float(own[index]) for name, own in found.items()}
+        for place, index in enumerate(np.ndindex(values.shape[2:])):
+            label = f"{site.name}[{', '.join(map(str, index))}]" if index else site.name
+            if place not in site.constant:
+                scores[label] = {name: float(own[index]) for name, own in found.items()}
     return scores

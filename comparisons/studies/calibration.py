@@ -3,7 +3,6 @@ draws is uniform, for any function of the variables and the data.
 """
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -107,7 +106,9 @@ def _other_entries(spec: ModelSpec, radars: int) -> dict[str, tuple[str, int]]:
         f"{site.name}[{entry}]": (site.name, entry)
         for site in spec.globals
         if site.name not in spec.shared_with_paper(radars)
-        for entry in np.linspace(0, math.prod(site.shape) - 1, min(math.prod(site.shape), _MOST_ENTRIES)).astype(int)
+        for entry in site.varying[
+            np.linspace(0, len(site.varying) - 1, min(len(site.varying), _MOST_ENTRIES), dtype=int)
+        ]
     }
 
 

@@ -21,8 +21,9 @@ from jaxtyping import Array
 from scipy.stats import norm
 
 from mrblat.inference.checks.diagnostics import ess, failed_checks, sampler_diagnostics
+from mrblat.inference.density.centres import cut_opposite, mean_of_draws
 from mrblat.inference.density.joint import JointDensity
-from mrblat.inference.importance import in_chunks, missing_latent, pooled_latents
+from mrblat.inference.importance import has_finite_latents, in_chunks, missing_latent, pooled_latents
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.models.support.errors import Doubt
@@ -39,13 +40,13 @@ def checked_as_reference(problem: Problem, method: str, result: Result) -> Resul
     found: dict[str, Any]
     if (missing := missing_latent(density, result.draws)) is not None:
         found, failed = {}, [f"its draws need `{missing}`, with the axes (chain, draw) before the site's own"]
-    elif result.draws["state"].shape[1] < _LEAST_DRAWS or not all(np.isfinite(d).all() for d in result.draws.values()):
+    elif result.draws["state"].shape[1] < _LEAST_DRAWS or not has_finite_latents(density, result.draws):
         found, failed = {}, ["its draws are too few, or not finite"]
     else:
         # The moments that others are scored against must be those of the draws that were checked.
         moments = Result.from_draws(result.draws)
         result = dataclasses.replace(result, mean=moments.mean, covariance=moments.covariance, exact_moments=False)
-        found = sampler_diagnostics({name: result.draws[name] for name in density.spec.latents}, result.sample_stats)
+        found = sampler_diagnostics(density.spec.to_diagnose(result.draws), result.sample_stats)
         failed = list(failed_checks(found).values())
         if not failed:
             scores = np.abs(stein_scores(density, result.draws))
@@ -72,6 +73,7 @@ def _points_and_scores(density: JointDensity, draws: dict[str, Array]) -> tuple[
 def stein_scores(density: JointDensity, draws: Mapping[str, np.ndarray]) -> np.ndarray:
     """Each identity's miss, in its own Monte Carlo errors."""
     (chains, count, pulses, _), size = draws["state"].shape, density.spec.size
+    density = cut_opposite(density, mean_of_draws(density, draws))
     found = in_chunks(functools.partial(_points_and_scores, density), pooled_latents(density, draws))
     points, scores = (part.reshape(chains, count, -1) for part in found)
     tested = np.r_[

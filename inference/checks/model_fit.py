@@ -12,6 +12,7 @@ from mrblat.inference.checks.installation import installation_doubts
 from mrblat.inference.checks.jitter import excursion_doubts, jitter_doubts
 from mrblat.inference.checks.linearised import Seen, flat_view, moved_to_match
 from mrblat.inference.checks.track_check import track_doubts
+from mrblat.inference.density.centres import mean_of_draws
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.importance import missing_latent
 from mrblat.inference.problem import Problem
@@ -53,7 +54,7 @@ def check_result(problem: Problem, result: Result, density: JointDensity, is_nea
     if density.spec.is_papers:
         look = Look(None, Seen(*np.moveaxis(flat_view(result.mean, echoes.sensors), -1, 0)), True, True)
     elif not missing_latent(density, result.draws) and np.isfinite(result.mean).all():
-        centre = {name: np.mean(result.draws[name], (0, 1)) for name in density.spec.latents} | {"state": result.mean}
+        centre = mean_of_draws(density, result.draws) | {"state": result.mean}
         look = jax.device_get(look_of(density, centre))
         if look.seen is not None:  # the paper's tests for a target need the track that its model would see
             view = np.stack(look.seen[:2], -1)

@@ -18,6 +18,7 @@ from mrblat.inference.importance import (
     WEIGHT_DRAWS,
     at_draws,
     guide_mismatch,
+    has_finite_latents,
     last_states_and_log_q,
     log_weights,
     missing_latent,
@@ -41,7 +42,7 @@ def with_model_checks(problem: Problem, result: Result) -> Result:
     guide = None if mismatch else result.guide
     if guide is not None:
         result = _with_elbo_of(guide, problem, result)
-    if missing_latent(density, result.draws) or not all(np.isfinite(d).all() for d in result.draws.values()):
+    if missing_latent(density, result.draws) or not has_finite_latents(density, result.draws):
         return result
 
     log_joint, pointwise = at_draws(density, result.draws)

@@ -16,7 +16,10 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.infer.util import compute_log_probs
 from numpyro.primitives import Messenger
 
+from mrblat.inference.density.angles import Circle
+from mrblat.inference.density.derived import derived_sites
 from mrblat.inference.density.joint import PAPER_MODEL, Global, JointDensity, Model, ModelSpec
+from mrblat.inference.density.slips import check_readings
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
@@ -64,14 +67,14 @@ def bind(model: Model | None, echoes: Echoes, prior: Prior, amplitude: Amplitude
     with naming(f"The model `{density.spec.name}`"):
         if isinstance(model, RealRadarModel):
             density = dataclasses.replace(density, prepared=jax.device_put(model.prepare(echoes, amplitude)))
-        sites, event_dims, program = _inspect(density)
+        spec, program = _inspect(density)
     # The program shows all that the model read, from a changed global variable to a changed file.
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", f"{program} {code_digest(model)}").encode())
     for constant in program.consts:
         digest.update(np.asarray(constant).tobytes())
-    spec = dataclasses.replace(density.spec, digest=digest.hexdigest(), globals=sites, event_dims=event_dims)
+    spec = dataclasses.replace(spec, digest=digest.hexdigest())
     if spec.size > MOST_GLOBALS:
-        largest = max(sites, key=lambda site: math.prod(site.free_shape))
+        largest = max(spec.globals, key=lambda site: math.prod(site.free_shape))
         raise InputError(
             f"The model `{spec.name}` has {spec.size:,} latent values besides `state`, most of them in "
             f"`{largest.name}`. The methods hold their covariance as a dense matrix, and take up to {MOST_GLOBALS:,}. "
@@ -98,7 +101,9 @@ class _AnyValue(Messenger):
         if message["type"] != "sample":
             return
         self.last = name
-        if message["value"] is None:
+        if message["value"] is not None:
+            check_readings(message)
+        else:
             if message["fn"].support.is_discrete:
                 raise InputError(f"the site `{name}` is discrete, and every method follows gradients. Sum it out.")
             transform = biject_to(message["fn"].support)
@@ -108,13 +113,13 @@ class _AnyValue(Messenger):
             message["infer"] = {**message["infer"], "is_latent": True}
 
 
-def _inspect(density: JointDensity) -> tuple[tuple[Global, ...], tuple[int, ...], Any]:
-    """The globals, every latent's event axes, and the log density's program."""
+def _inspect(density: JointDensity) -> tuple[ModelSpec, Any]:
+    """All of the spec but its digest, and the program of the log density and the deterministic sites."""
     found: list[Global] = []
     event_dims: list[int] = []
     handler = _AnyValue()
 
-    def log_joint(density: JointDensity) -> Array:
+    def log_joint(density: JointDensity) -> tuple[Array, dict[str, Array]]:
         def model() -> None:
             with handler:
                 density.run()
@@ -126,11 +131,9 @@ def _inspect(density: JointDensity) -> tuple[tuple[Global, ...], tuple[int, ...]
             raise InputError("no site is observed, so there is no posterior. Give `echo` obs=echoes.profiles.")
         for name, site in trace.items():
             if name != "state" and site["type"] == "sample" and site["infer"].get("is_latent"):
-                support, shape = site["fn"].support, jnp.shape(site["value"])
-                is_positive = getattr(support, "base_constraint", support) is constraints.positive
-                found.append(Global(name, shape, tuple(biject_to(support).inverse_shape(shape)), is_positive))
+                found.append(_global(name, trace))
         event_dims.extend(trace[name]["fn"].event_dim for name in (*(site.name for site in found), "state"))
-        return jnp.asarray(sum(log_probs.values()))
+        return jnp.asarray(sum(log_probs.values())), derived_sites(trace)
 
     try:
         program = jax.make_jaxpr(log_joint)(density)
@@ -141,8 +144,25 @@ def _inspect(density: JointDensity) -> tuple[tuple[Global, ...], tuple[int, ...]
         is_tracing = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
         hint = " It is compiled, so use jax.numpy, and no Python `if`, on its arguments and latents." * is_tracing
         cause = str(error).partition("\n")[0]
+        hint += " It must be in range, and not NaN even under `.mask`." * ("distribution got invalid" in cause)
         raise InputError(f"it fails {place}, with {type(error).__name__}: {cause}{hint}") from error
-    return tuple(found), tuple(event_dims), program
+    size = sum(own.size * own.dtype.itemsize for own in program.out_avals[1:])
+    spec = dataclasses.replace(density.spec, globals=tuple(found), event_dims=tuple(event_dims), derived_bytes=size)
+    return spec, program
+
+
+def _global(name: str, trace: dict[str, Any]) -> Global:
+    support, shape = trace[name]["fn"].support, jnp.shape(trace[name]["value"])
+    transform = biject_to(support)
+    free_shape = tuple(transform.inverse_shape(shape))
+    constant: tuple[int, ...] = ()
+    if math.prod(free_shape) < math.prod(shape):  # or a bijection would need every entry
+        with jax.ensure_compile_time_eval():
+            values = transform(0.1 * np.random.default_rng(0).standard_normal((4, *free_shape)))
+        if not isinstance(values, jax.core.Tracer):
+            constant = tuple(np.flatnonzero(np.ptp(np.asarray(values), axis=0) < 1e-12).tolist())
+    is_positive = getattr(support, "base_constraint", support) is constraints.positive
+    return Global(name, shape, free_shape, is_positive, constant, Circle.of(name, trace))
 
 
 def _check_state(trace: dict[str, Any], pulses: int) -> None:

@@ -14,17 +14,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.distributions import biject_to
-from numpyro.distributions.transforms import AffineTransform
+from numpyro.distributions.transforms import AffineTransform, Transform
 from numpyro.infer.util import compute_log_probs
 from numpyro.primitives import Messenger
 
+from mrblat.inference.density.angles import Circle
 from mrblat.models.likelihood import Amplitude
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
+from mrblat.models.real_radars import RealRadarModel
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.support.threads import separate_numpyro_handlers
 
@@ -40,6 +43,14 @@ class Global(NamedTuple):
     free_shape: tuple[int, ...]
     """Of its unconstrained value."""
     is_positive: bool
+    constant: tuple[int, ...] = ()
+    """The flat places of the entries that its support fixes, such as the diagonal of a correlation matrix."""
+    circle: Circle | None = None
+
+    @property
+    def varying(self) -> np.ndarray:
+        """The flat places of its other entries."""
+        return np.delete(np.arange(math.prod(self.shape)), self.constant)
 
 
 @dataclass(frozen=True)
@@ -53,6 +64,8 @@ class ModelSpec:
     globals: tuple[Global, ...]
     event_dims: tuple[int, ...] = (1, 1, 2)
     """Of each of `latents`, which NumPyro's SVI wants a guide to match."""
+    derived_bytes: int = 0
+    """Of one draw of its deterministic sites."""
 
     @classmethod
     def of_paper(cls, radars: int, amplitude: Amplitude) -> "ModelSpec":
@@ -62,6 +75,10 @@ class ModelSpec:
     @property
     def is_papers(self) -> bool:
         return self.function is radar_model
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.is_papers or isinstance(self.function, RealRadarModel)
 
     @property
     def latents(self) -> tuple[str, ...]:
@@ -76,6 +93,26 @@ class ModelSpec:
         """Of each global in the vector."""
         ends = [0, *itertools.accumulate(math.prod(site.free_shape) for site in self.globals)]
         return {site.name: slice(*pair) for site, pair in zip(self.globals, itertools.pairwise(ends), strict=True)}
+
+    @property
+    def circles(self) -> dict[str, Circle]:
+        return {site.name: site.circle for site in self.globals if site.circle is not None}
+
+    def unwrapped(
+        self, draws: Mapping[str, np.ndarray], like: Mapping[str, np.ndarray] | None = None
+    ) -> dict[str, np.ndarray]:
+        """`draws` (chain, draw, ...), with no jump in an angle where its mass is, in them or else in `like`."""
+        like = draws if like is None else like
+        angles = [name for name in self.circles if name in draws and draws[name].shape[2:] == like[name].shape[2:]]
+        return {**draws, **{name: self.circles[name].unwrapped(draws[name], like[name]) for name in angles}}
+
+    def to_diagnose(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The latents' `draws` as R-hat and ESS need them. The model says what is constant: a stuck chain is too."""
+        own = self.unwrapped({name: draws[name] for name in draws if name in self.latents})
+        fixed = (site for site in self.globals if site.constant)
+        return own | {
+            site.name: own[site.name].reshape(*own["state"].shape[:2], -1)[..., site.varying] for site in fixed
+        }
 
     def shared_with_paper(self, radars: int) -> tuple[str, ...]:
         """Those of `precision` and `strength` that have the paper's shape and support."""
@@ -98,6 +135,20 @@ class _RelativeState(Messenger):
             message["value"] = message["value"] + self.shift
 
 
+class ProperImputation(Messenger):
+    """`obs_mask=` makes a latent with a flat density in the entries that were read, so the posterior has no integral.
+
+    Nothing uses those entries. With their own distribution they integrate to one, and change no other latent.
+    """
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "sample" and message["name"].endswith("_unobserved") and not message["is_observed"]:
+            own = message["fn"]
+            while isinstance(own, dist.MaskedDistribution | dist.ExpandedDistribution):
+                own = own.base_dist
+            message["fn"] = own.expand(message["fn"].batch_shape)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class JointDensity:
@@ -108,6 +159,8 @@ class JointDensity:
     spec: ModelSpec = field(metadata={"static": True})
     prepared: Any = None
     """What a built-in model worked out from `echoes` before compilation, if it needs to."""
+    turns: dict[str, Any] = field(default_factory=dict)
+    """How far each angle's circle is turned. It changes what the unconstrained vector means, and not the model."""
 
     @property
     def arguments(self) -> tuple[Echoes, Prior, Amplitude]:
@@ -123,12 +176,25 @@ class JointDensity:
     def shift(self) -> Float[Array, " 4"]:
         return jnp.pad(self.origin, (0, 2))
 
+    def latents_in(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Those that `draws` (chain, draw, ...) has, with the model's shape."""
+        lead = np.shape(draws.get("state", ()))[:2]
+        return {
+            name: draws[name] for name, own in self.shapes.items() if np.shape(draws.get(name, ())) == (*lead, *own)
+        }
+
+    def bijection(self, site: Mapping[str, Any]) -> Transform:
+        """From a global's unconstrained value to its support."""
+        circle = self.spec.circles.get(site["name"])
+        return biject_to(site["fn"].support) if circle is None else circle.bijection(self.turns.get(site["name"], 0.0))
+
     def run(self, **options: Any) -> Any:
         """The model in its own frame."""
         options |= {} if self.prepared is None else {"prepared": self.prepared}
-        return self.spec.function(
-            self.echoes.moved(self.origin), self.prior.moved(self.origin), self.spec.amplitude, **options
-        )
+        with ProperImputation():
+            return self.spec.function(
+                self.echoes.moved(self.origin), self.prior.moved(self.origin), self.spec.amplitude, **options
+            )
 
     def model(self, echoes: Echoes, prior: Prior | None = None, amplitude: Any = None, **options: Any) -> None:
         """The model as a NumPyro function in the methods' frame."""
@@ -151,7 +217,7 @@ class JointDensity:
         free = {} if vector is None else {name: part for name, part in self._split(vector).items() if name not in given}
 
         def constrained(site: dict[str, Any]) -> Array | None:
-            return biject_to(site["fn"].support)(free[site["name"]]) if site["name"] in free else None
+            return self.bijection(site)(free[site["name"]]) if site["name"] in free else None
 
         model = handlers.substitute(handlers.substitute(self.run, self._own(given)), substitute_fn=constrained)
         with handlers.block():
@@ -162,14 +228,14 @@ class JointDensity:
         trace, free = self.trace(vector, given), self._split(vector)
         values = {name: trace[name]["value"] for name in free if name not in given}
         jacobians = {
-            name: jnp.sum(biject_to(trace[name]["fn"].support).log_abs_det_jacobian(free[name], value))
+            name: jnp.sum(self.bijection(trace[name]).log_abs_det_jacobian(free[name], value))
             for name, value in values.items()
         }
         return values | dict(given), jacobians
 
     def unconstrain(self, values: Mapping[str, Array]) -> Float[Array, " global"]:
         trace = self.trace(None, values)
-        parts = [biject_to(trace[site.name]["fn"].support).inv(values[site.name]).ravel() for site in self.spec.globals]
+        parts = [self.bijection(trace[site.name]).inv(values[site.name]).ravel() for site in self.spec.globals]
         return jnp.concatenate([jnp.zeros(0), *parts])
 
     def log_density(self, vector: Array, state: Array) -> Float[Array, ""]:

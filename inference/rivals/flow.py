@@ -59,16 +59,16 @@ def _identity_flow(size: int, layers: int, width: int) -> tuple[list[Array], Cal
 
     bijection = equinox.tree_at(outputs, flow.bijection, replace_fn=jnp.zeros_like)
     trained, fixed = equinox.partition(bijection, equinox.is_inexact_array)
-    weights, layout = jax.tree.flatten(trained)
 
     def push(weights: list[Array], white: Array) -> tuple[Array, Array]:
         centre, log_scale, *of_layers = weights
-        layered = equinox.combine(jax.tree.unflatten(layout, of_layers), fixed)
+        # The structure is found here, since Equinox's does not survive a pickle.
+        layered = equinox.combine(jax.tree.unflatten(jax.tree.structure(trained), of_layers), fixed)
         vector, log_jacobian = layered.transform_and_log_det(centre + jnp.exp(log_scale) * white)
         return vector, log_jacobian + log_scale.sum()
 
     # The base is trained too, since the layers' random orders leave some variables in none of them.
-    return [jnp.zeros(size), jnp.zeros(size), *weights], push
+    return [jnp.zeros(size), jnp.zeros(size), *jax.tree.leaves(trained)], push
 
 
 def _guide_of(push: Partial, unit: float, target: FlatTarget, density: JointDensity, coordinates: dict) -> Partial:

@@ -48,7 +48,9 @@ def fit_mclmc(problem: Problem, settings: MclmcSettings) -> Result:
     vectors, tuning_steps, step_sizes = map(np.array, zip(*chains, strict=True))
     count_gradients(np.sum(1 + _GRADIENTS_A_STEP * (tuning_steps + settings.draws * settings.thinning)))
     result = result_at(target, vectors)
-    found = sampler_diagnostics(result.draws, {}) | {"step_sizes": step_sizes.tolist()}
+    found = sampler_diagnostics(problem.density.spec.to_diagnose(result.draws), {}) | {
+        "step_sizes": step_sizes.tolist()
+    }
     failed = ", ".join(failed_checks(found).values())
     doubt = Doubt("not-converged", f"The chains did not mix: {failed}. Raise `thinning` or `warmup`.")
     return labelled(result, found, (doubt, *competing) if failed else competing)

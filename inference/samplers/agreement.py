@@ -31,15 +31,19 @@ def moment_errors(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
         return mean, mean, mean, mean
     squares = (draws - mean) ** 2
     sd = np.sqrt(squares.mean((0, 1)))
-    return mean, sd, sd / np.sqrt(ess(draws, "mean")), squares.std((0, 1)) / np.sqrt(ess(squares, "mean")) / (2 * sd)
+    with np.errstate(invalid="ignore"):  # a constant has no error to speak of
+        sd_error = squares.std((0, 1)) / np.sqrt(ess(squares, "mean")) / (2 * sd)
+    return mean, sd, sd / np.sqrt(ess(draws, "mean")), sd_error
 
 
 def disagreement(one: Result, other: Result, spec: ModelSpec) -> Disagreement:
     """Positive sites are compared as logarithms, since their own moments may not exist."""
     positive, worst, count = {site.name for site in spec.globals if site.is_positive}, [], 0
+    both = [spec.unwrapped(own.draws, like=one.draws) for own in (one, other)]
+    constant = {site.name: list(site.constant) for site in spec.globals}
     for name in (name for name in spec.latents if one.draws[name].size):
         (mean, sd, mean_error, sd_error), (other_mean, other_sd, other_mean_error, other_sd_error) = (
-            moment_errors(np.log(own.draws[name]) if name in positive else own.draws[name]) for own in (one, other)
+            moment_errors(np.log(own[name]) if name in positive else own[name]) for own in both
         )
         with np.errstate(all="ignore"):
             tests = {
@@ -47,6 +51,8 @@ def disagreement(one: Result, other: Result, spec: ModelSpec) -> Disagreement:
                 "sd": np.abs(np.log(sd / other_sd)) / np.hypot(sd_error / sd, other_sd_error / other_sd),
             }
         for moment, z in tests.items():
+            z = np.array(z)
+            z.flat[constant.get(name, [])] = 0
             place = np.unravel_index(np.argmax(np.nan_to_num(z, nan=np.inf)), np.shape(z))
             label = f"{name}[{', '.join(map(str, place))}]" if place else name
             worst.append((float(np.nan_to_num(z[place], nan=1e9)), f"the {moment} of {label}"))

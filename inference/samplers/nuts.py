@@ -35,6 +35,8 @@ _RETRY_FACTOR = 5
 _HOPELESS_RHAT = 1.1
 _HIGHEST_ENERGY = 1e9  # above any start's, and small enough that the first trajectory's points still differ
 
+_View = Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]]
+
 
 class NutsSettings(Settings):
     chains: int = pydantic.Field(default=4, ge=1, le=64)
@@ -66,17 +68,24 @@ def fit_nuts(problem: Problem, settings: NutsSettings) -> Result:
     found, log_joint = approximate(problem, settings.rivals), Partial(JointDensity.log_joint, problem.density)
     if found.competing:  # no retry would make it a reference
         settings = settings.model_copy(update={"retries": 0})
-    result = sample(log_joint, found.surrogate, problem.key, settings, problem.progress)
+    result = sample(
+        log_joint, found.surrogate, problem.key, settings, problem.progress, problem.density.spec.to_diagnose
+    )
     return dataclasses.replace(
         result, diagnostics=result.diagnostics | found.search, warnings=(*result.warnings, *found.competing)
     )
 
 
 def sample(
-    log_joint: Partial, surrogate: AnySurrogate, key: jax.Array, settings: NutsSettings, progress: bool = False
+    log_joint: Partial,
+    surrogate: AnySurrogate,
+    key: jax.Array,
+    settings: NutsSettings,
+    progress: bool = False,
+    to_diagnose: _View = dict,
 ) -> Result:
     """Sample the density `log_joint` of the latent sites, and check the draws. The surrogate affects speed alone."""
-    attempt = functools.partial(_attempt, log_joint, surrogate, key, progress=progress)
+    attempt = functools.partial(_attempt, log_joint, surrogate, key, progress=progress, to_diagnose=to_diagnose)
     try:
         return attempt(settings, rotates=True)
     except _Unsuited as error:
@@ -91,7 +100,13 @@ def sample(
 
 
 def _attempt(
-    log_joint: Partial, surrogate: AnySurrogate, key: jax.Array, settings: NutsSettings, rotates: bool, progress: bool
+    log_joint: Partial,
+    surrogate: AnySurrogate,
+    key: jax.Array,
+    settings: NutsSettings,
+    rotates: bool,
+    progress: bool,
+    to_diagnose: _View,
 ) -> Result:
     options = _KernelOptions(settings.warmup, settings.max_tree_depth)
     size = WhiteTarget(log_joint, surrogate).size
@@ -121,7 +136,7 @@ def _attempt(
                     raise _Unsuited(reason)
             joined = [jax.tree.map(lambda *parts: np.concatenate(parts), *chain) for chain in blocks]
             draws, stats = jax.tree.map(lambda *chains: np.stack(chains), *joined)
-            found = sampler_diagnostics(draws, stats)
+            found = sampler_diagnostics(to_diagnose(draws), stats)
             failed = failed_checks(found)
             if not failed or set(failed) - _CURED_BY_MORE_DRAWS or found["max_rhat"] > _HOPELESS_RHAT:
                 break

@@ -20,12 +20,14 @@ from jaxtyping import Array, Float
 
 from mrblat.inference.conditionals.quantile_map import fit_quantile_map
 from mrblat.inference.cost import count_gradients
+from mrblat.inference.density.centres import latents_at
 from mrblat.inference.density.joint import JointDensity
+from mrblat.inference.density.slips import check_slips
 from mrblat.inference.gaussian.gauss_markov import GaussMarkov
 from mrblat.inference.importance import in_chunks
 from mrblat.inference.problem import Problem
 from mrblat.inference.structured.bordered import BorderedSurrogate, matched_normals
-from mrblat.inference.structured.bordered_start import BorderedStart
+from mrblat.inference.structured.bordered_start import BorderedStart, turned_start
 from mrblat.models.kinematics import accelerations, noise_gain
 from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.programs.program import program
@@ -34,6 +36,7 @@ from mrblat.models.support.progress import progress_bar
 _CHUNK = 16
 _LEAST_PAIRS, _PAIRS_FOR_OTHER_KINEMATICS = 32, 128
 _MOST_STEPS = 150
+_MOST_TURNS = 2
 _TOLERANCE = 0.02  # the largest change of a mean, in sds, or of a log sd that a whole step would make
 _STEPS_TO_WIDEN = 8  # until then, a growing change is no sign of oscillation
 _LEAST_STEP_WEIGHT = 0.02  # of the median: a heavy-tailed prior is not concave far out
@@ -137,6 +140,15 @@ def _model_at(surrogate: BorderedSurrogate, start: BorderedStart, vectors: np.nd
 
 
 def fit_bordered(problem: Problem, start: BorderedStart) -> BorderedFit:
+    fitted = _fit(problem, start)
+    for _ in range(_MOST_TURNS):
+        if (turned := turned_start(start, fitted.surrogate)) is None:
+            break
+        fitted = _fit(problem, turned)
+    return fitted
+
+
+def _fit(problem: Problem, start: BorderedStart) -> BorderedFit:
     surrogate: Any = start.surrogate
     (pulses, _), size, random = surrogate.shapes["state"], len(start.reach), problem.random
     pairs = max(_LEAST_PAIRS if surrogate.offset is None else _PAIRS_FOR_OTHER_KINEMATICS, -(-size // 4) * 8)
@@ -148,17 +160,21 @@ def fit_bordered(problem: Problem, start: BorderedStart) -> BorderedFit:
     sound: tuple[Any, Any] | None = None
     with progress_bar(problem.density.spec.name, _MOST_STEPS, "step", problem.progress) as bar:
         while change >= _TOLERANCE and steps < _MOST_STEPS:
-            draws, steps = _model_at(surrogate, start, surrogate.centre + design @ surrogate.root.T, white), steps + 1
+            vectors = surrogate.centre + design @ surrogate.root.T
+            draws, steps = _model_at(surrogate, start, vectors, white), steps + 1
             bar.update()
             if all(np.isfinite(part).all() for part in jax.tree.leaves(draws)):
                 before, change = change, np.inf if sound is None else _change(*sound, surrogate, draws) / rate
                 rate = max(0.7 * rate, 0.1) if change > before and steps > _STEPS_TO_WIDEN else rate
                 sound = (surrogate, draws)
             elif sound is None:
+                worst, density = np.argmin(np.isfinite(draws.log_density)), surrogate.density
+                check_slips(density, latents_at(density, vectors[worst], draws.state[worst]), has_failed=True)
                 raise InputError(
                     f"The model `{problem.density.spec.name}` has a density or a gradient that is not finite near the "
                     f"track that the paper's model finds, in {_not_finite(problem.density, draws)}. Look for a root, "
-                    "a norm or a logarithm at zero, and for a hard bound."
+                    "a norm or a logarithm at zero, for a hard bound, and for a NaN, whose gradient passes through "
+                    "`where` and `nansum`. Leave a missing reading out with `.mask`."
                 )
             else:
                 rate, change = rate / 2, np.inf

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpyro import handlers
-from numpyro.distributions import biject_to
 
 from mrblat.inference.checks.linearised import Seen, flat_view, moved_to_match
 from mrblat.inference.checks.model_fit import look_of
 from mrblat.inference.conditionals.quantile_map import identity_map
+from mrblat.inference.cost import count_gradients
+from mrblat.inference.density.centres import latents_at, prior_centre, with_angles_at_mode
 from mrblat.inference.density.joint import JointDensity
+from mrblat.inference.density.slips import check_slips
 from mrblat.inference.gaussian.gauss_markov import Sites, state_information
 from mrblat.inference.problem import Problem
 from mrblat.inference.structured.bordered import BorderedSurrogate, features
@@ -21,7 +22,7 @@ from mrblat.models.kinematics import MarkovKinematics
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.programs.program import program
 
-_PRIOR_DRAWS = 1001
+_STRAYED = 1.0  # of an unconstrained angle, which is then a quarter turn from its zero
 _FIRST_WIDTH = 0.03  # of a prior sd; the fit widens it as it learns how the track follows
 
 
@@ -60,7 +61,11 @@ def start_from(problem: Problem, first: SurrogateFit | RoughFit) -> BorderedStar
     else:
         known, sites = jax.device_get(centre_of(first.surrogate)), first.surrogate.sites
         vector, reach = map(np.array, prior_centre(density, {name: known[name] for name in (*shared, "state")}))
+        if not density.spec.is_built_in:
+            check_slips(density, latents_at(density, vector, known["state"]))
         known["state"], sites = _aligned(problem, vector, known["state"], sites)
+        density, vector, gradients = with_angles_at_mode(density, vector, known["state"])
+        count_gradients(gradients)
     terms = _coupling(density, vector, known["state"], problem.random)
 
     kinematics = []
@@ -88,6 +93,18 @@ def start_from(problem: Problem, first: SurrogateFit | RoughFit) -> BorderedStar
         None if is_markov and terms == ("state",) else np.zeros(terms_shape),
     )
     return BorderedStart(BorderedSurrogate(*surrogate), reach, terms, is_markov)
+
+
+def turned_start(start: BorderedStart, fitted: BorderedSurrogate) -> BorderedStart | None:
+    """A better start, if an angle has strayed towards its cut as the other latents moved."""
+    turns, places = fitted.density.turns, fitted.density.spec.places
+    centre = np.asarray(fitted.centre)
+    if not any((np.abs(centre[places[name]])[np.ravel(own) != 0] > _STRAYED).any() for name, own in turns.items()):
+        return None
+    density, vector, gradients = with_angles_at_mode(fitted.density, centre, centre_of(fitted)["state"])
+    count_gradients(gradients)
+    moved: Any = {"density": density, "centre": vector, "pivot": np.asarray(jax.jit(features)(density, vector))}
+    return start._replace(surrogate=start.surrogate._replace(**moved))
 
 
 def _aligned(problem: Problem, vector: np.ndarray, state: np.ndarray, sites: Sites) -> tuple[np.ndarray, Sites]:
@@ -118,40 +135,6 @@ def centre_of(surrogate: Any) -> dict[str, Array]:
 
 
 @program
-def prior_centre(density: JointDensity, known: dict[str, Array]) -> tuple[Array, Array]:
-    """The unconstrained median and robust sd of each global's prior, or its `known` value."""
-    centres, spreads = {}, {}
-
-    def median(site: dict[str, Any]) -> Array | None:
-        name = site["name"]
-        if name not in density.spec.latents:
-            return None
-        if name == "state":
-            return known["state"] + density.shift
-        transform = biject_to(site["fn"].support)
-        free = jnp.zeros(transform.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"])))
-        if name in known:
-            centres[name], spreads[name] = transform.inv(known[name]), free + 1
-            return known[name]
-        try:
-            draws = transform.inv(site["fn"].sample(jax.random.key(0), (_PRIOR_DRAWS, *site["kwargs"]["sample_shape"])))
-            low, middle, high = jnp.quantile(draws, jnp.array([0.16, 0.5, 0.84]), axis=0)
-            # The draws of a vague prior, such as Gamma(0.001, 0.001), underflow.
-            is_vague = ~((high > low) & jnp.isfinite(transform(low).sum() + transform(high).sum() + high - low))
-            centres[name], spreads[name] = jnp.where(is_vague, 0, middle), jnp.where(is_vague, 1, (high - low) / 2)
-        except NotImplementedError:  # an improper prior
-            centres[name], spreads[name] = free, free + 1
-        return transform(centres[name])
-
-    with handlers.block():
-        handlers.substitute(density.run, substitute_fn=median)()
-    return tuple(  # type: ignore[return-value]
-        jnp.concatenate([jnp.zeros(0), *(part[site.name].ravel() for site in density.spec.globals)])
-        for part in (centres, spreads)
-    )
-
-
-@program
 def _site_terms(density: JointDensity, vector: Array, states: Array) -> dict[str, Array]:
     def terms(state: Array) -> dict[str, Array]:
         return jax.tree.map(jnp.sum, density.log_probs(density.constrain(vector, {"state": state})[0]))
@@ -171,6 +154,7 @@ def _coupling(
     )
     for name, values in terms.items():
         if not np.isfinite(values).all():
+            check_slips(density, latents_at(density, vector, state), has_failed=True)
             raise InputError(
                 f"The model `{density.spec.name}`: the site `{name}` has the log density "
                 f"{values[~np.isfinite(values)][0]} near the track that the paper's model finds. Check its "

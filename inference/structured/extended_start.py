@@ -13,12 +13,13 @@ from jaxtyping import Array, Float
 from scipy.ndimage import gaussian_filter1d
 
 from mrblat.inference.conditionals.process_precision import first_log_precision, precision_mode
+from mrblat.inference.density.centres import prior_centre
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.gaussian.gauss_markov import Sites, condition
 from mrblat.inference.problem import Problem
 from mrblat.inference.search.extended_path import bearing_scale, rough_path
 from mrblat.inference.search.extended_ranges import Sightings, find_sightings
-from mrblat.inference.structured.bordered_start import RoughFit, prior_centre
+from mrblat.inference.structured.bordered_start import RoughFit
 from mrblat.models.extended_echo import body_sd
 from mrblat.models.extended_target import Layout
 from mrblat.models.prior import Prior

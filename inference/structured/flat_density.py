@@ -52,8 +52,9 @@ def flat_target(problem: Problem, whitened: bool) -> tuple[FlatTarget, tuple[str
     if whitened:
         return WhiteTarget.of(problem.density, found.surrogate), found.competing
     values = centre_of(found.surrogate)
-    centre = jnp.concatenate([problem.density.unconstrain(values), values["state"].ravel()])
-    return RawTarget(problem.density, centre), found.competing
+    density = getattr(found.surrogate, "density", problem.density)  # with its angles' circles turned
+    centre = jnp.concatenate([density.unconstrain(values), values["state"].ravel()])
+    return RawTarget(density, centre), found.competing
 
 
 class FlatDensity(Sendable):

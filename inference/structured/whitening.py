@@ -12,7 +12,7 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.infer.util import log_density
 
-from mrblat.inference.density.joint import Model
+from mrblat.inference.density.joint import Model, ProperImputation
 from mrblat.inference.guides import Guide, run_as_auxiliary, sample_at
 from mrblat.inference.problem import Problem, as_problem
 from mrblat.inference.structured.bordered_start import centre_of
@@ -67,7 +67,7 @@ class Whitening(Sendable):
             }
             values, log_jacobian = self._transport({name: numpyro.sample(name, own) for name, own in standard.items()})
             with handlers.block():
-                log_joint, trace = log_density(handlers.seed(model, 0), arguments, options, values)
+                log_joint, trace = log_density(ProperImputation(handlers.seed(model, 0)), arguments, options, values)
             latents = {name for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
             if unmatched := latents ^ set(values):
                 raise InputError(
@@ -75,7 +75,8 @@ class Whitening(Sendable):
                     "Give this one to Whitening as `model=`."
                 )
             numpyro.factor("log_joint", log_joint + log_jacobian)
-            for name, value in values.items():
+            derived = {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"}
+            for name, value in (values | derived).items():
                 numpyro.deterministic(name, value)
 
         return whitened

@@ -15,7 +15,6 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 from numpyro.infer.autoguide import AutoDiagonalNormal, AutoLowRankMultivariateNormal, AutoMultivariateNormal
 
-from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.gaussian.gauss_markov import GaussMarkov
 from mrblat.inference.guides import Guide, Unwhitening, transformed_guide, with_parameters
 from mrblat.inference.importance import draw_from
@@ -67,15 +66,17 @@ def _sparse_parameters(warm_start: WarmStart, coordinates: Coordinates) -> dict[
     return parameters
 
 
-def _sparse_guide(guide: Guide, warm_start: WarmStart, density: JointDensity, coordinates: Coordinates) -> Partial:
-    return Partial(on_the_model, with_parameters(guide, _sparse_parameters(warm_start, coordinates)), density)
+def _sparse_guide(guide: Guide, warm_start: WarmStart, coordinates: Coordinates) -> Partial:
+    return Partial(
+        on_the_model, with_parameters(guide, _sparse_parameters(warm_start, coordinates)), warm_start.density
+    )
 
 
 def _fit_sparse(
     problem: Problem, warm_start: WarmStart, guide: Partial, factor: Coordinates, settings: SviSettings, name: str
 ) -> Result:
     start = {"loc": jnp.zeros(warm_start.size), "scale": jnp.zeros(warm_start.size)} | factor
-    training = train(problem, Partial(_sparse_guide, guide, warm_start, problem.density), start, settings, name)
+    training = train(problem, Partial(_sparse_guide, guide, warm_start), start, settings, name)
     parameters = program(_sparse_parameters)(warm_start, training.coordinates)
     scale = warm_start.split(parameters["auto_scale"])[1]
     columns = parameters.get("auto_cov_factor", jnp.zeros((warm_start.size, 1)))[len(warm_start.head) :]
@@ -85,7 +86,7 @@ def _fit_sparse(
     return training.label(
         _result(
             problem,
-            Partial(on_the_model, with_parameters(guide, parameters), problem.density),
+            Partial(on_the_model, with_parameters(guide, parameters), warm_start.density),
             mean,
             covariance,
             settings.draws,
@@ -115,9 +116,9 @@ def fit_svi_lowrank(problem: Problem, settings: LowRankSettings) -> Result:
     return _fit_sparse(problem, warm_start, guide, {"factor": factor}, settings, "svi-lowrank")
 
 
-def _dense_guide(guide: Guide, warm_start: WarmStart, density: JointDensity, loc: Array, scale_tril: Array) -> Partial:
+def _dense_guide(guide: Guide, warm_start: WarmStart, loc: Array, scale_tril: Array) -> Partial:
     fixed = with_parameters(guide, {"auto_loc": loc, "auto_scale_tril": scale_tril})
-    return Partial(on_the_model, transformed_guide(fixed, Unwhitening(warm_start.track, 2)), density)
+    return Partial(on_the_model, transformed_guide(fixed, Unwhitening(warm_start.track, 2)), warm_start.density)
 
 
 def dense_result(
@@ -126,9 +127,7 @@ def dense_result(
     """For a normal over the head and the whitened track."""
     mean = program(GaussMarkov.unwhiten)(warm_start.track, warm_start.split(loc)[1])
     columns = np.asarray(program(WarmStart.unwhiten_columns)(warm_start, scale_tril))
-    return _result(
-        problem, _dense_guide(guide, warm_start, problem.density, loc, scale_tril), mean, columns @ columns.mT, count
-    )
+    return _result(problem, _dense_guide(guide, warm_start, loc, scale_tril), mean, columns @ columns.mT, count)
 
 
 def _dense_parameters(warm_start: WarmStart, coordinates: Coordinates) -> tuple[Array, Array]:
@@ -137,8 +136,8 @@ def _dense_parameters(warm_start: WarmStart, coordinates: Coordinates) -> tuple[
     return warm_start.point(coordinates["loc"]), warm_start.spread(jnp.exp(coordinates["scale"])[:, None] * lower)
 
 
-def _full_rank_guide(guide: Guide, warm_start: WarmStart, density: JointDensity, coordinates: Coordinates) -> Guide:
-    return _dense_guide(guide, warm_start, density, *_dense_parameters(warm_start, coordinates))
+def _full_rank_guide(guide: Guide, warm_start: WarmStart, coordinates: Coordinates) -> Guide:
+    return _dense_guide(guide, warm_start, *_dense_parameters(warm_start, coordinates))
 
 
 def fit_svi_fullrank(problem: Problem, settings: SviSettings) -> Result:
@@ -146,8 +145,6 @@ def fit_svi_fullrank(problem: Problem, settings: SviSettings) -> Result:
     warm_start = WarmStart.find(problem, "track")
     guide, size = warm_start.auto_guide(AutoMultivariateNormal), warm_start.size
     start = {"loc": jnp.zeros(size), "scale": jnp.zeros(size), "lower": jnp.zeros((size, size))}
-    training = train(
-        problem, Partial(_full_rank_guide, guide, warm_start, problem.density), start, settings, "svi-fullrank"
-    )
+    training = train(problem, Partial(_full_rank_guide, guide, warm_start), start, settings, "svi-fullrank")
     loc, scale_tril = _dense_parameters(warm_start, training.coordinates)
     return training.label(dense_result(problem, warm_start, guide, loc, scale_tril, settings.draws))

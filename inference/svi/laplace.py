@@ -13,7 +13,6 @@ from numpyro.infer.autoguide import AutoMultivariateNormal
 from scipy.optimize import minimize
 
 from mrblat.inference.cost import count_gradients
-from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.settings import DrawSettings
@@ -28,9 +27,9 @@ _LEAST_CURVATURE = 1e-6
 
 @program
 @jax.value_and_grad
-def _potential(standard: Array, warm_start: WarmStart, density: JointDensity) -> Array:
+def _potential(standard: Array, warm_start: WarmStart) -> Array:
     head, white = warm_start.split(warm_start.point(standard))
-    return -density.log_density(head, warm_start.track.unwhiten(white))
+    return -warm_start.density.log_density(head, warm_start.track.unwhiten(white))
 
 
 def fit_laplace(problem: Problem, settings: DrawSettings) -> Result:
@@ -39,7 +38,7 @@ def fit_laplace(problem: Problem, settings: DrawSettings) -> Result:
 
     def potential(point: np.ndarray) -> tuple[float, np.ndarray]:
         count_gradients(1)
-        return jax.device_get(_potential(point, warm_start, problem.density))
+        return jax.device_get(_potential(point, warm_start))
 
     options = {"gtol": 1e-6, "ftol": 0, "maxiter": 5000}
     mode = minimize(potential, np.zeros(warm_start.size), jac=True, method="L-BFGS-B", options=options).x

@@ -40,14 +40,15 @@ class MeanFieldFamily(NamedTuple):
 
     @classmethod
     def around(cls, problem: Problem, passed: Messages) -> "MeanFieldFamily":
-        mean = sd = np.zeros(0)
+        density, mean, sd = problem.density, np.zeros(0), np.zeros(0)
         if len(others := _other_entries(problem.density)):
             fitted: Any = approximate(problem, "never").surrogate
-            mean, sd = (
+            density, mean, sd = (
+                fitted.density,
                 np.asarray(fitted.centre)[others],
                 np.linalg.norm(np.linalg.inv(fitted.root), axis=0)[others] ** -1,
             )
-        return jax.device_put(cls(passed.factors, passed.sites, problem.density, mean, sd))  # type: ignore[arg-type]
+        return jax.device_put(cls(passed.factors, passed.sites, density, mean, sd))  # type: ignore[arg-type]
 
     def _best_at(self, precision: Array) -> tuple[GaussMarkov, Float[Array, "4 4 pulse"]]:
         arguments = (self.sites, self.density.echoes.time, precision, self.density.prior)

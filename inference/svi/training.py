@@ -22,6 +22,7 @@ from numpyro.optim import Adam
 
 from mrblat.inference.cost import count_gradients
 from mrblat.inference.density.joint import JointDensity
+from mrblat.inference.density.slips import check_slips
 from mrblat.inference.guides import Guide, as_new_pytree, with_parameters
 from mrblat.inference.importance import check_guide, draw_from, log_weight, log_weights
 from mrblat.inference.problem import Problem
@@ -80,6 +81,9 @@ def train(problem: Problem, build: Partial, start: Coordinates, settings: SviSet
         return value if np.isfinite(value) else -np.inf
 
     best, trace = start, [elbo(start)]
+    if not np.isfinite(trace[0]):
+        first = draw_from(Partial(_run_built, build, start), check_key, 1, problem.density)
+        check_slips(problem.density, {name: own[0, 0] for name, own in first.items()})
     state, drops, at_last_drop, converged = Adam(1.0).init(start), 0, trace[0], False
     with progress_bar(name, settings.max_steps, "step", problem.progress) as bar:
         for round_key in jax.random.split(key, settings.max_steps // _ROUND):

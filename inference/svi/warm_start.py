@@ -44,6 +44,8 @@ class WarmStart(NamedTuple):
     response: Float[Array, "state head"]
     """How the whitened track follows each column of `head_root`."""
     track: GaussMarkov
+    density: JointDensity
+    """The problem's, with its angles' circles turned as `head` has them."""
 
     @classmethod
     def find(cls, problem: Problem, family: Family) -> "WarmStart":
@@ -58,7 +60,7 @@ class WarmStart(NamedTuple):
             log_strength, sd = fit_log_strength(program(GaussMarkov.mean)(track)[:, :2], *problem.model_args)
             head, sd = np.r_[log_precision, log_strength], np.r_[gamma_shape(time, prior) ** -0.5, sd]
             parts = (head, sd, np.r_[np.ones(4), sd[4:]], np.diag(sd), np.zeros((4 * len(time), len(sd))))
-            return cls._make(jax.device_put((given, *parts, track)))
+            return cls._make(jax.device_put((given, *parts, track, problem.density)))
 
         fitted = fit_bordered(problem, start_from(problem, paper)).surrogate
         given, head, covariance = (
@@ -76,7 +78,7 @@ class WarmStart(NamedTuple):
         root, track = np.linalg.cholesky(covariance), _call(given, head)[0]
         moved = [_whitened_mean(given, track, head + sign * column) for column in root.T for sign in (1, -1)]
         response = np.reshape(np.subtract(moved[::2], moved[1::2]) / 2, (len(head), 4 * len(time))).T
-        return cls._make(jax.device_put((given, head, sd, step, root, response, track)))
+        return cls._make(jax.device_put((given, head, sd, step, root, response, track, fitted.density)))
 
     @property
     def size(self) -> int:

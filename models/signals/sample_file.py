@@ -52,6 +52,13 @@ class SampleFile:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
 
+    def __reduce__(self) -> Any:
+        """The samples themselves, since the file has no name and ends with this process."""
+        return SampleFile, ([self[block] for block in pulse_blocks(self.shape)], self.shape, self.dtype)
+
+    def __deepcopy__(self, _: Any) -> "SampleFile":
+        return self
+
 
 def _temporary_folder() -> Path:
     try:

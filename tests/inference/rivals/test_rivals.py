@@ -1,13 +1,16 @@
 """Each rival on a posterior that is known in closed form, and whose gradient compiles in a moment."""
 
 import functools
+import pickle
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro import handlers
 
 from mrblat.inference import fit
 from mrblat.inference.rivals import common
@@ -46,7 +49,11 @@ def test_it_finds_a_known_posterior_and_counts_its_gradients(recording, monkeypa
     assert (log_gain.mean(), log_gain.std()) == pytest.approx((0.3, 0.8), abs=0.12)
     assert gradients[0] < result.gradients < gradients[1]
     assert "not-converged" not in result.warning_codes and not result.is_reference
+    assert {"dadvi": "scipy", "svi-flow": "flowjax"}.get(method, "blackjax") in result.versions
     if result.guide is not None:
+        with jax.enable_x64(True):
+            sent = handlers.seed(pickle.loads(pickle.dumps(result)).guide, 0)
+            assert jax.eval_shape(lambda: handlers.trace(sent).get_trace()["state"]["value"]).dtype == "float64"
         assert LOG_Z - 0.5 < result.diagnostics["elbo"] < LOG_Z + 3 * result.diagnostics["elbo_mcse"]
 
 
