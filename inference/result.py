@@ -90,8 +90,8 @@ class Result:
     @classmethod
     def from_draws(cls, draws: dict[str, Any], **fields: Any) -> "Result":
         """For a method that has draws alone."""
-        draws = {name: np.asarray(values) for name, values in draws.items()}
-        if "state" not in draws or draws["state"].ndim != 4:
+        draws = {name: np.asarray(values) for name, values in draws.items()} if hasattr(draws, "items") else {}
+        if "state" not in draws or draws["state"].shape[3:] != (4,):
             raise InputError("The draws need `state`, with the axes (chain, draw, pulse, 4).")
         pooled = draws["state"].reshape(-1, *draws["state"].shape[2:])
         mean = pooled.mean(0)

@@ -114,6 +114,7 @@ def study(
     The data come from the scenario, and `model` is what the methods fit to them, in the scenario's frame.
     """
     check_arguments(study, locals())
+    radar_counts, sweeps = (None if own is None else list(map(int, own)) for own in (radar_counts, sweeps))
     check_amplitude(amplitude)
     check_model(model)
     check_cluster(workers, scheduler)

@@ -70,6 +70,8 @@ def _candidates(path: Path, keys: LogKeys) -> Iterable[LoggedRows]:
     if path.suffix.lower() == ".tlog" and start.startswith(b"\0"):  # the top byte of a time in microseconds
         raise InputError("It is a ground station's telemetry log. Give the vehicle's own .bin or .ulg file.")
     text = read_text(path, _MOST_TEXT_MEGABYTES)
+    if not text or text.isspace():
+        raise InputError("It is empty. Export the flight again.")
     if re.match(r"\s*<(\?xml|!--|!doctype|(\w+:)?(gpx|kml)\b)", text, re.IGNORECASE):
         if keys.axes not in (None, "east-north-up"):
             raise InputError("GPX gives latitude and longitude. Remove `axes`.")

@@ -201,8 +201,9 @@ OTHER_TRACK = logs.gpx(logs.flight(1)).split(b"</wpt>")[1]
         (b"id qx qy qz a b c d\n" + table(logs.tum(FLIGHT), " ", False), "", "No header"),
         (ULOG, "span_s = [50, 60]", "runs from 0 to 2"),
         (b"t,x,y\n" + b"1," * 600_000, "", "Line 2 is over the limit"),
+        (b"\r\n", "", "It is empty"),
     ],
-    ids=range(21),
+    ids=range(22),
 )
 def test_a_log_that_cannot_be_used_is_refused_with_its_cause(load, content, keys, message):
     with pytest.raises(InputError, match=rf"log\.any: .*{message}"):
