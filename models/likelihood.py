@@ -9,7 +9,15 @@ from jax.scipy.special import i0e
 from jaxtyping import Array, Complex, Float
 from numpyro.distributions import constraints
 
-from mrblat.models.signals.echoes import Echoes, Sensors, beam_power, noise_root, phased_beam_power, spline_basis
+from mrblat.models.signals.echoes import (
+    Echoes,
+    Sensors,
+    beam_power,
+    noise_root,
+    phased_beam_power,
+    spline_basis,
+    summed_in_order,
+)
 from mrblat.models.signals.geometry import range_and_sine
 from mrblat.models.signals.installation import Installation, Sighting, sighting
 from mrblat.models.support.errors import InputError
@@ -119,7 +127,7 @@ class RadarEcho(dist.Distribution):
         basis = jax.vmap(spline_basis, (0, 0, None))(sensors.wavenumber, sensors.spacing, self.event_shape[0])
         delayed = sensors.spectrum * jnp.exp(-1j * sensors.wavenumber * self.sighting.measured_range[..., None])
         root = jax.vmap(noise_root)(jnp.sqrt(sensors.spectrum)[..., None] * basis)
-        return jnp.einsum("prf,rfk->prk", delayed, basis), root
+        return summed_in_order(delayed, basis), root
 
     def channel_factors(self, key: Array) -> tuple[Array, Array, Array]:
         """One draw's complex amplitude and share of the energy, each (pulse, radar, channel), and its noise's key."""

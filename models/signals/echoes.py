@@ -120,6 +120,16 @@ def noise_root(basis: Complex[Array, "sample knot"]) -> Complex[Array, "knot kno
     return jnp.sign(root.diagonal().real)[:, None] * root * basis.any(0)
 
 
+def summed_in_order(spectra: Complex[Array, "pulse radar sample"], basis: Complex[Array, "radar sample knot"]) -> Array:
+    """The profiles (pulse, radar, knot) of `spectra`. XLA's own product would round by the number of cores."""
+
+    def add(total: Array, sample: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + sample[0][..., None] * sample[1], None
+
+    samples = (jnp.moveaxis(spectra, 2, 0), jnp.moveaxis(basis, 1, 0))
+    return jax.lax.scan(add, jnp.zeros((*spectra.shape[:2], basis.shape[2]), basis.dtype), samples)[0]
+
+
 def phase_ramps(first: Any, step: Any, count: int) -> Any:
     """exp(j(first + step · n)) for n below `count`, from columns (row, 1). Two short tables spare most of the sines."""
     xp, short = step.__array_namespace__(), math.isqrt(count) + 1
