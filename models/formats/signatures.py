@@ -22,8 +22,8 @@ def sign(path: Path, writer: str) -> None:
         with zipfile.ZipFile(path, "a") as archive:
             archive.comment = text.encode()
     elif suffix == ".mat":
-        with path.open("r+b") as stream:
-            stream.write(f"MATLAB 5.0 MAT-file, written by {text}".ljust(_MAT_TEXT_BYTES).encode())
+        with path.open("r+b") as header:
+            header.write(f"MATLAB 5.0 MAT-file, written by {text}".ljust(_MAT_TEXT_BYTES).encode())
 
 
 def signature(path: Path) -> str | None:
