@@ -83,6 +83,8 @@ ABLATIONS: dict[str, Callable[[Problem, DrawSettings], Result]] = {
     "finite sweeps (mrblat)": lambda problem, own: mean_field_result(
         problem, _mrblat_messages(problem).factors, own.draws
     ),
-    "diagonal messages": lambda problem, _: fit_mrblat(problem, MrblatSettings(message_covariance="boresight")),
+    "diagonal messages": lambda problem, _: fit_mrblat(
+        problem, MrblatSettings(message_covariance="boresight", repair=False)
+    ),
     "the rest (mrblat-literal)": lambda problem, _: fit_mrblat(problem, LITERAL),
 }

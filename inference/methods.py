@@ -15,7 +15,7 @@ from mrblat.inference.density.joint import Model
 from mrblat.inference.fingerprint import with_fingerprint
 from mrblat.inference.message_passing.batch import fit_mrblat
 from mrblat.inference.message_passing.linear_response import fit_linear_response
-from mrblat.inference.message_passing.settings import LITERAL, MrblatSettings
+from mrblat.inference.message_passing.settings import LITERAL, MessageSettings, MrblatSettings
 from mrblat.inference.network.stations import NetworkSettings, fit_network
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
@@ -46,7 +46,7 @@ _METHODS = {
     "network": Method(fit_network, NetworkSettings(), reads_model=False),
     "nuts": Method(fit_nuts, NutsSettings(), is_near_exact=True),
     "structured": Method(fit_structured, StructuredSettings(), is_near_exact=True),
-    "linear-response": Method(fit_linear_response, MrblatSettings(), reads_model=False),
+    "linear-response": Method(fit_linear_response, MessageSettings(), reads_model=False),
     "svi-mrblat": Method(fit_svi_mrblat, SviSettings()),
     "svi-meanfield": Method(fit_svi_meanfield, SviSettings()),
     "svi-lowrank": Method(fit_svi_lowrank, LowRankSettings()),

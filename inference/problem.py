@@ -1,6 +1,6 @@
 """What a method is given. The truth is not part of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,10 +15,12 @@ from mrblat.inference.search.detections import Peaks, find_peaks
 from mrblat.inference.search.point_fit import misfit_doubts
 from mrblat.inference.search.start import find_start
 from mrblat.inference.search.static_echoes import static_echo_doubts
+from mrblat.inference.search.track_search import NamedPath, named_path
 from mrblat.models.likelihood import Amplitude, check_amplitude
 from mrblat.models.model import radar_model
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes, Sensors
+from mrblat.models.signals.geometry import range_and_sine
 from mrblat.models.signals.padding import padded_echoes
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import reduce_with_doubts, warn_of
@@ -46,6 +48,8 @@ class Problem(Sendable):
     """Warnings about the recording, which every result inherits."""
     given_model: Model | None = None
     """The user's model, which works in the recording's frame. None is the paper's."""
+    interfered_pulses: tuple[int, ...] = ()
+    """Those that the reduction weighed down."""
 
     @classmethod
     def from_recording(
@@ -61,8 +65,8 @@ class Problem(Sendable):
     ) -> "Problem":
         check_arguments(Problem.from_recording, locals())
         check_model(model)
-        echoes, doubts = reduce_with_doubts(recording)
-        return cls.from_echoes(
+        echoes, doubts, interfered = reduce_with_doubts(recording)
+        problem = cls.from_echoes(
             echoes,
             seed=seed,
             start=start,
@@ -72,6 +76,7 @@ class Problem(Sendable):
             doubts=doubts,
             model=model,
         )
+        return replace(problem, interfered_pulses=interfered)
 
     @classmethod
     def from_echoes(
@@ -152,9 +157,25 @@ class Problem(Sendable):
         """`start`, where it rests on more than the data: on the caller's word or on a proper prior."""
         return None if self.given_start is None and self.prior.initial_mean is None else self.start
 
+    def leaves_hint(self, path: np.ndarray) -> bool:
+        """Whether the path begins outside the hint's main lobe at every radar."""
+        if self.hint is None:
+            return False
+        sensors, ends = self.echoes.sensors, np.stack([self.hint, path[self.first_recorded, :2]])
+        distance, sine = np.ptp(range_and_sine(ends[:, None], sensors.position, sensors.facing), axis=1)
+        return bool(((distance > 2 * sensors.resolution) | (sine * np.ptp(sensors.elements, 1) > 1)).all())
+
     @cached_property
     def peaks(self) -> Peaks:
         return find_peaks(self.padded_echoes, len(self.echoes.time))
+
+    @cached_property
+    @in_float64
+    def named_path(self) -> NamedPath | None:
+        """A rough path of the target at the caller's start, if a stronger echo lies elsewhere."""
+        if self.given_start is None:
+            return None
+        return named_path(self.echoes, self.padded_echoes, self.peaks, self.given_start, self.seed)
 
     @cached_property
     def static_echoes(self) -> tuple[str, ...]:
@@ -185,7 +206,7 @@ def as_problem(source: Recording | Problem, options: dict[str, Any]) -> tuple[Pr
 def _check_identifiable(echoes: Echoes) -> None:
     if (recorded := echoes.present.any(1).sum()) < 2:
         raise InputError(
-            f"`iq` has data in {recorded} of its {len(echoes.time)} pulses (NaN and all-zero channels count "
+            f"`iq` has data in {recorded} of its {len(echoes.time)} pulses (NaN, all-zero and stuck channels count "
             "as missing). A track needs at least 2."
         )
     if (steps := np.diff(echoes.time)).max() > 1e7:  # four months, over which the kinematics lose every digit

@@ -117,7 +117,8 @@ class Result:
     def is_reference(self) -> bool:
         """Whether this is an exact sampler's result that passed all its checks, even if the model misfits the data."""
         allowed = (*self.diagnostics.get("misfit", ()), *self.diagnostics.get("mixture", ()))
-        return bool(self.diagnostics.get("exact_sampler")) and all(doubt in allowed for doubt in self.warnings)
+        failed = [doubt for doubt in self.warnings if doubt not in allowed and code_of(doubt) != "weak-channel"]
+        return bool(self.diagnostics.get("exact_sampler")) and not failed
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each pulse, with the columns of the CSV file, in the recording's frame."""

@@ -89,7 +89,7 @@ def run_estimator(problem: Problem, name: str, method: Method, evidence: bool | 
             "prior": prior_settings(problem),
         },
         warnings=(*doubts, *checked.of_model),
-        diagnostics=result.diagnostics | checked.diagnostics,
+        diagnostics=result.diagnostics | checked.diagnostics | {"interfered_pulses": list(problem.interfered_pulses)},
         fingerprint={},
         versions=result.versions | _versions(problem, method),
         seconds=cost.seconds,

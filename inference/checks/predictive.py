@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from numpyro.infer.util import log_density
 
 from mrblat.inference.checks.diagnostics import pareto_k
-from mrblat.inference.checks.track_check import power_along
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.guides import Guide, as_pytree
 from mrblat.inference.importance import (
@@ -26,6 +25,7 @@ from mrblat.inference.importance import (
 )
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
+from mrblat.inference.search.clear_peaks import power_along
 from mrblat.models.likelihood import Amplitude, draw_gain, echo_snr
 from mrblat.models.signals.echoes import Echoes, cos_sin_of_turns
 from mrblat.models.signals.geometry import range_and_sine

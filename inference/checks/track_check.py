@@ -8,11 +8,9 @@ import numpy as np
 from mrblat.inference.checks.bayes_factor import target_bayes_factor
 from mrblat.inference.conditionals.strength import estimate_log_strength
 from mrblat.inference.problem import Problem
-from mrblat.models.signals.echoes import track_power
 from mrblat.models.signals.geometry import range_and_sine
 from mrblat.models.signals.padding import with_last_repeated
 from mrblat.models.support.errors import Doubt
-from mrblat.models.support.programs.program import program
 
 FALSE_TARGET_RATE = 1e-6  # that a recording of noise alone passes for a target
 FALSE_LOSS_RATE = 1e-3  # that a track which is on the target throughout is called lost
@@ -21,8 +19,6 @@ _TRIED_SNRS = (1.0, 3.0, 10.0)
 _ENDFIRE_SINE = np.sin(np.deg2rad(75))
 _OUTSHONE_WINDOW = 20  # recorded pulses
 _MOST_EXPECTED_SNR = 10.0  # a stronger echo counts as this one, so that one deep fade is not yet a loss
-
-power_along = program(track_power)
 
 
 def track_doubts(
@@ -94,6 +90,15 @@ def track_doubts(
             Doubt(
                 "prior-conflict",
                 f"The first state is {far:.0f} prior sds from `initial_mean`: the prior and the data disagree.",
+            )
+        )
+    if has_target and problem.given_start is not None and problem.leaves_hint(apparent):
+        away = np.linalg.norm(mean[problem.first_recorded, :2] - problem.given_start)
+        doubts.append(
+            Doubt(
+                "prior-conflict",
+                f"The track begins {away:.3g} m from `start`, where no echo could be followed. Check `start`, which is "
+                "the place at the first recorded pulse, in the frame of `radar_position`.",
             )
         )
     return tuple(doubts)

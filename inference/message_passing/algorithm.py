@@ -76,9 +76,9 @@ class Cue(NamedTuple):
     interval: Array
     """Δt since the pulse before."""
     start: Float[Array, "radar 2"]
-    """At the first pulse, where each radar begins its search. NaN at the others."""
+    """At the first pulse or after a gap, where each radar begins its search. NaN at the others."""
     amplitude_start: Float[Array, "radar 2"]
-    """At the first pulse, where (17) is read. NaN stands for the message's own mean."""
+    """With a `start`, where (17) is read. NaN stands for the message's own mean."""
     first_position: Float[Array, " 2"]
     """φ̄_0's position before its messages."""
     is_used: Array

@@ -1,5 +1,6 @@
 """`mrblat` and `mrblat-literal`: Algorithm 1's `step`, run pulse by pulse over a whole recording."""
 
+import dataclasses
 import functools
 import itertools
 from typing import Any, NamedTuple
@@ -9,19 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mrblat.inference.checks.jitter import excursion_doubts
 from mrblat.inference.gaussian import small_matrices as sm
 from mrblat.inference.gaussian.gauss_markov import Sites
 from mrblat.inference.message_passing import algorithm
 from mrblat.inference.message_passing.algorithm import Cue, MeanFieldState, State, factor_covariances
 from mrblat.inference.message_passing.data_message import Pulse
+from mrblat.inference.message_passing.duration import announce_long_fit
 from mrblat.inference.message_passing.lagged_smoother import LaggedSmoother
 from mrblat.inference.message_passing.mean_field import MeanField, mean_field_result, pulse_draws
+from mrblat.inference.message_passing.reacquisition import resumed_at, vetted
+from mrblat.inference.message_passing.repair import Collapse, Track, exact_track
 from mrblat.inference.message_passing.safeguards import solves_means
-from mrblat.inference.message_passing.settings import MrblatSettings, Readings, TrackerSettings
+from mrblat.inference.message_passing.settings import MessageSettings, MrblatSettings, Readings, TrackerSettings
 from mrblat.inference.message_passing.window import Window
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.search.capon import measure_positions
+from mrblat.inference.search.start import find_restarts
 from mrblat.models.kinematics import noise_gain, transition
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Sensors
@@ -31,6 +37,7 @@ from mrblat.models.support.progress import progress_bar
 from mrblat.models.support.threads import side_by_side
 
 _PROGRESS_STEPS = 20
+_MOST_STATES_IN_A_CALL = 500_000
 
 
 class Messages(NamedTuple):
@@ -51,6 +58,7 @@ class Run(NamedTuple):
     """The state after the newest pulse, and what each pulse left behind."""
 
     state: State
+    recent_power: Float[Array, " radar"]
     mean: Float[Array, "pulse 4"]
     """With `covariance`, the slot that the pulse pushed out of the window."""
     covariance: Float[Array, "pulse 4 4"]
@@ -65,16 +73,36 @@ class Schedule(NamedTuple):
     first_recorded: int
     starts: Float[Array, "radar 2"]
     amplitude_starts: Float[Array, "radar 2"]
+    restarts: Float[Array, "pulse 2"]
+    """Where a search finds the target after a long gap. NaN at the other pulses."""
 
 
 def fit_mrblat(problem: Problem, settings: MrblatSettings) -> Result:
     run, schedule = _step_through(problem, settings)
-    result = state_result(problem, run.state, *_final_moments(problem, run, settings), settings.draws)
+    own, exact = Track(*_final_moments(problem, run, settings)), exact_track(problem, run.messages, run.plug_in_snr)
+    result = finished_result(problem, run.state, own, exact, settings)
     result.diagnostics["solved_means"] = schedule.solve_means is not None
     return result
 
 
-def state_result(problem: Problem, state: State, mean: np.ndarray, covariance: np.ndarray, count: int) -> Result:
+def finished_result(
+    problem: Problem, state: State, own: Track, exact: Track | None, settings: Any, unsettled: Any = False
+) -> Result:
+    """The `own` track, checked against the `exact` one. Where it collapses or is `unsettled`, that may replace it."""
+    echoes: Any = problem.echoes
+    collapse = Collapse.of(echoes, own, exact)
+    repaired = (collapse.broken | unsettled) & (settings.repair and exact is not None)
+    result = _state_result(problem, state, *own.replaced(repaired, exact or own), settings.draws)
+    leap = excursion_doubts(result.mean[:, :2], echoes.time, echoes.sensors.resolution.min())
+    unreported = Collapse(*(pulses & np.logical_not(unsettled) for pulses in collapse))
+    return dataclasses.replace(
+        result,
+        diagnostics=result.diagnostics | {"repaired_pulses": np.flatnonzero(repaired).tolist()},
+        warnings=(*unreported.doubts(settings.repair), *leap),
+    )
+
+
+def _state_result(problem: Problem, state: State, mean: np.ndarray, covariance: np.ndarray, count: int) -> Result:
     """A track with the last `state`'s posterior of Λ_a."""
     if isinstance(state, MeanFieldState):
         return mean_field_result(
@@ -89,7 +117,7 @@ def state_result(problem: Problem, state: State, mean: np.ndarray, covariance: n
     return Result(mean=mean, covariance=covariance, draws={name: values[None] for name, values in draws.items()})
 
 
-def pass_messages(problem: Problem, settings: MrblatSettings) -> Messages:
+def pass_messages(problem: Problem, settings: MessageSettings) -> Messages:
     run = _step_through(problem, settings.model_copy(update={"calibrated": False}))[0]
     return Messages(_factors(problem, run, settings), run.messages, run.plug_in_snr)
 
@@ -99,17 +127,22 @@ def _leading_gap(problem: Problem) -> int:
     return problem.first_recorded if problem.prior.initial_mean is None else 0
 
 
-def _step_through(problem: Problem, settings: MrblatSettings) -> tuple[Run, Schedule]:
+def _step_through(problem: Problem, settings: MessageSettings) -> tuple[Run, Schedule]:
     (pulses, radars), skipped = problem.echoes.present.shape, _leading_gap(problem)
     slots = pulses if settings.lag is None else min(settings.lag + 1, pulses)
+    announce_long_fit(pulses, settings)
     schedule, peaks = side_by_side(lambda: _schedule(problem, settings), lambda: problem.peaks)
+    peaks = peaks if problem.named_path is None else problem.named_path.peaks
+    recent: Any = np.zeros(radars)
     shapes = ((4,), (4, 4), (radars, 2, 2), (radars, 2), (radars,))
     blanks: list[Any] = [np.zeros((pulses, *shape)) for shape in shapes]
     mean, covariance, precision, shift, snr = blanks
-    run = jax.device_put(Run(algorithm.init(slots, settings), mean, covariance, Sites(precision, shift), snr))
+    run = jax.device_put(Run(algorithm.init(slots, settings), recent, mean, covariance, Sites(precision, shift), snr))
     echoes = problem.device_echoes
     data = jax.device_put((Pulse.sequence(echoes, peaks), echoes.sensors, schedule, problem.prior))
-    edges = np.unique(np.linspace(skipped, pulses, 1 + (_PROGRESS_STEPS if problem.progress else 1)).astype(int))
+    # Python sees Ctrl-C only between two calls.
+    calls = max(_PROGRESS_STEPS if problem.progress else 1, pulses * slots // _MOST_STATES_IN_A_CALL)
+    edges = np.unique(np.linspace(skipped, pulses, 1 + min(calls, pulses)).astype(int))
     with progress_bar("mrblat", pulses - skipped, "pulse", problem.progress) as bar:
         for first, last in itertools.pairwise(edges):
             run = jax.block_until_ready(_step_range(run, first, last, *data, settings.part(TrackerSettings)))
@@ -117,13 +150,14 @@ def _step_through(problem: Problem, settings: MrblatSettings) -> tuple[Run, Sche
     return jax.device_get(run), schedule
 
 
-def _schedule(problem: Problem, settings: MrblatSettings) -> Schedule:
+def _schedule(problem: Problem, settings: MessageSettings) -> Schedule:
     time, skipped = problem.echoes.time, _leading_gap(problem)
     steps = np.r_[np.full(skipped + 1, np.nan), np.diff(time[skipped:])]
     complete = np.logical_and.accumulate(problem.echoes.present.all(1) | (np.arange(len(time)) < skipped))
     solves = solves_means(np.fmin.accumulate(steps), np.fmax.accumulate(steps), complete, settings)
     starts = _starts(problem, settings)
     is_guessed = problem.given_start is None and settings.initialisation != "kalman"
+    searches_again = settings.reacquire and problem.named_path is None
     fields: tuple[Any, ...] = (
         np.nan_to_num(steps, nan=1.0),
         (np.arange(len(time)) > 0) | (settings.first_pulse == "used"),
@@ -131,6 +165,7 @@ def _schedule(problem: Problem, settings: MrblatSettings) -> Schedule:
         problem.first_recorded,
         starts,
         np.full_like(starts, np.nan) if is_guessed else starts,
+        find_restarts(problem.echoes, starts.mean(0)) if searches_again else np.full((len(time), 2), np.nan),
     )
     return Schedule(*fields)
 
@@ -147,23 +182,27 @@ def _step_range(
     settings: TrackerSettings,
 ) -> Run:
     def step(index: Array, run: Run) -> Run:
+        pulse, is_first = jax.tree.map(lambda field: field[index], pulses), index == plan.first_recorded
+        restart = resumed_at(run.state, plan.interval[index], pulse, sensors, plan.restarts[index])
         cue = Cue(
             plan.interval[index],
-            jnp.where(index == plan.first_recorded, plan.starts, jnp.nan),
-            plan.amplitude_starts,
+            jnp.where(is_first, plan.starts, restart),
+            jnp.where(is_first, plan.amplitude_starts, jnp.nan),
             plan.starts.mean(0),
             plan.is_used[index],
             None if plan.solve_means is None else plan.solve_means[index],
         )
-        pulse = jax.tree.map(lambda field: field[index], pulses)
+        pulse, recent_power = jax.vmap(vetted, (None, None, 0, 0, 0, 0))(
+            run.state, cue.interval, pulse, sensors, cue.start, run.recent_power
+        )
         state, messages, snr = algorithm.step(run.state, pulse, sensors, cue, prior, settings)
         left = (*run.state.window.slots(0)[:2], messages, snr)
-        return Run(state, *jax.tree.map(lambda rows, row: rows.at[index].set(row), run[1:], left))
+        return Run(state, recent_power, *jax.tree.map(lambda rows, row: rows.at[index].set(row), run[2:], left))
 
     return jax.lax.fori_loop(first, last, step, run)
 
 
-def _starts(problem: Problem, settings: MrblatSettings) -> np.ndarray:
+def _starts(problem: Problem, settings: MessageSettings) -> np.ndarray:
     """(radar, 2): where each radar begins its first search."""
     echoes, first = problem.echoes, problem.first_recorded
     if settings.initialisation == "search" or problem.hint is not None:
@@ -179,12 +218,12 @@ def _starts(problem: Problem, settings: MrblatSettings) -> np.ndarray:
     return np.where(np.isnan(measured), np.nanmean(measured, axis=0), measured)
 
 
-def _factors(problem: Problem, run: Run, settings: MrblatSettings) -> MeanField:
+def _factors(problem: Problem, run: Run, settings: MessageSettings) -> MeanField:
     assert isinstance(run.state, MeanFieldState)
     return MeanField.with_strength(problem, *_final_moments(problem, run, settings), run.state.shape, run.state.rate)
 
 
-def _final_moments(problem: Problem, run: Run, settings: MrblatSettings) -> tuple[np.ndarray, np.ndarray]:
+def _final_moments(problem: Problem, run: Run, settings: MessageSettings) -> tuple[np.ndarray, np.ndarray]:
     """Each pulse's last mean and covariance."""
     time, skipped, state = problem.echoes.time, _leading_gap(problem), run.state
     mean, covariance = (

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from mrblat.inference.conditionals.process_precision import precision_curvature, precision_mode
 from mrblat.inference.gaussian.gauss_markov import Sites, condition
 from mrblat.inference.message_passing.batch import pass_messages
-from mrblat.inference.message_passing.settings import MrblatSettings
+from mrblat.inference.message_passing.settings import MessageSettings
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.models.prior import Prior
@@ -28,7 +28,7 @@ _DIFFERENCE_STEP = 1e-3
 _MOST_DECREMENT = 0.01  # the squared distance, in sds, that a Newton step would still move log Λ_a
 
 
-def fit_linear_response(problem: Problem, settings: MrblatSettings) -> Result:
+def fit_linear_response(problem: Problem, settings: MessageSettings) -> Result:
     passed = pass_messages(problem, settings)
     factors, arguments = passed.factors, (passed.sites, problem.echoes.time, problem.prior)
     # The theory holds at a fixed point, which a finite number of sweeps does not quite reach.

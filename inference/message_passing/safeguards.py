@@ -13,12 +13,12 @@ from mrblat.inference.gaussian.state_algebra import Matrix, following
 from mrblat.inference.message_passing.settings import Safeguards
 from mrblat.inference.message_passing.window import Window
 
-_UNEVEN_RATIO = 1.2  # longest over shortest step; clock jitter stays below it
+UNEVEN_RATIO = 1.2  # longest over shortest step; clock jitter stays below it
 
 
 def solves_means(shortest: Any, longest: Any, complete: Any, settings: Safeguards) -> Any:
     """From the extreme time steps so far, and whether every message so far held data."""
-    is_irregular = (longest > _UNEVEN_RATIO * shortest) | np.logical_not(complete)
+    is_irregular = (longest > UNEVEN_RATIO * shortest) | np.logical_not(complete)
     return (settings.solve_means == "always") | ((settings.solve_means == "if-irregular") & is_irregular)
 
 
@@ -48,12 +48,16 @@ def first_state(guess: Float[Array, " 2"], sites: Sites) -> Float[Array, " 4"]:
     return jnp.pad(guess, (0, 2))
 
 
-def discounted(messages: Sites, snr: Float[Array, " radar"], settings: Safeguards) -> Sites:
-    """The radars' messages, which the calibrated option scales down.
+def trust(snr: Any) -> Any:
+    """The share of a message's precision that is not owed to noise.
 
     |α̂|² = ρ + 1 includes the noise, and an echo of unknown amplitude informs as one of SNR ρ²/(ρ + 1) would.
     """
+    return (1 - 1 / snr.clip(1)) ** 2
+
+
+def discounted(messages: Sites, snr: Float[Array, " radar"], settings: Safeguards) -> Sites:
+    """The radars' messages, which the calibrated option scales down."""
     if not settings.calibrated:
         return messages
-    trust = (1 - 1 / jnp.maximum(snr, 1)) ** 2
-    return Sites(messages.precision * trust[:, None, None], messages.shift * trust[:, None])
+    return Sites(messages.precision * trust(snr)[:, None, None], messages.shift * trust(snr)[:, None])

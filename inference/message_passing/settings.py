@@ -59,11 +59,22 @@ class TrackerSettings(Safeguards, Readings, PaperSettings):
     """All that one pulse's step depends on, in a batch fit and in a live node alike."""
 
 
-class MrblatSettings(TrackerSettings, DrawSettings):
+class Finishing(Settings):
+    """Our addition after the last pulse, which a live node never reaches."""
+
+    repair: bool = True
+    """Where the mean field collapses, give an exact smoother's mean and covariance. It warns either way."""
+
+
+class MessageSettings(TrackerSettings, DrawSettings):
     first_pulse: Literal["used", "ignored"] = "used"
     """A reading: whether Z_0 counts. The product in (5) starts at n = 1."""
     initialisation: Literal["search", "peak", "kalman"] = "search"
     """A safeguard, without a given start: a search over all radars, or each radar's own peak or own Kalman input."""
+
+
+class MrblatSettings(MessageSettings, Finishing):
+    pass
 
 
 LITERAL = MrblatSettings(
@@ -73,4 +84,5 @@ LITERAL = MrblatSettings(
     gamma_update="algorithm",
     initialisation="kalman",
     reacquire=False,
+    repair=False,
 )

@@ -1,7 +1,7 @@
 """MRBLaT as it runs on one radar of a network: a pulse in and a message out; peers' messages in and a track out."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from mrblat.inference.checks.track_check import RECENT_PULSES, holds_target
 from mrblat.inference.message_passing import algorithm
 from mrblat.inference.message_passing.algorithm import State
+from mrblat.inference.message_passing.reacquisition import MEMORY
 from mrblat.inference.message_passing.safeguards import solves_means
 from mrblat.inference.message_passing.settings import TrackerSettings
 from mrblat.inference.network import node_files, node_steps
@@ -19,11 +20,13 @@ from mrblat.inference.network.inbox import Inbox
 from mrblat.inference.network.live_track import LiveTrack
 from mrblat.inference.network.opening import Opening, Start, heard_in
 from mrblat.inference.network.wire_format import Message
-from mrblat.inference.search.detections import steering_grid
 from mrblat.models.prior import Prior
+from mrblat.models.signals.beams import steering_grid
 from mrblat.models.signals.echoes import Echoes, Sensors
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import Reducer, warn_of
+from mrblat.models.signals.reduction.interference import Usual, burst_rise, weigh_down
+from mrblat.models.signals.reduction.stuck_channels import is_constant, is_repeat, without_stuck_channels
 from mrblat.models.signals.times import read_times
 from mrblat.models.support.arguments import check_arguments, checked_point, numbers
 from mrblat.models.support.errors import InputError
@@ -32,6 +35,7 @@ from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.limits import check_count
 
 _FIRST_SLOTS = 64
+_USUAL_PULSES = 16
 _LONG_GAP, _PULSES_TO_LISTEN = 10, 5
 _TIME_SLACK = 0.1  # of the step
 _FIRST_STEP = 0.01  # s, for the first pulse's slack
@@ -50,6 +54,10 @@ class _Clock:
     silent_until: int = 0
     powers: list[list[float]] = field(default_factory=list)
     """The predicted powers of the last earlier pulses."""
+    recent_power: float = 0.0
+    """Of this radar's own echo, which decides whether it may leave for a stronger one."""
+    usual: Sequence[float] = (math.inf, 1.0)
+    """The `Usual` pulse of the sample, to tell interference by."""
 
 
 class RadarNode:
@@ -77,8 +85,13 @@ class RadarNode:
             raise InputError(f"The node is radar {radar} of {radars}. Number the radars from 0.")
         if len(sample.boresight if isinstance(sample, Recording) else sample.sensors.facing) != 1:
             raise InputError("A node holds one radar's data. Give it recording.select_radars([radar]).")
-        reducer, doubts = Reducer.design(sample) if isinstance(sample, Recording) else (None, ())
-        warn_of(doubts)
+        reducer, clock = None, _Clock()
+        if isinstance(sample, Recording):
+            sample, of_channels = without_stuck_channels(sample)
+            reducer, of_noise = Reducer.design(sample)
+            warn_of((*of_channels, *of_noise))
+            some = slice(None, None, -(-len(sample.time) // _USUAL_PULSES))
+            clock.usual = Usual.of(reducer.reduce(sample.iq[some], sample.time[some]), 0)
         prior = Prior() if prior is None else prior
         if start is None:
             start = (np.nan, np.nan) if prior.initial_mean is None else prior.initial_mean[:2]
@@ -87,6 +100,7 @@ class RadarNode:
         sensors = sample.sensors if reducer is None else reducer.sensors  # type: ignore[union-attr]
         chosen = TrackerSettings().changed(settings or {}, "RadarNode")
         self._set_up(node_files.Identity(radar, radars, sensors, reducer, np.asarray(start, float), prior, chosen))
+        self._clock = clock
 
     @in_float64
     def _set_up(self, identity: node_files.Identity) -> None:
@@ -102,6 +116,7 @@ class RadarNode:
         # The state before the present pulse, and the one with that pulse's messages so far.
         self._settled = algorithm.init(_FIRST_SLOTS if lag is None else lag + 1, self._settings)
         self._present: State | None = None
+        self._last_iq: np.ndarray | None = None
 
     @property
     def counts(self) -> dict[str, int]:
@@ -130,12 +145,15 @@ class RadarNode:
         echoes = self._reduced(data)
         for number, when in (*inbox.skipped(pulse, last_time, time), (pulse, float(time))):
             self._move_to(number, when)
-        values = [0.0] * 6 + [math.nan]
-        if echoes is not None and pulse >= self._clock.silent_until:
+        clock = self._clock
+        values = [0.0] * 6 + [math.nan, MEMORY * clock.recent_power]
+        if echoes is not None and pulse >= clock.silent_until:
             slopes = np.concatenate([echoes.slope_mean[0], echoes.slope_covariance[0, 0]])
-            arguments = (echoes.profiles[0, 0], slopes, self._clock.interval, self._antenna, self._settings)
+            step = np.array([clock.interval, clock.recent_power])
+            arguments = (echoes.profiles[0, 0], slopes, step, self._antenna, self._settings)
             found = np.asarray(node_steps.own_message(self._settled, *arguments))
             values = found.tolist() if np.isfinite(found[:6]).all() else values
+        clock.recent_power = values.pop()
         raw = Message(self._identity.radar, pulse, time, *values[:5], *self._origin.tolist(), *values[5:]).to_bytes()
         inbox.slots[pulse].messages[self._identity.radar] = Message.from_bytes(raw)
         return raw
@@ -206,7 +224,11 @@ class RadarNode:
             raise InputError(
                 f"The pulse is {iq.dtype} of shape {iq.shape}. Give finite complex samples of shape {shape}."
             )
-        return self._reduced(reducer.reduce(iq[None, None], np.zeros(1)))
+        is_stuck = is_constant(iq) | (self._last_iq is not None and is_repeat(iq, self._last_iq))
+        self._last_iq = iq.copy()
+        echoes = reducer.reduce(np.where(is_stuck[:, None], np.nan, iq)[None, None], np.zeros(1))
+        weigh_down(echoes, np.full((1, 1), burst_rise(echoes, Usual(*self._clock.usual))))
+        return self._reduced(echoes)
 
     def _messages(self) -> Iterable[Message]:
         return self._inbox.slots[self._inbox.pulse].messages.values() if self._inbox.slots else ()
@@ -246,7 +268,8 @@ class RadarNode:
         """A message came from before the track began. No pulse has left the window yet, so run them all again."""
         slots, self._inbox.slots = self._inbox.slots, {}
         self._settled, self._present = algorithm.init(len(self._settled.window.filled), self._settings), None
-        self._clock, self._opening = _Clock(silent_until=self._clock.silent_until), Opening()
+        kept = {name: getattr(self._clock, name) for name in ("silent_until", "recent_power", "usual")}
+        self._clock, self._opening = _Clock(**kept), Opening()
         for pulse, slot in slots.items():
             self._move_to(pulse, slot.time)
             self._inbox.slots[pulse].messages.update(slot.messages)

@@ -11,6 +11,7 @@ from mrblat.inference.gaussian.gauss_markov import Sites
 from mrblat.inference.message_passing import algorithm, safeguards
 from mrblat.inference.message_passing.algorithm import State
 from mrblat.inference.message_passing.data_message import Pulse
+from mrblat.inference.message_passing.reacquisition import last_place_if_void, vetted
 from mrblat.inference.message_passing.settings import TrackerSettings
 from mrblat.inference.search.detections import strongest_cell
 from mrblat.models.prior import Prior
@@ -34,20 +35,27 @@ class Antenna(NamedTuple):
 
 @functools.partial(program, static_argnames="settings")
 def own_message(
-    state: State, profile: Array, slopes: Float[Array, "3 2"], interval: Array, own: Antenna, settings: TrackerSettings
-) -> Float[Array, " 7"]:
-    """Precision, shift, |α̂|² and predicted power. `slopes` is their mean above their covariance."""
-    sensor, is_first = own.sensor, ~state.window.filled[-1]
+    state: State, profile: Array, slopes: Float[Array, "3 2"], step: Array, own: Antenna, settings: TrackerSettings
+) -> Float[Array, " 8"]:
+    """Precision, shift, |α̂|², predicted power and the next recent power.
+
+    `slopes` is their mean above their covariance. `step` is the time since the last pulse, and the recent power.
+    """
+    sensor, is_first, (interval, recent_power) = own.sensor, ~state.window.filled[-1], step
     peak = strongest_cell(profile, sensor, own.sines, own.steering)
     at_peak = to_global(peak.distance * peak.sine, peak.distance * jnp.sqrt(1 - peak.sine**2), 0, sensor.facing)
-    start = jnp.where(is_first, jnp.where(jnp.isnan(own.start), at_peak, own.start), jnp.nan)
+    resumed = last_place_if_void(state, interval, sensor) if settings.reacquire else jnp.nan
+    start = jnp.where(is_first, jnp.where(jnp.isnan(own.start), at_peak, own.start), resumed)
     pulse = Pulse(profile, slopes[0], slopes[1:], peak)
-    sites, snr = algorithm.send(state, interval, pulse, sensor, start, own.start, settings)
+    pulse, recent_power = vetted(state, interval, pulse, sensor, start, recent_power, jnp.isfinite(own.start).all())
+    sites, snr = algorithm.send(
+        state, interval, pulse, sensor, start, jnp.where(is_first, own.start, jnp.nan), settings
+    )
     guess = algorithm.predicted_position(state, interval, start)
     predicted = beam_power(profile, sensor, *range_and_sine(guess, sensor.position, sensor.facing))
     predicted /= jnp.maximum(peak.floor, 1)
     entries = (*sites.precision[0], sites.precision[1, 1], *sites.shift, snr, jnp.where(is_first, jnp.nan, predicted))
-    return jnp.stack(entries)
+    return jnp.stack((*entries, recent_power))
 
 
 def _sites(rows: Rows) -> Sites:

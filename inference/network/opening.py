@@ -25,6 +25,11 @@ class Start(NamedTuple):
     is_blind: bool
     """Whether the radars began at their own strongest peaks."""
 
+    def found_at(self) -> int | None:
+        """The first pulse that is on the echo, or None while there is none."""
+        locked = settling.first_locked(self.heard, self.is_blind) if self.heard else None
+        return None if locked is None else self.heard[locked].pulse
+
     def is_unsettled(self, pulse: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """Which of these estimates came before the echo was found, or soon after and are not borne out."""
         if not self.heard:

@@ -13,13 +13,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
 
+from mrblat.inference.message_passing.repair import MOST_MISFIT, misfits
+from mrblat.inference.message_passing.safeguards import trust
 from mrblat.inference.network.wire_format import Message
 from mrblat.models.prior import Prior
 
 JUDGED_PULSES = 30
 KEPT_PULSES = 50  # so that the smoother knows what followed the last judged pulse
 _MOST_UNDERSTATEMENT = 3.0  # the smoother's rms error, in the reported sds
-_MOST_MISFIT = 30.0  # a message's χ², with two degrees of freedom
 _TRIED_SNR = 3.0
 _BLIND_POWER = 14.0  # the strongest of a map's 10⁴ cells of noise reaches this once in a hundred
 _LEAST_DIP, _LEAST_RISE = 2.0, 14.0  # log odds
@@ -86,21 +87,24 @@ def is_borne_out(
     return is_known & _fits(precision, shift, exact)
 
 
-def _sites(heard: tuple[Heard, ...], origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Precisions (pulse, message, 2, 2) and shifts, discounted for the noise in |α̂|² as a calibrated node's are."""
+def stacked_messages(heard: tuple[Heard, ...], origin: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Precisions (pulse, message, 2, 2), shifts about `origin`, and |α̂|²."""
     rows = np.zeros((len(heard), max([1, *(len(pulse.messages) for pulse in heard)]), 8))
     for index, pulse in enumerate(heard):
-        for number, message in enumerate(pulse.messages):
+        for number, message in enumerate(sorted(pulse.messages)):
             rows[index, number] = message[3:11]
-    trust = (1 - 1 / np.maximum(rows[..., 7:], 1)) ** 2
-    precision = (trust * rows)[..., [[0, 1], [1, 2]]]
-    return precision, trust * rows[..., 3:5] + np.einsum("nkij,nkj->nki", precision, rows[..., 5:7] - origin)
+    precision = rows[..., [[0, 1], [1, 2]]]
+    return precision, rows[..., 3:5] + np.einsum("nkij,nkj->nki", precision, rows[..., 5:7] - origin), rows[..., 7]
+
+
+def _sites(heard: tuple[Heard, ...], origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Discounted for the noise in |α̂|², as a calibrated node's messages are."""
+    precision, shift, snr = stacked_messages(heard, origin)
+    return trust(snr)[..., None, None] * precision, trust(snr)[..., None] * shift
 
 
 def _fits(precision: np.ndarray, shift: np.ndarray, position: np.ndarray) -> Bool[np.ndarray, " pulse"]:
-    pull = shift - np.einsum("nkij,nj->nki", precision, position)
-    misfit = np.einsum("nki,nkij,nkj->nk", pull, np.linalg.pinv(precision, 1e-10, hermitian=True), pull)
-    return np.asarray(misfit.max(1) < _MOST_MISFIT)
+    return np.asarray(misfits(precision, shift, position).max(1) < MOST_MISFIT)
 
 
 def _smoothed(time: np.ndarray, precision: np.ndarray, shift: np.ndarray, prior: Prior) -> tuple[np.ndarray, ...]:

@@ -7,11 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mrblat.inference.gaussian.gauss_markov import Sites
 from mrblat.inference.message_passing.algorithm import State
-from mrblat.inference.message_passing.batch import predicted_backwards, state_result
-from mrblat.inference.message_passing.settings import TrackerSettings
+from mrblat.inference.message_passing.batch import finished_result, predicted_backwards
+from mrblat.inference.message_passing.duration import announce_long_fit
+from mrblat.inference.message_passing.repair import Track, exact_track
+from mrblat.inference.message_passing.settings import Finishing, TrackerSettings
 from mrblat.inference.network.lossy_link import LinkFaults, LossyLink
 from mrblat.inference.network.node import RadarNode
+from mrblat.inference.network.settling import Heard, stacked_messages
 from mrblat.inference.network.wire_format import MESSAGE_BYTES
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
@@ -22,7 +26,7 @@ from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.progress import progress_bar
 
 
-class NetworkSettings(TrackerSettings, LinkFaults, DrawSettings):
+class NetworkSettings(TrackerSettings, LinkFaults, DrawSettings, Finishing):
     pass
 
 
@@ -36,6 +40,10 @@ class Log(NamedTuple):
     solved_means: bool
     unsettled: np.ndarray
     """The pulses whose last word still has the errors of a start."""
+    heard: tuple[Heard, ...]
+    """Each pulse's messages."""
+    found_at: int | None
+    """The pulse from which the echo was followed, if it ever was."""
 
 
 class Station:
@@ -44,6 +52,7 @@ class Station:
     def __init__(self, data: Recording | Echoes, radar: int, radars: int, **options: Any) -> None:
         self._data, self._node, pulses = data, RadarNode(data, radar, radars, **options), len(data.time)
         self._mean, self._covariance = np.full((pulses, 4), np.nan), np.full((pulses, 4, 4), np.nan)
+        self._heard = {pulse: Heard(pulse, time, ()) for pulse, time in enumerate(np.asarray(data.time))}
 
     def step(self, heard: list[bytes], pulse: int) -> bytes:
         self._listen(heard)
@@ -55,15 +64,17 @@ class Station:
     def finish(self, heard: list[bytes]) -> Log:
         self._listen(heard)
         node, held = self._node, np.flatnonzero(np.isfinite(self._mean[:, 0]))
-        unsettled = held[node._start(0).is_unsettled(held, self._mean[held], self._covariance[held])]
-        state = jax.device_get(node._state())
-        return Log(self._mean, self._covariance, state, node.counts, node._solves_means(), unsettled)
+        start, state = node._start(0), jax.device_get(node._state())
+        unsettled = held[start.is_unsettled(held, self._mean[held], self._covariance[held])]
+        opening = (unsettled, tuple(self._heard.values()), start.found_at())
+        return Log(self._mean, self._covariance, state, node.counts, node._solves_means(), *opening)
 
     def _listen(self, heard: list[bytes]) -> None:
         for message in heard:
             self._node.receive(message)
         track = self._node.track()
         self._mean[track.pulse], self._covariance[track.pulse] = track.mean, track.covariance
+        self._heard.update((own.pulse, own) for own in (track._evidence or (None, ()))[1])
 
 
 # Calls a method of the given radars' stations, each with its own arguments. A station that is gone gives no reply.
@@ -100,6 +111,7 @@ def exchange(problem: Problem, settings: NetworkSettings, ask: Ask, origin: np.n
     """Run the stations pulse by pulse. The result is the track of the first node that held the most pulses."""
     time, radars = problem.echoes.time, range(len(problem.echoes.sensors.position))
     link = LossyLink(len(radars), settings, problem.seed)
+    announce_long_fit(len(time), settings, len(radars))
     with progress_bar("network", len(time), "pulse", problem.progress) as bar:
         for pulse, elapsed in enumerate(time - time[0]):
             heard = {radar: link.arrivals(radar, pulse - 1) for radar in radars}
@@ -112,8 +124,11 @@ def exchange(problem: Problem, settings: NetworkSettings, ask: Ask, origin: np.n
     shown = max(logs, key=lambda radar: np.isfinite(logs[radar].mean[:, 0]).sum())
     log, shift = logs[shown], np.r_[origin, 0, 0]
     first = int(np.argmax(np.isfinite(log.mean[:, 0])))
-    mean, covariance = predicted_backwards(log.mean[first:] - shift, log.covariance[first:], time, log.state.precision)
-    result = state_result(problem, log.state, mean, covariance, settings.draws)
+    own = Track(*predicted_backwards(log.mean[first:] - shift, log.covariance[first:], time, log.state.precision))
+    # The pulses before the first held one were predicted from it, and share its errors.
+    unsettled = np.isin(np.maximum(np.arange(len(time)), first), log.unsettled)
+    exact = _exact_track(problem, log, origin, unsettled)
+    result = finished_result(problem, log.state, own, exact, settings, unsettled)
     found = {
         "shown_radar": shown,
         "solved_means": log.solved_means and not settings.calibrated,
@@ -128,17 +143,33 @@ def exchange(problem: Problem, settings: NetworkSettings, ask: Ask, origin: np.n
         for radar in radars
         if radar not in logs
     ]
-    return dataclasses.replace(result, diagnostics=result.diagnostics | found, warnings=(*gone, *_start_doubts(log)))
+    doubts = (*gone, *_start_doubts(log, settings.repair and exact is not None), *result.warnings)
+    return dataclasses.replace(result, diagnostics=result.diagnostics | found, warnings=doubts)
 
 
-def _start_doubts(log: Log) -> tuple[str, ...]:
+def _exact_track(problem: Problem, log: Log, origin: np.ndarray, unsettled: np.ndarray) -> Track | None:
+    """Without the messages from before the echo was found, which describe noise."""
+    if log.found_at is None:
+        return None
+    heard = tuple(own if own.pulse >= log.found_at else own._replace(messages=()) for own in log.heard)
+    parts: Any = stacked_messages(heard, origin)
+    return exact_track(problem, Sites(*parts[:2]), parts[2], unsettled)
+
+
+def _start_doubts(log: Log, is_repaired: bool) -> tuple[str, ...]:
     if not len(pulses := log.unsettled):
         return ()
+    outcome = (
+        "the finished track takes them from an exact smoother of the messages, and the live one was wrong there. For "
+        "live use, read `settled`"
+        if is_repaired
+        else "they may lie far outside their ellipses. Leave them out"
+    )
     return (
         Doubt(
             "unsettled-start",
-            f"The start had not settled in {len(pulses)} pulses, between pulses {pulses[0]} and {pulses[-1]}: they may "
-            "lie far outside their ellipses. Leave them out, set `calibrated`, raise `lag`, or give `start`.",
+            f"The start had not settled in {len(pulses)} pulses, between pulses {pulses[0]} and {pulses[-1]}: "
+            f"{outcome}, set `calibrated`, raise `lag`, or give `start`.",
         ),
     )
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mrblat.inference.search.detections import steering_grid
+from mrblat.models.signals.beams import steering_grid
 from mrblat.models.signals.echoes import SPLINE_TAPS, Echoes, spline_weights
 from mrblat.models.signals.geometry import to_global
 from mrblat.models.support.float64 import in_float64

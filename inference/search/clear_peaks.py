@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from mrblat.inference.search.detections import Peaks
+from mrblat.models.signals.beams import lobes
 from mrblat.models.signals.echoes import Echoes, Sensors, track_power
 from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
 from mrblat.models.support.programs.program import program
@@ -16,15 +17,15 @@ _LENIENCY = np.log(1e4)  # on `Peaks.threshold`: noise then reaches it in one ma
 _FUSING_STEPS = 6
 _PROBES = (0.2, 0.05)  # of a lobe: the half-widths of the parabolas that locate a peak
 
-_power_along = program(track_power)
+power_along = program(track_power)
 
 
 def missed_peaks(peaks: Peaks, power: Float[np.ndarray, "pulse radar"]) -> Bool[np.ndarray, "pulse radar"]:
     """Whether a likely echo is far stronger than the |c|² on a path."""
-    return peaks.power > 2 * power + _likely(peaks)
+    return peaks.power > 2 * power + likely_power(peaks)
 
 
-def _likely(peaks: Peaks) -> Float[np.ndarray, "pulse radar"]:
+def likely_power(peaks: Peaks) -> Float[np.ndarray, "pulse radar"]:
     return (peaks.threshold - _LENIENCY) * np.maximum(peaks.floor, 1)
 
 
@@ -42,7 +43,7 @@ def onto_peaks(
     on_device = jax.device_put((echoes.profiles, sensors))
 
     def power_at(points: np.ndarray) -> np.ndarray:
-        return np.asarray(_power_along(*on_device, points))
+        return np.asarray(power_along(*on_device, points))
 
     polar = _summits(peaks, sensors, power_at)
     own, weight = _cartesian(polar, side, sensors), np.sqrt(peaks.power) * is_clear
@@ -50,14 +51,9 @@ def onto_peaks(
     power = np.array([power_at(option).sum(1) for option in options])
     distance = np.linalg.norm(options[:, :, None] - sensors.position, axis=-1)
     is_near = np.abs(distance - distance[0]).min(-1) <= reach * sensors.resolution.min()
-    is_adrift = (peaks.power > peaks.threshold).any(1) & (power[0] < _likely(peaks).min(1))
+    is_adrift = (peaks.power > peaks.threshold).any(1) & (power[0] < likely_power(peaks).min(1))
     is_allowed = is_clear.any(1) & (is_near | is_adrift)
     return options[np.argmax(np.where(is_allowed, power, -1), axis=0), np.arange(len(path))]
-
-
-def _lobes(sensors: Sensors) -> Float[np.ndarray, "radar 2"]:
-    """A peak's width in range and sinθ."""
-    return np.stack([sensors.resolution, 1 / (np.ptp(sensors.elements, axis=1) + 1e-3)], axis=-1)
 
 
 def _cartesian(polar: np.ndarray, side: np.ndarray | int, sensors: Sensors) -> Float[np.ndarray, "radar pulse 2"]:
@@ -75,7 +71,7 @@ def _summits(peaks: Peaks, sensors: Sensors, power_at: Callable[[np.ndarray], np
 
     polar = np.stack([peaks.distance, peaks.sine], axis=-1)
     for probe, axis in itertools.product(_PROBES, np.eye(2)):
-        step = probe * axis * np.minimum(_lobes(sensors), [np.inf, 1])
+        step = probe * axis * np.minimum(np.stack(lobes(sensors), axis=-1), [np.inf, 1])
         before, here, after = (height(polar + sign * step) for sign in (-1, 0, 1))
         move = (after - before) / np.maximum(2 * (2 * here - before - after), 1e-9)
         polar = polar + np.clip(move, -1.5, 1.5)[..., None] * step
@@ -84,7 +80,7 @@ def _summits(peaks: Peaks, sensors: Sensors, power_at: Callable[[np.ndarray], np
 
 def _fused(position: np.ndarray, polar: np.ndarray, weight: np.ndarray, sensors: Sensors) -> np.ndarray:
     """(pulse, 2): where the weighted peaks' ranges and bearings meet, by Gauss-Newton steps from `position`."""
-    scale = weight[..., None] / _lobes(sensors)
+    scale = weight[..., None] / np.stack(lobes(sensors), axis=-1)
 
     def misfit(point: np.ndarray) -> np.ndarray:
         seen = np.stack(range_and_sine(point[:, None], sensors.position, sensors.facing), axis=-1)

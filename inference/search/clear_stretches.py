@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from mrblat.inference.search.detections import Peaks
 from mrblat.inference.search.particle_filter import SPEEDS
+from mrblat.models.signals.beams import lobes
 from mrblat.models.signals.geometry import range_and_sine, to_global
 
 _FUSING_STEPS = 3
@@ -22,7 +23,7 @@ def clear_positions(
     A `start` away from the first peaks may mean a weaker target, and then no pulse counts as clear.
     """
     sensors, present = echoes.sensors, echoes.present
-    lobe = np.stack([sensors.resolution, 1 / (np.ptp(sensors.elements, axis=1) + 1e-3)], axis=-1)
+    lobe = np.stack(lobes(sensors), axis=-1)
     polar = np.stack([peaks.distance, np.clip(peaks.sine, -_LARGEST_SINE, _LARGEST_SINE)], axis=-1)
 
     def lobes_off(position: np.ndarray) -> Float[np.ndarray, "pulse radar 2"]:

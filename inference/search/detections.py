@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mrblat.models.signals.echoes import SPLINE_TAPS, Echoes, Sensors, beam_power, spline_weights
+from mrblat.models.signals.beams import beam_map, lobes, sidelobe_level, steering_grid
+from mrblat.models.signals.echoes import Echoes, Sensors, beam_power
 from mrblat.models.support.programs.program import program
 from mrblat.models.support.threads import in_threads
 
 _FALSE_ALARM_RATE = 1e-7  # of one map, by the union bound over its grid
-_BEAMS_PER_BEAMWIDTH = 4
+_SIDELOBE_MARGIN = 1.5  # for channels that are not quite calibrated
 
 
 class Peaks(NamedTuple):
@@ -33,12 +34,15 @@ class Peaks(NamedTuple):
         """
         return self.power > 2 * power + self.threshold
 
+    def lobes_from(self, sensors: Sensors, distance: Any, sine: Any) -> Any:
+        """How far the peak is from a place: the greater of that in range cells and in beamwidths."""
+        cell, beam = lobes(sensors)
+        return sine.__array_namespace__().maximum(abs(self.distance - distance) / cell, abs(self.sine - sine) / beam)
 
-def steering_grid(elements: Any, per_beamwidth: int = _BEAMS_PER_BEAMWIDTH) -> tuple[np.ndarray, np.ndarray]:
-    """Values of sinθ across the half-plane, and their steering vectors (channel, beam)."""
-    beams = 2 * int(np.ceil(per_beamwidth * (np.ptp(elements) + 0.5) - 1e-6)) + 1
-    sine = (2 * np.arange(beams) + 1) / beams - 1
-    return sine, np.exp(2j * np.pi * np.outer(elements, sine))
+    def power_beside(self, sensors: Sensors, distance: Any, sine: Any, power: Any) -> Any:
+        """The part of a place's |c|² that the peak's sidelobes cannot explain."""
+        spilt = _SIDELOBE_MARGIN * self.power * sidelobe_level(sensors, distance - self.distance, sine - self.sine)
+        return sine.__array_namespace__().maximum(power**0.5 - spilt**0.5, 0) ** 2
 
 
 def power_map(echoes: Echoes, pulse: int, radar: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -46,25 +50,6 @@ def power_map(echoes: Echoes, pulse: int, radar: int) -> tuple[np.ndarray, np.nd
     spacing, (sines, steering) = float(echoes.sensors.spacing[radar]), steering_grid(echoes.sensors.elements[radar])
     rows = np.arange(1, max(2, int(np.ceil(echoes.sensors.max_range[radar] / spacing))))  # range 0 has no bearing
     return rows * spacing, sines, beam_map(np.asarray(echoes.profiles)[pulse, radar], steering)[rows]
-
-
-def beam_map(profile: Any, steering: Any) -> Any:
-    """|c|² (..., range, beam) of NumPy or JAX profiles (..., knot, 2, channel), with row g at g knot spacings.
-
-    Single precision is enough for a search.
-    """
-    xp, rows = profile.__array_namespace__(), profile.shape[-3] - SPLINE_TAPS + 1
-    knots = profile.reshape(*profile.shape[:-2], -1).astype(xp.float32)
-    weights = spline_weights(np.zeros(1))[0, :-1].astype(np.float32)
-    values = sum(weight * knots[..., tap : tap + rows, :] for tap, weight in enumerate(weights))
-    real, imaginary = (
-        values @ xp.concatenate(parts, axis=-2).astype(xp.float32)
-        for parts in ((steering.real, steering.imag), (-steering.imag, steering.real))
-    )
-    real *= real
-    imaginary *= imaginary
-    real += imaginary
-    return real
 
 
 def strongest_cell(profile: Array, sensor: Sensors, sines: Array, steering: Array) -> Peaks:

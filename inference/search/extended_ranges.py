@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import minimize
 
-from mrblat.inference.search.detections import steering_grid
 from mrblat.models.extended_echo import EchoShape, cell_log_ratio, delay_profile, spreading, total_power
 from mrblat.models.extended_target import Layout, shape_priors
+from mrblat.models.signals.beams import steering_grid
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.support.programs.program import program
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mrblat.inference.search.detections import beam_map
+from mrblat.models.signals.beams import beam_map
 from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
 
 _PARTICLES, _BIRTHS = 2048, 256
@@ -43,6 +43,8 @@ class Scene(NamedTuple):
     """The typical time step."""
     side: Float[np.ndarray, " radar"]
     """+1 where the target is expected in front of the array, and −1 where the start is behind it."""
+    keeps_start: bool = False
+    """Whether to follow the echo at the start alone, with no births, however strong another is."""
 
 
 class Ancestry(NamedTuple):
@@ -141,7 +143,8 @@ def _maps_and_births(scene: Scene, pulses: np.ndarray, random: np.random.Generat
     for first in range(0, len(pulses), step):
         own = pulses[first : first + step]
         maps, present = _exponent_maps(scene, own), echoes.channel_share[own].sum(-1) > 0
-        born, log_weight = _births(maps, present, scene, random)
+        born, log_weight = _births(np.zeros_like(maps) if scene.keeps_start else maps, present, scene, random)
+        log_weight += scene.keeps_start * _NO_WEIGHT
         # Two rows of zeros stand for every range past the maps.
         yield from zip(np.pad(maps, ((0, 0), (0, 0), (0, 2), (0, 0))), present, born, log_weight, strict=True)
 
@@ -156,6 +159,8 @@ def _exponent_maps(scene: Scene, pulses: np.ndarray) -> Float[np.ndarray, "pulse
         in_range = abs(rows * sensors.spacing[:, None] - distance) < sensors.resolution[:, None]
         in_beam = abs((2 * beams + 1) / len(beams) - 1 - sine) * np.ptp(sensors.elements, axis=1)[:, None] < 1
         power[in_range[..., None] & in_beam[..., None, :]] = 1
+    if scene.keeps_start:  # scaled by the map's peak, a weaker echo would hardly count
+        return _LARGEST_EXPONENT / 2 * np.log1p(power * (2 * _LARGEST_BETA / _LARGEST_EXPONENT))
     power *= _LARGEST_EXPONENT / np.maximum(power.max((2, 3), keepdims=True), _LARGEST_EXPONENT / _LARGEST_BETA)
     return power
 

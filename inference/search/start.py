@@ -1,4 +1,4 @@
-"""Where the target is at the first recorded pulse, from the data alone.
+"""Where the target is at the first recorded pulse, or after a long gap, from the data alone.
 
 Candidates lie along the arcs of each radar's strongest peaks. Each is followed for a few pulses, and the
 one that collects the most echo power over all radars wins.
@@ -16,6 +16,7 @@ from mrblat.models.signals.geometry import to_global, to_local
 from mrblat.models.support.programs.program import program
 
 _PULSES_FOLLOWED = 10
+_GAP_STEPS, _GAP_SECONDS = 10, 1.0
 _PULSES_SEEDING = 3
 _PEAKS_PER_MAP = 6
 _POINTS_PER_ARC = 25
@@ -26,8 +27,28 @@ _POWER_FOR_BEING_IN_FRONT = 3.0
 
 def find_start(echoes: Echoes, prior: Prior) -> np.ndarray:
     """The position (2) in m."""
-    present = np.asarray(echoes.present)
-    pulses = np.flatnonzero(present.any(1))[:_PULSES_FOLLOWED]
+    return _start_of(echoes, _stretches(echoes)[0], prior, True)
+
+
+def find_restarts(echoes: Echoes, start: np.ndarray) -> np.ndarray:
+    """(pulse, 2): the position after each long gap, and NaN elsewhere. It keeps to the arrays' side of `start`."""
+    restarts = np.full((len(echoes.time), 2), np.nan)
+    is_in_front = to_local(start, echoes.sensors.position, echoes.sensors.facing)[1] > 0
+    for pulses in _stretches(echoes)[1:]:
+        restarts[pulses[0]] = _start_of(echoes, pulses, Prior(), is_in_front)
+    return restarts
+
+
+def _stretches(echoes: Echoes) -> list[np.ndarray]:
+    """The recorded pulses, split at the gaps in which the target may have gone anywhere."""
+    recorded = np.flatnonzero(np.asarray(echoes.present).any(1))
+    steps = np.diff(np.asarray(echoes.time)[recorded])
+    longest = max(_GAP_STEPS * np.quantile(steps, 0.5, method="lower"), _GAP_SECONDS) if len(steps) else 0
+    return np.split(recorded, np.flatnonzero(steps > longest) + 1)
+
+
+def _start_of(echoes: Echoes, pulses: np.ndarray, prior: Prior, is_in_front: np.ndarray | bool) -> np.ndarray:
+    present, pulses = np.asarray(echoes.present), pulses[:_PULSES_FOLLOWED]
     slots = (_PULSES_SEEDING, present.shape[1], _PEAKS_PER_MAP * _POINTS_PER_ARC * 2)
     seeds = [
         _seeds(echoes, pulse, int(radar))
@@ -39,7 +60,7 @@ def find_start(echoes: Echoes, prior: Prior) -> np.ndarray:
     profiles = np.zeros((_PULSES_FOLLOWED, *echoes.profiles.shape[1:]))
     profiles[: len(pulses)] = np.asarray(echoes.profiles)[pulses]
     ahead = to_local(candidates[:, None, 0], echoes.sensors.position, echoes.sensors.facing)[1] > 0
-    bonus = _POWER_FOR_BEING_IN_FRONT * np.sum(ahead & present[pulses].any(0), axis=1)
+    bonus = _POWER_FOR_BEING_IN_FRONT * np.sum((ahead == is_in_front) & present[pulses].any(0), axis=1)
     if prior.initial_mean is not None:
         elapsed, cell = echoes.time[pulses[0]] - echoes.time[0], echoes.sensors.resolution.max()
         variance = prior.initial_sd[:2] ** 2 + (elapsed * prior.initial_sd[2:]) ** 2 + cell**2

@@ -53,8 +53,12 @@ class Found(NamedTuple):
 def first_mode(problem: Problem, keeps_start: bool = False) -> Found:
     """The track of the search for slow targets, or that of a faster search if it leaves an echo unexplained.
 
-    With `keeps_start`, a faster track must begin at the problem's hint, if there is one.
+    With `keeps_start`, a faster track must begin at the problem's hint, if there is one. The target at the caller's
+    start comes before any stronger one.
     """
+    if (named := problem.named_path) is not None:
+        fit = fit_surrogate(problem, named.positions, named.pace)
+        return Found(fit, target_bayes_factor(problem, fit.mean), named.pace)
     fit = fit_surrogate(problem, search_track(problem.echoes, problem.hint, problem.seed, peaks=problem.peaks))
     echoes, best = problem.echoes, Found(fit, target_bayes_factor(problem, fit.mean), 1.0)
     for attempt, pace in enumerate(PACES):
@@ -66,7 +70,7 @@ def first_mode(problem: Problem, keeps_start: bool = False) -> Found:
             continue
         if _has_mirror_image(problem):  # a fast particle can cross the arrays' line in one step
             path = _on_side_of(_expected_side(problem), path, problem)
-        if not (keeps_start and _leaves_hint(problem, path)):
+        if not (keeps_start and problem.leaves_hint(path)):
             best = _better_of(problem, best, path, min(pace, PACES[0]))
     if best.pace > 1 and missed_peaks(problem.peaks, best.evidence.power).any():
         path = onto_peaks(echoes, problem.peaks, best.fit.mean, best.pace)
@@ -95,6 +99,7 @@ def best_mode(problem: Problem, mode_search: ModeSearch) -> Mode:
     first = first_mode(problem, keeps_start=mode_search == "never")
     best, own, _ = first
     searches = mode_search == "always" or (mode_search == "if-doubtful" and _is_doubtful(problem, best, own))
+    searches &= problem.named_path is None  # they would find the stronger target, which the caller has ruled out
     found = {"rivals_searched": searches, "mirror_image": _has_mirror_image(problem)}
     fits = [best, *_rivals(problem, first)] if searches else [best]
     if mode_search != "never":
@@ -187,15 +192,6 @@ def _expected_side(problem: Problem) -> np.ndarray:
     """A point on the side of the arrays' line where the target is taken to be."""
     radar, sensors = np.argmax(problem.echoes.present.any(0)), problem.echoes.sensors
     return np.asarray(sensors.position[radar] + sensors.facing[radar]) if problem.hint is None else problem.hint
-
-
-def _leaves_hint(problem: Problem, path: np.ndarray) -> bool:
-    """Whether the path begins outside the hint's main lobe at every radar."""
-    if problem.hint is None:
-        return False
-    sensors, ends = problem.echoes.sensors, np.stack([problem.hint, path[problem.first_recorded]])
-    distance, sine = np.ptp(range_and_sine(ends[:, None], sensors.position, sensors.facing), axis=1)
-    return bool(((distance > 2 * sensors.resolution) | (sine * np.ptp(sensors.elements, 1) > 1)).all())
 
 
 def _is_doubtful(problem: Problem, fit: SurrogateFit, evidence: BayesFactor) -> bool:

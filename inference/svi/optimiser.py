@@ -19,7 +19,7 @@ from mrblat.inference.message_passing import algorithm
 from mrblat.inference.message_passing.algorithm import MeanFieldState
 from mrblat.inference.message_passing.batch import pass_messages
 from mrblat.inference.message_passing.mean_field import gamma_shape
-from mrblat.inference.message_passing.settings import MrblatSettings, TrackerSettings
+from mrblat.inference.message_passing.settings import MessageSettings, TrackerSettings
 from mrblat.inference.message_passing.window import Window
 from mrblat.inference.problem import Problem, as_problem
 from mrblat.inference.svi.svi_mrblat import MeanFieldFamily
@@ -46,7 +46,7 @@ class MeanFieldGuide(Sendable):
         self, recording: Recording | Problem, *, settings: Mapping[str, Any] | None = None, **options: Any
     ) -> None:
         check_arguments(MeanFieldGuide.__init__, locals())
-        self._settings = MrblatSettings().changed(settings or {}, "MeanFieldGuide")
+        self._settings = MessageSettings().changed(settings or {}, "MeanFieldGuide")
         if self._settings.calibrated or self._settings.lag is not None:
             raise InputError("The guide is the mean field over all pulses, so leave `calibrated` and `lag` out.")
         problem, origin = as_problem(recording, options)

@@ -17,7 +17,7 @@ from mrblat.inference.guides import sample_at
 from mrblat.inference.importance import draw_from
 from mrblat.inference.message_passing.batch import Messages, pass_messages
 from mrblat.inference.message_passing.mean_field import MeanField, mean_field_result
-from mrblat.inference.message_passing.settings import MrblatSettings
+from mrblat.inference.message_passing.settings import MessageSettings
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.structured.method import approximate
@@ -118,7 +118,7 @@ def _member(family: MeanFieldFamily, coordinates: Coordinates) -> Partial:
 
 
 def fit_svi_mrblat(problem: Problem, settings: SviSettings) -> Result:
-    family = MeanFieldFamily.around(problem, pass_messages(problem, MrblatSettings()))
+    family = MeanFieldFamily.around(problem, pass_messages(problem, MessageSettings()))
     training = train(problem, Partial(_member, family), family.first_coordinates(), settings, "svi-mrblat")
     factors = program(MeanFieldFamily.factors)(family, training.coordinates)
     if problem.density.spec.is_papers:

@@ -28,6 +28,7 @@ from mrblat.models import (
 )
 
 HALF_A_RANGE_CELL = 3.75
+COLLAPSES = "ignore:.*The mean field collapses"
 MAP_OFFSET = np.array([563_000.0, 6_320_000.0])
 
 
@@ -55,7 +56,7 @@ def shortened(method):
         if n not in FROM_LIBRARIES
     ],
 )
-@pytest.mark.filterwarnings("ignore:network. The start had not settled")  # true of the mean field: see test_nodes.py
+@pytest.mark.filterwarnings("ignore:network. The start had not settled", COLLAPSES)  # both true: see test_nodes.py
 def test_awkward_recordings_in_any_frame_scale_and_float_mode(awkward_recording, fitted, method):
     plain = fitted(method)
     assert errors(plain, awkward_recording.truth).max() < HALF_A_RANGE_CELL
@@ -79,11 +80,13 @@ def test_awkward_recordings_in_any_frame_scale_and_float_mode(awkward_recording,
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings(COLLAPSES)
 def test_a_larger_family_reaches_a_higher_elbo(awkward_recording, fitted):
     best = {name: max(fitted(name).diagnostics["elbo_trace"]) for name in (*AUTO_GUIDES[:3], "svi-mrblat")}
     assert best["svi-meanfield"] < best["svi-lowrank"] < best["svi-fullrank"]
     assert best["svi-meanfield"] < best["svi-mrblat"] < best["svi-fullrank"]
-    passed = log_importance_weights(fitted("mrblat").guide, reduce_recording(awkward_recording), draws=400)
+    own = fit(awkward_recording, settings={"repair": False})
+    passed = log_importance_weights(own.guide, reduce_recording(awkward_recording), draws=400)
     assert passed.mean() - 3 * passed.std() / 20 < best["svi-mrblat"]
     assert fitted("svi-mrblat").diagnostics["elbo_trace"][0] == pytest.approx(passed.mean(), abs=5 * passed.std() / 20)
 

@@ -23,6 +23,7 @@ def assert_same_track(result, mean, covariance, method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.filterwarnings("ignore:.*The mean field collapses")  # as it does under a prior that pins Λ_a
 def test_moving_turning_reordering_and_rescaling(scenario, method, seed):
     random = np.random.default_rng(seed)
     radars = tuple(Radar(tuple(random.uniform(-60, 120, 2)), random.uniform(-25, 25)) for _ in range(3))

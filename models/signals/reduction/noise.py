@@ -3,12 +3,15 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from mrblat.models.signals.echoes import phase_ramps
 
 _OVERSAMPLING = 4
 _REMOVED_TERMS = 3  # the echo and its first two derivatives in range, which absorb the grid's error
 _LEAST_LEVEL_CHANGE = 0.15
+_NEARBY_PULSES, _LEAST_BURST_SAMPLES, _QUIET_RISE = 13, 16, 1.4
+_SHORT_BURST, _LONG_BURST = 3.5, 35.0  # a person who walks up to a radar raises its residual slowly, by up to 30
 _MOST_RANGES, _MOST_GRID_ENTRIES = 128, 2**22  # of the (sample, range) matrix that is held at a time
 
 ProfileEnergy = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -34,12 +37,27 @@ def estimate_noise_variance(
     variance = _best_shape(np.sum(np.abs(iq) ** 2, (0, 1)), count, template)
     for _ in range(2):
         scale = np.sqrt(variance)
-        residual, freedom = _residual(iq * (1 / scale), present, template / scale, wavenumber, profile_energy)
-        variance = _best_shape(np.sum(np.abs(residual) ** 2, (0, 1)) * variance, freedom, template)
+        residual, freedom, profile = _residual(iq * (1 / scale), present, template / scale, wavenumber, profile_energy)
+        energy, samples = np.abs(residual) ** 2, present.sum((1, 2))
+        # One burst could outweigh all other pulses. Unlike a target's multipath, it fills the quietest ranges too.
+        quiet = np.quantile(profile, 0.2, axis=1)
+        is_burst = _stands_out(energy.sum(1) @ variance, samples) & (quiet > _QUIET_RISE * np.median(quiet))
+        if is_burst.any():
+            return estimate_noise_variance(np.where(present, iq, np.nan)[~is_burst], template, wavenumber, gate)
+        variance = _best_shape(energy.sum((0, 1)) * variance, freedom, template)
         if np.ptp(change := np.sqrt(variance) / scale) < 1e-12 * change.max():
             break  # weights of the same shape would give the same fit
     white = residual * (scale / np.sqrt(variance))
     return variance * _level_in_gate(white, present, template / np.sqrt(variance), wavenumber, gate, profile_energy)
+
+
+def _stands_out(energy: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """The pulses whose energy for each sample is well above their neighbours', or vastly above most pulses'."""
+    found, power = samples > 0, (energy / np.maximum(samples, 1))[samples > 0]
+    usual = np.quantile(power, 0.5, method="lower")
+    nearby = np.maximum(median_filter(power, _NEARBY_PULSES, mode="mirror"), usual) if len(power) > 4 else usual
+    found[samples > 0] = (usual > 0) & (power > np.minimum(_SHORT_BURST * nearby, _LONG_BURST * usual))
+    return found & (samples >= _LEAST_BURST_SAMPLES)
 
 
 def _level_in_gate(
@@ -67,8 +85,8 @@ def _level_in_gate(
 
 def _residual(
     iq: np.ndarray, present: np.ndarray, template: np.ndarray, wavenumber: np.ndarray, profile_energy: ProfileEnergy
-) -> tuple[np.ndarray, np.ndarray]:
-    """What a least-squares fit of the echo leaves, and each sample's degrees of freedom."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What a least-squares fit of the echo leaves, each sample's degrees of freedom, and the energy (pulse, range)."""
     grid, energy = profile_energy(iq * template.conj())
     # Moving the echo to zero range gives all pulses the same regressors.
     centring = np.exp(1j * wavenumber * grid[energy.argmax(1), None, None])
@@ -81,7 +99,7 @@ def _residual(
     inverse = np.linalg.pinv(gram, hermitian=True)
     fitted = np.einsum("pmij,pmj->pmi", inverse, centred @ regressors.conj()) @ regressors.T
     leverage = inverse.reshape(*patterns.shape[:2], -1) @ products.T
-    return present * (centred - fitted) * centring.conj(), np.sum(present * (1 - leverage), (0, 1))
+    return present * (centred - fitted) * centring.conj(), np.sum(present * (1 - leverage), (0, 1)), energy
 
 
 def _profile_energy(wavenumber: np.ndarray, gate: tuple[float, float]) -> ProfileEnergy:

@@ -11,7 +11,9 @@ from mrblat.models.signals.geometry import SPEED_OF_LIGHT, facing_vector
 from mrblat.models.signals.padding import zeros_with_room
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction.bands import band_of
+from mrblat.models.signals.reduction.interference import noise_rises, weigh_down
 from mrblat.models.signals.reduction.profile_transform import ProfileTransform
+from mrblat.models.signals.reduction.stuck_channels import without_stuck_channels
 from mrblat.models.signals.sample_file import chunks, radar_samples
 from mrblat.models.signals.times import time_doubts
 from mrblat.models.support.arguments import check_arguments
@@ -28,7 +30,7 @@ _ROWS_FOR_SPEED = 128  # of a matrix product
 def reduce_recording(recording: Recording) -> Echoes:
     """Reduce `recording` to the statistic that the model observes. The arrays are NumPy float64."""
     check_arguments(reduce_recording, locals())
-    echoes, doubts = reduce_with_doubts(recording)
+    echoes, doubts, _ = reduce_with_doubts(recording)
     warn_of(doubts)
     return echoes
 
@@ -38,9 +40,20 @@ def warn_of(doubts: tuple[str, ...]) -> None:
         warnings.warn(doubt, DoubtfulResultWarning, stacklevel=3)
 
 
-def reduce_with_doubts(recording: Recording) -> tuple[Echoes, tuple[str, ...]]:
-    reducer, doubts = Reducer.design(recording)
-    return reducer.reduce(recording.iq, recording.time), (*doubts, *time_doubts(recording.time))
+class Reduction(NamedTuple):
+    echoes: Echoes
+    doubts: tuple[str, ...]
+    interfered_pulses: tuple[int, ...]
+    """Those that count for less in some radar."""
+
+
+def reduce_with_doubts(recording: Recording) -> Reduction:
+    recording, of_channels = without_stuck_channels(recording)
+    reducer, of_noise = Reducer.design(recording)
+    echoes = reducer.reduce(recording.iq, recording.time)
+    weigh_down(echoes, rises := noise_rises(echoes))
+    doubts = (*of_channels, *of_noise, *time_doubts(recording.time))
+    return Reduction(echoes, doubts, tuple(np.flatnonzero((rises > 1).any(1)).tolist()))
 
 
 class Reducer(NamedTuple):

@@ -13,7 +13,8 @@ from mrblat.models.support.errors import InputError
 _NEWEST_TESTED_JAX = (0, 12)
 _NOT_THE_COMPILERS = ("RESOURCE_EXHAUSTED", "CpuCallback")
 
-_Arguments, _Value = ParamSpec("_Arguments"), TypeVar("_Value")
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
 refused = threading.Event()
 """Set once the compiler has refused a hint. The process then goes on without them."""
 

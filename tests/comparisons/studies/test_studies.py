@@ -19,7 +19,7 @@ from mrblat.comparisons.studies import reproduction
 from mrblat.comparisons.studies.runs import run_seed
 from mrblat.comparisons.studies.study_summary import interval_of_maximum
 from mrblat.inference import Problem, Result, methods, register_method
-from mrblat.inference.checks.track_check import power_along
+from mrblat.inference.search.clear_peaks import power_along
 from mrblat.models import Arc, Faults, InputError, Prior, Track, reduce_recording, simulate
 from mrblat.models.real_radars import ModelKeys
 from mrblat.models.simulation.echo_simulator import EchoSimulator

@@ -22,12 +22,14 @@ from mrblat.models import Prior, Radar, Scenario, simulate
     ("method", "order"), [("mrblat", "forward"), ("mrblat", "alternating"), ("mrblat-literal", "forward")]
 )
 @pytest.mark.quick
+@pytest.mark.filterwarnings("ignore:.*The mean field collapses")  # as the printed one does on six pulses
 def test_equals_a_plain_transcription_of_algorithm_1(method, order):
     time = 18 + np.array([0, 0.1, 0.22, 0.3, 0.4, 0.55])
     radars = (Radar((0, 0), 12), Radar((50, 0)), Radar((130, 30), -25))
     recording = simulate(Scenario(time, TRACK_A.states(time), radars), seed=4)
     start = recording.truth[0, :2] + 0.5
-    result = fit(recording, method, start=start, settings={"sweep_order": order, "solve_means": "never"})
+    settings = {"sweep_order": order, "solve_means": "never", "repair": False}
+    result = fit(recording, method, start=start, settings=settings)
     mean, covariance, precision = plain_mrblat(recording, start, 30, method != "mrblat", order == "alternating")
     # The profiles are interpolated to 1e-4, and a beam is about 20 m wide here.
     assert abs(result.mean - mean).max() < 4e-3

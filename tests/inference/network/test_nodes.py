@@ -50,10 +50,10 @@ def test_every_nodes_track_equals_the_batch_fit(scenario, radars):
 
 
 # At the gap and at the two nearly simultaneous pulses, the mean field is 13 and 17,000 of its sds from the truth.
-@pytest.mark.filterwarnings("ignore:network. The start had not settled")
+@pytest.mark.filterwarnings("ignore:network. The start had not settled", "ignore:.*The mean field collapses")
 @pytest.mark.parametrize("settings", [LAGGED, CALIBRATED])
 def test_fixed_lag_nodes_equal_the_batch_fit_of_an_awkward_recording(awkward_recording, settings):
-    start = awkward_recording.truth[2, :2]
+    start, settings = awkward_recording.truth[2, :2], settings | {"repair": False}
     network, batch = (fit(awkward_recording, name, start=start, settings=settings) for name in ("network", "mrblat"))
     np.testing.assert_allclose(network.mean, batch.mean, rtol=0, atol=1e-8)
 

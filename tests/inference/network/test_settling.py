@@ -66,11 +66,26 @@ def test_a_radar_that_starts_on_the_mirror_image_is_flagged(scenario):
 
 def test_the_network_warns_of_pulses_that_left_a_short_lag_unsettled(recording):
     with pytest.warns(DoubtfulResultWarning, match="had not settled"):
-        result = fit(recording, "network", settings={"lag": 4})
+        result = fit(recording, "network", settings={"lag": 4, "repair": False})
     wrong = np.flatnonzero(sds_off(result.mean, result.covariance, recording.truth) > 10)
     assert result.warning_codes == ("unsettled-start",)
     assert len(wrong) and set(wrong) <= set(result.diagnostics["unsettled_pulses"])
     assert not fit(recording, "network", settings=LAGGED).warnings
+
+
+@pytest.mark.parametrize("fault", ["short lag", "start on noise"])
+def test_the_finished_track_is_right_where_the_start_had_not_settled(recording, scenario, fault):
+    iq = recording.iq.copy()
+    if fault == "start on noise":
+        iq[0, 1] = simulate(replace(scenario, cross_section=0), seed=3).iq[0, 1]
+    settings = {"lag": 4} if fault == "short lag" else LAGGED
+    with pytest.warns(DoubtfulResultWarning):
+        live, finished = (
+            fit(replace(recording, iq=iq), "network", settings=settings | {"repair": own}) for own in (False, True)
+        )
+    assert "unsettled-start" in finished.warning_codes and 0 in finished.diagnostics["repaired_pulses"]
+    before, after = (sds_off(own.mean, own.covariance, recording.truth)[0] for own in (live, finished))
+    assert before > 10 and after < 4
 
 
 def test_the_flag_outlives_a_saved_node_and_a_pickled_track_and_is_no_field(tmp_path, recording):

@@ -12,6 +12,7 @@ from mrblat.inference.checks.bayes_factor import target_bayes_factor
 from mrblat.inference.search.clear_peaks import onto_peaks
 from mrblat.inference.structured import modes
 from mrblat.models import DoubtfulResultWarning, Scenario, simulate
+from mrblat.models.signals.reduction import reducer
 from mrblat.models.simulation.tracks import Arc, Straight, Track
 
 CELL = 7.5
@@ -58,5 +59,7 @@ def test_a_slow_target_is_searched_once_even_with_a_flash_of_interference(monkey
     iq = recording.iq.copy()
     iq[12] += simulate(replace(scenario, states=scenario.states + np.array([0, 40, 0, 0])), snr_offset=15).iq[12]
     fit(recording, "structured")
-    with pytest.warns(DoubtfulResultWarning, match="jitters"):  # the track goes to the flash and back
+    assert errors(fit(replace(recording, iq=iq), "structured"), recording.truth).max() < CELL / 2
+    monkeypatch.setattr(reducer, "noise_rises", lambda echoes: np.ones(echoes.present.shape))
+    with pytest.warns(DoubtfulResultWarning, match="jitters"):  # at its full weight, the track goes to it and back
         fit(replace(recording, iq=iq), "structured")

@@ -9,7 +9,7 @@ import pytest
 from conftest import TRACK_A
 from pages import blocks, text
 
-from mrblat.inference.checks.track_check import power_along
+from mrblat.inference.search.clear_peaks import power_along
 from mrblat.models import (
     Faults,
     InputError,
