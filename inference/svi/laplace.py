@@ -48,14 +48,16 @@ def fit_laplace(problem: Problem, settings: DrawSettings) -> Result:
         [potential(mode + move)[1] - potential(mode - move)[1] for move in step * np.eye(warm_start.size)]
     )
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / (4 * step))
-    covariance = axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE) @ axes.T
+    # Far from any target the curvatures span so many digits that the covariance itself has no Cholesky factor.
+    upper = np.linalg.qr((axes / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))).T, mode="r")
+    root = upper.T * np.sign(np.diag(upper))
     gradient = potential(mode)[1]
-    converged = bool(curvatures[0] > _LEAST_CURVATURE and gradient @ covariance @ gradient < _MOST_DECREMENT)
+    converged = bool(curvatures[0] > _LEAST_CURVATURE and np.sum((gradient @ root) ** 2) < _MOST_DECREMENT)
 
     guide = warm_start.auto_guide(AutoMultivariateNormal)
     loc, scale_tril = (
         warm_start.point(jnp.asarray(mode)),
-        warm_start.spread(jnp.asarray(np.linalg.cholesky(covariance))),
+        warm_start.spread(jnp.asarray(root)),
     )
     return dataclasses.replace(
         dense_result(problem, warm_start, guide, loc, scale_tril, settings.draws),
