@@ -35,6 +35,7 @@ _PURE_PACKAGES = frozenset(
     {"python", "jax", "jaxlib", "jaxtyping", "numpy", "numpyro", "scipy"}
     | {"pydantic", "pydantic_core", "annotated_types", "typing_extensions"}
 )
+_KEEPER = "mrblat.models.support.programs.program_files"  # its state changes as it works, and is no part of the maths
 
 
 class Survey(NamedTuple):
@@ -63,7 +64,7 @@ def digest_of_own_code(value: object) -> str | None:
 
     None if it reaches anyone else's code, which could depend on what no digest shows.
     """
-    digest, packages = _walked(value, lambda module: None if _is_ours(module) else release_of(module))
+    digest, packages = _walked(value, lambda own: None if _is_ours(own) and own != _KEEPER else release_of(own))
     return None if packages - _PURE_PACKAGES - {"mrblat"} else digest
 
 

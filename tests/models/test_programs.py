@@ -10,7 +10,7 @@ import pytest
 from mrblat.models import InputError, likelihood
 from mrblat.models.likelihood import log_likelihood_ratio
 from mrblat.models.support.programs import cache_folder, program_files, xla_hints
-from mrblat.models.support.programs.program import Program
+from mrblat.models.support.programs.program import Program, program
 
 pytestmark = [pytest.mark.quick, pytest.mark.both_pythons, pytest.mark.usefixtures("float64")]
 POWER, SNR = np.array([0.5, 4.0]), np.array([1.0, 3.0])
@@ -66,6 +66,15 @@ def test_an_edit_that_leaves_the_maths_alone_costs_no_compilation(folder, monkey
     monkeypatch.delattr(jax.stages.Lowered, "compile")
     np.testing.assert_array_equal(as_a_new_process(), expected)
     assert len(list(folder.glob("*.label"))) == 2
+
+
+def test_the_label_of_a_program_that_calls_another_does_not_change_as_the_cache_fills(folder):
+    def label():
+        return program_files.label_for("outer", program(log_likelihood_ratio), jax.tree.structure([]), [])
+
+    before = label()
+    cache_folder.write(before, b"anything")
+    assert label() == before
 
 
 def test_programs_that_differ_in_a_large_constant_only_are_kept_apart(folder):
