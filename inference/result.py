@@ -150,7 +150,8 @@ class Result:
             )
         if not all(np.isfinite(values).all() for values in (self.log_likelihood, weights) if values is not None):
             raise InputError(f"`{self.method}` has draws with no finite density, so it has no LOO. Use `nuts`.")
-        efficiency = sampler_efficiency(self.draws) if exact else 1.0
+        sampled = {name: self.draws[name] for name in self.diagnostics.get("by_site", self.draws)}  # the latents
+        efficiency = sampler_efficiency(sampled) if exact else 1.0
         found, doubt = psis_loo(self.log_likelihood, weights, efficiency, "sampler-failed" not in self.warning_codes)
         if doubt is not None:
             self._warn(doubt)

@@ -98,7 +98,7 @@ def with_angles_at_mode(density: JointDensity, vector: np.ndarray, state: Any) -
     values = jax.device_get(latents_at(density, vector, state))
     first, unravel = ravel_pytree({name: values[name] * 2 * np.pi / own.period for name, own in circles.items()})
 
-    def angles(radians: np.ndarray) -> dict[str, np.ndarray]:
+    def angles(radians: Any) -> dict[str, np.ndarray]:
         parts = jax.device_get(unravel(radians))
         return {name: np.asarray(own.wrapped(parts[name] * own.period / (2 * np.pi))) for name, own in circles.items()}
 

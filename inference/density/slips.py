@@ -54,7 +54,9 @@ def check_readings(site: Mapping[str, Any]) -> None:
                 "[:, None], or with broadcast_to if you mean it."
             )
     if isinstance(value, np.ndarray | np.number | int | float):
-        _raise_first({slip: wrong for slip, wrong in _in_readings(site) if not isinstance(wrong, jax.core.Tracer)})
+        with contextlib.suppress(jax.errors.TracerArrayConversionError):  # a support whose bounds are latent
+            for slip, wrong in _in_readings(site):
+                _raise_first({} if isinstance(wrong, jax.core.Tracer) else {slip: wrong})
 
 
 def check_slips(density: JointDensity, values: Mapping[str, Any], has_failed: bool = False) -> None:
@@ -109,7 +111,8 @@ def _in_readings(site: Mapping[str, Any]) -> Iterator[tuple[_Slip, Any]]:
     base, is_read = parts[-1], np.True_
 
     def by_entry(flags: Any, event_dim: int) -> Any:
-        return (np.bool_(flags) if isinstance(flags, bool) else flags)[(..., *(None,) * event_dim)]
+        flags = np.asarray(flags) if isinstance(flags, bool) else flags
+        return flags[(..., *(None,) * event_dim)]
 
     for part in parts:
         if isinstance(part, dist.MaskedDistribution):
@@ -146,7 +149,8 @@ def _named(constraint: Any) -> str:
 def _in_parameters(name: str, distribution: Any, is_masked: bool = False) -> Iterator[tuple[_Slip, Any]]:
     is_masked = is_masked or isinstance(distribution, dist.MaskedDistribution)
     for parameter, constraint in distribution.arg_constraints.items():
-        if (value := vars(distribution).get(parameter)) is None or constraints.is_dependent(constraint):
+        value = vars(distribution).get(parameter)
+        if not isinstance(value, jax.Array | np.ndarray | float | int) or constraints.is_dependent(constraint):
             continue
         where = f"the site `{name}` gives {type(distribution).__name__} a `{parameter}` that is"
         is_certain = _is_validated(distribution) and not is_masked
@@ -168,6 +172,7 @@ def _slips(density: JointDensity, values: dict[str, Array]) -> dict[_Slip, Array
             continue
         found.update(_in_parameters(name, site["fn"]))
         if site["value"] is not density.echoes.profiles:
+            site = site | {"value": jnp.asarray(site["value"])}
             site["fn"].log_prob(site["value"])  # a user's own distribution may index
             found.update(_in_readings(site) if site["is_observed"] else ())
     return found

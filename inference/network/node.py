@@ -31,7 +31,7 @@ from mrblat.models.signals.times import read_times
 from mrblat.models.support.arguments import check_arguments, checked_point, numbers
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
-from mrblat.models.support.float64 import in_float64
+from mrblat.models.support.float64 import Sendable, in_float64
 from mrblat.models.support.limits import check_count
 
 _FIRST_SLOTS = 64
@@ -60,7 +60,7 @@ class _Clock:
     """The `Usual` pulse of the sample, to tell interference by."""
 
 
-class RadarNode:
+class RadarNode(Sendable):
     """Radar number `radar` of `radars`, which measure at the same times and number their pulses alike.
 
     `sample` is a recording of this radar alone, which fixes its array, waveform and noise level. Reduced

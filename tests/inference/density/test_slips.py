@@ -76,6 +76,7 @@ def test_valid_models_pass(check):
         seen(dist.Normal(state[:, 2]), 0.0, "soft bound")
         seen(dist.Normal(state[-5:, 0] + 6.3e6, 30), ROUNDED, "coarse")
         seen(dist.Poisson(east, validate_args=False), name="fractional counts")
+        seen(dist.Uniform(-east, east).mask(np.isfinite(GAPPED)), GAPPED, "latent bounds")
         seen(dist.Normal(state[-ROWS, 0]), name="from the end")
 
     check(habits)
