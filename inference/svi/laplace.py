@@ -49,7 +49,7 @@ def fit_laplace(problem: Problem, settings: DrawSettings) -> Result:
     )
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / (4 * step))
     # Far from any target the curvatures span so many digits that the covariance itself has no Cholesky factor.
-    upper = np.linalg.qr((axes / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))).T, mode="r")
+    upper = np.linalg.qr((axes / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))).T).R
     root = upper.T * np.sign(np.diag(upper))
     gradient = potential(mode)[1]
     converged = bool(curvatures[0] > _LEAST_CURVATURE and np.sum((gradient @ root) ** 2) < _MOST_DECREMENT)

@@ -128,7 +128,7 @@ def _stated_unit(name: str, value: Any) -> Fraction:
     """xarray and netCDF keep it among the attributes, Pint in `units` and Astropy in `unit`."""
     attributes = getattr(value, "attrs", {})
     places = (attributes.get("units"), attributes.get("unit"), getattr(value, "units", ""), getattr(value, "unit", ""))
-    stated = next((str(unit) for unit in places if unit is not None and str(unit).strip()), "s")
+    stated = next((_text(unit) for unit in places if unit is not None and _text(unit)), "s")
     for seconds, spellings in _UNITS.values():
         if re.fullmatch(rf"\s*({spellings})(\s+since\s.*)?\s*", stated, re.IGNORECASE):
             return seconds
@@ -160,12 +160,7 @@ def _parsed(name: str, array: np.ndarray) -> np.ndarray:
     """Text and Python's objects, as NumPy's dates or durations. Anything else is left as it is."""
     import pandas as pd
 
-    def text(entry: Any) -> str:
-        if isinstance(entry, bytes):
-            return entry.decode(errors="replace").strip()
-        return entry.isoformat() if hasattr(entry, "isoformat") else str(entry).strip()
-
-    texts, parsed = [text(entry) for entry in array.flat], None
+    texts, parsed = [_text(entry) for entry in array.flat], None
     if isinstance(array.flat[0], datetime.timedelta | np.timedelta64):
         if all(isinstance(entry, datetime.timedelta | np.timedelta64) for entry in array.flat):
             parsed = pd.to_timedelta(array.ravel())
@@ -185,3 +180,9 @@ def _parsed(name: str, array: np.ndarray) -> np.ndarray:
             "as 2026-03-04T13:45:07.25Z, all of one kind."
         )
     return parsed.to_numpy().reshape(array.shape)
+
+
+def _text(entry: Any) -> str:
+    if isinstance(entry, bytes):
+        return entry.decode(errors="replace").strip()
+    return entry.isoformat() if hasattr(entry, "isoformat") else str(entry).strip()

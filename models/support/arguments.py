@@ -70,7 +70,7 @@ def checked_choice(name: str, choice: Any, count: int) -> Any:
     try:
         picked = np.arange(count)[list(choice) if isinstance(choice, tuple) else choice]
     except (IndexError, TypeError, ValueError, OverflowError):
-        picked = np.empty(0)
+        picked = np.empty(0, int)
     if picked.ndim > 1 or not picked.size:
         raise InputError(
             f"`{name}` is {choice!r:.60}. Give a slice, a list of whole numbers or a mask that picks some of the "

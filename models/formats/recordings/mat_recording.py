@@ -44,7 +44,7 @@ def opened(path: Path, wanted: tuple[str, ...]) -> Iterator[Fields]:
             listed = _listing(path)
         _check_whole(path)
         _check_classes({name: kind if 0 not in shape else "double" for name, shape, kind in listed}, wanted)
-        yield {name: _v5_field(path, name, *rest) if name in wanted else None for name, *rest in listed}
+        yield {name: _v5_field(path, name, shape, kind) if name in wanted else None for name, shape, kind in listed}
 
 
 @contextmanager
