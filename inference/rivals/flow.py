@@ -33,7 +33,8 @@ class FlowSettings(RivalSettings, SviSettings):
 
 
 def fit_flow(problem: Problem, settings: FlowSettings) -> Result:
-    library("flowjax", "svi-flow")
+    for name in ("flowjax", "flowjax.flows"):
+        library(name, "svi-flow")
     target, competing = target_for(problem, settings)
     weights, push = _identity_flow(target.size, settings.layers, settings.width)
     unit = 1.0 if settings.variables == "whitened" else _RAW_FIRST_SD
@@ -47,10 +48,11 @@ def fit_flow(problem: Problem, settings: FlowSettings) -> Result:
 @functools.lru_cache(maxsize=8)  # one function for each size, so that its compilations are used again
 def _identity_flow(size: int, layers: int, width: int) -> tuple[list[Array], Callable[..., tuple[Array, Array]]]:
     """The weights, and the function from weights and a standard normal vector to a draw and its log Jacobian."""
-    equinox, flows, distributions = (
-        library(name, "svi-flow") for name in ("equinox", "flowjax.flows", "flowjax.distributions")
-    )
-    base = distributions.StandardNormal((size,))
+    # As statements, so that a program is not kept past an upgrade of the libraries.
+    import equinox
+    from flowjax import distributions, flows
+
+    base = distributions.StandardNormal((size,))  # type: ignore[call-arg]
     flow = flows.coupling_flow(jax.random.key(0), base_dist=base, flow_layers=layers, nn_width=width, invert=False)
 
     def outputs(bijection: Any) -> tuple[Array, Array]:
@@ -59,16 +61,33 @@ def _identity_flow(size: int, layers: int, width: int) -> tuple[list[Array], Cal
 
     bijection = equinox.tree_at(outputs, flow.bijection, replace_fn=jnp.zeros_like)
     trained, fixed = equinox.partition(bijection, equinox.is_inexact_array)
+    weights, layout = jax.tree.flatten(trained)
 
     def push(weights: list[Array], white: Array) -> tuple[Array, Array]:
         centre, log_scale, *of_layers = weights
-        # The structure is found here, since Equinox's does not survive a pickle.
-        layered = equinox.combine(jax.tree.unflatten(jax.tree.structure(trained), of_layers), fixed)
+        layered = equinox.combine(jax.tree.unflatten(layout, of_layers), fixed)
         vector, log_jacobian = layered.transform_and_log_det(centre + jnp.exp(log_scale) * white)
         return vector, log_jacobian + log_scale.sum()
 
     # The base is trained too, since the layers' random orders leave some variables in none of them.
-    return [jnp.zeros(size), jnp.zeros(size), *jax.tree.leaves(trained)], push
+    return [jnp.zeros(size), jnp.zeros(size), *weights], _Push(push, (size, layers, width))
+
+
+class _Push:
+    """FlowJAX's layers do not survive a pickle, so they are built again from their sizes."""
+
+    def __init__(self, function: Callable[..., tuple[Array, Array]], sizes: tuple[int, int, int]) -> None:
+        self.function, self.sizes = function, sizes
+
+    def __call__(self, weights: list[Array], white: Array) -> tuple[Array, Array]:
+        return self.function(weights, white)
+
+    def __reduce__(self) -> Any:
+        return _push_of, self.sizes
+
+
+def _push_of(*sizes: int) -> Callable[..., tuple[Array, Array]]:
+    return _identity_flow(*sizes)[1]
 
 
 def _guide_of(push: Partial, unit: float, target: FlatTarget, density: JointDensity, coordinates: dict) -> Partial:

@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
+from numpyro.distributions import constraints
 from numpyro.infer.reparam import CircularReparam
 from oracles import dense_posterior
 from scipy import stats
@@ -40,8 +41,10 @@ def model_of(fixes, more):
 def every_kind(state):
     heading = numpyro.sample("heading", dist.VonMises(0.3, 2.0))
     numpyro.sample("compass", dist.VonMises(heading, 12.0), obs=COMPASS)
-    numpyro.sample("correlation", dist.LKJ(2, 3.0))
-    numpyro.sample("share", dist.Dirichlet(jnp.ones(1)))
+    # LKJ(2, 3) and Dirichlet([1]), without the seconds that their samplers take to compile.
+    correlation = numpyro.sample("correlation", dist.ImproperUniform(constraints.corr_matrix, (), (2, 2)))
+    numpyro.factor("lkj", 2 * jnp.log1p(-(correlation[0, 1] ** 2)))
+    numpyro.sample("share", dist.ImproperUniform(constraints.simplex, (), (1,)))
     numpyro.deterministic("east", state[:, 0])
     numpyro.deterministic("ahead", jnp.cos(heading) > 0)
     numpyro.deterministic("unknown", jnp.nan)

@@ -143,6 +143,8 @@ def linear_model(fixes, precision):
             offset = numpyro.sample("offset", dist.Normal(0, 2))
             numpyro.sample("drifting", dist.Normal(state[1:, :2] + state[1:, 2:] + offset, 0.5), obs=fixes[1:])
             numpyro.sample("first", dist.Normal(state[0, :2], 1), obs=fixes[0])
+        angle = numpyro.sample("angle", dist.ImproperUniform(dist.constraints.circular, (), ()))
+        numpyro.factor("south", -100 * jnp.cos(angle))
 
     model.__name__ = "linear"
     return handlers.scale(model, scale=1.0)
@@ -163,7 +165,9 @@ def test_a_gaussian_model_in_map_coordinates_has_its_dense_posterior(recording, 
 
     moved = replace(recording, radar_position=recording.radar_position + MAP_OFFSET, truth=None)
     result = fit(moved, method, model=linear_model(fixes + MAP_OFFSET, precision), settings={"draws": 4000})
-    assert set(result.draws) == {"offset", "state"}
+    assert set(result.draws) == {"offset", "angle", "state"}
+    from_south = np.angle(-np.exp(1j * result.draws["angle"]))
+    assert (from_south.mean(), from_south.std()) == pytest.approx((0, 0.1), abs=0.01)
     if method == "svi-mrblat":  # a mean field has the exact means, and the variances given all else
         assert abs(result.draws["offset"].std((0, 1)) * np.sqrt(np.diag(joint)[-2:]) - 1).max() < 0.1
         return
