@@ -30,6 +30,7 @@ _INCIDENTAL = frozenset(
     {"__doc__", "__module__", "__qualname__", "__dict__", "__weakref__", "__annotations__", "__firstlineno__"}
     | {"__slotnames__", "_abc_impl", "__signature__", "__pydantic_core_schema__", "__pydantic_validator__"}
     | {"__pydantic_serializer__", "__pydantic_parent_namespace__", "__pydantic_setattr_handlers__"}
+    | {"__pydantic_decorators__"}  # it holds the class's address
 )
 _PURE_PACKAGES = frozenset(
     {"python", "jax", "jaxlib", "jaxtyping", "numpy", "numpyro", "scipy"}

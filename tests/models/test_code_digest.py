@@ -7,6 +7,7 @@ import sys
 import threading
 import types
 
+import pydantic
 import pytest
 
 from mrblat.models.support import packages
@@ -115,3 +116,19 @@ def test_nothing_crashes_it():
     assert (
         len(code_digest([Hostile(), chain, threading.Lock(), sys.stdout, (x for x in "a"), "\ud800", 10**5000])) == 32
     )
+
+
+def test_a_class_with_a_validator_counts_by_its_code_and_not_its_address():
+    def settings(limit):
+        class Checked(pydantic.BaseModel):
+            size: int = 1
+
+            @pydantic.field_validator("size")
+            @classmethod
+            def capped(cls, size):
+                return min(size, limit)
+
+        return Checked
+
+    first, same, other = map(settings, (3, 3, 4))
+    assert code_digest(first) == code_digest(same) != code_digest(other)
