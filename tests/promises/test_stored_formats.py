@@ -12,9 +12,18 @@ import scipy.io
 from pages import FIXTURES
 
 from mrblat.comparisons import load_posterior, load_study
-from mrblat.inference import RadarNode, load_result
+from mrblat.inference import RadarNode, fit, load_result
 from mrblat.inference.fingerprint import check_reference
-from mrblat.models import InputError, Recording, build_model, load_model, load_recording, load_scenario, simulate
+from mrblat.models import (
+    InputError,
+    Recording,
+    build_model,
+    load_model,
+    load_recording,
+    load_scenario,
+    save_recording,
+    simulate,
+)
 
 pytestmark = [pytest.mark.both_pythons, pytest.mark.quick]
 
@@ -41,6 +50,18 @@ def counted_recording():
         max_range=[900, 1000],
         truth=np.arange(8.0).reshape(2, 4),
     )
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".npz", ".mat"])
+@pytest.mark.parametrize(("first", "step", "unit"), [(1.8e18, 1e8, "ns since 1970"), (739000.5, 1e-6, "count days")])
+def test_a_recording_saved_with_times_in_another_unit_opens_and_a_fit_names_it(tmp_path, suffix, first, step, unit):
+    recording, time = counted_recording(), first + step * np.arange(2)
+    object.__setattr__(recording, "time", time)  # the releases took such times
+    save_recording(recording, tmp_path / f"old{suffix}")
+    opened = load_recording(tmp_path / f"old{suffix}")
+    assert np.array_equal(opened.time, time) and np.array_equal(opened.iq, recording.iq, equal_nan=True)
+    with pytest.raises(InputError, match=unit):
+        fit(opened)
 
 
 def csv_rows(path):

@@ -44,13 +44,29 @@ def load_recording(path: PathLike) -> Recording:
     if suffix not in SUFFIXES:
         raise InputError(f"Cannot read {path}: a recording ends in {' or '.join(SUFFIXES)}.")
     with naming(path):
-        return Recording(**_read(path, suffix))
+        arrays, is_ours = _read(path, suffix)
+        return _as_saved(arrays) if is_ours else Recording(**arrays)
 
 
-def _read(path: Path, suffix: str) -> dict[str, Any]:
+def _as_saved(arrays: dict[str, Any]) -> Recording:
+    """Released versions saved times in any unit. Such a file opens as it is, and a fit names the unit."""
+    try:
+        return Recording(**arrays)
+    except InputError:
+        time = np.ravel(arrays["time"])
+        if time.dtype != float or not (np.isfinite(time).all() and (np.diff(time) > 0).all()):
+            raise
+    recording = Recording(**arrays | {"time": np.arange(len(time))})
+    object.__setattr__(recording, "time", time)
+    return recording
+
+
+def _read(path: Path, suffix: str) -> tuple[dict[str, Any], bool]:
+    """The fields, and whether `save_recording` wrote them."""
     try:
         with _FORMATS[suffix].opened(path, (*FIELDS, "format_version")) as fields:
-            return _checked_arrays(fields)
+            is_ours = fields.get("format_version") is not None
+            return _checked_arrays(fields), is_ours
     except InputError:
         raise
     except _BROKEN_FILE_ERRORS as error:

@@ -15,7 +15,7 @@ from mrblat.models.signals.reduction.interference import noise_rises, weigh_down
 from mrblat.models.signals.reduction.profile_transform import ProfileTransform
 from mrblat.models.signals.reduction.stuck_channels import without_stuck_channels
 from mrblat.models.signals.sample_file import chunks, radar_samples
-from mrblat.models.signals.times import time_doubts
+from mrblat.models.signals.times import check_pulse_times, read_times, time_doubts
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError
 from mrblat.models.support.limits import MOST_APERTURE, MOST_ARRAY_BYTES, check_bytes
@@ -48,6 +48,7 @@ class Reduction(NamedTuple):
 
 
 def reduce_with_doubts(recording: Recording) -> Reduction:
+    check_pulse_times(read_times("time", recording.time).seconds)  # a saved recording opens with any
     recording, of_channels = without_stuck_channels(recording)
     reducer, of_noise = Reducer.design(recording)
     echoes = reducer.reduce(recording.iq, recording.time)
