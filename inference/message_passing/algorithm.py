@@ -76,7 +76,7 @@ class Cue(NamedTuple):
     interval: Array
     """Δt since the pulse before."""
     start: Float[Array, "radar 2"]
-    """At the first pulse or after a gap, where each radar begins its search. NaN at the others."""
+    """Where each radar begins its search: at the first pulse, and where the prediction has failed. Otherwise NaN."""
     amplitude_start: Float[Array, "radar 2"]
     """With a `start`, where (17) is read. NaN stands for the message's own mean."""
     first_position: Float[Array, " 2"]

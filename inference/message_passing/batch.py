@@ -21,13 +21,13 @@ from mrblat.inference.message_passing.lagged_smoother import LaggedSmoother
 from mrblat.inference.message_passing.mean_field import MeanField, mean_field_result, pulse_draws
 from mrblat.inference.message_passing.reacquisition import resumed_at, vetted
 from mrblat.inference.message_passing.repair import Collapse, Track, exact_track
-from mrblat.inference.message_passing.safeguards import solves_means
+from mrblat.inference.message_passing.safeguards import UNEVEN_RATIO, solves_means
 from mrblat.inference.message_passing.settings import MessageSettings, MrblatSettings, Readings, TrackerSettings
 from mrblat.inference.message_passing.window import Window
 from mrblat.inference.problem import Problem
 from mrblat.inference.result import Result
 from mrblat.inference.search.capon import measure_positions
-from mrblat.inference.search.start import find_restarts
+from mrblat.inference.search.track_search import search_track
 from mrblat.models.kinematics import noise_gain, transition
 from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Sensors
@@ -74,7 +74,7 @@ class Schedule(NamedTuple):
     starts: Float[Array, "radar 2"]
     amplitude_starts: Float[Array, "radar 2"]
     restarts: Float[Array, "pulse 2"]
-    """Where a search finds the target after a long gap. NaN at the other pulses."""
+    """Where a search finds the target, for a recording on which predictions fail. Otherwise NaN."""
 
 
 def fit_mrblat(problem: Problem, settings: MrblatSettings) -> Result:
@@ -131,7 +131,8 @@ def _step_through(problem: Problem, settings: MessageSettings) -> tuple[Run, Sch
     (pulses, radars), skipped = problem.echoes.present.shape, _leading_gap(problem)
     slots = pulses if settings.lag is None else min(settings.lag + 1, pulses)
     announce_long_fit(pulses, settings)
-    schedule, peaks = side_by_side(lambda: _schedule(problem, settings), lambda: problem.peaks)
+    starts, peaks = side_by_side(lambda: _starts(problem, settings), lambda: problem.peaks)
+    schedule = _schedule(problem, settings, starts)
     peaks = peaks if problem.named_path is None else problem.named_path.peaks
     recent: Any = np.zeros(radars)
     shapes = ((4,), (4, 4), (radars, 2, 2), (radars, 2), (radars,))
@@ -150,14 +151,12 @@ def _step_through(problem: Problem, settings: MessageSettings) -> tuple[Run, Sch
     return jax.device_get(run), schedule
 
 
-def _schedule(problem: Problem, settings: MessageSettings) -> Schedule:
+def _schedule(problem: Problem, settings: MessageSettings, starts: np.ndarray) -> Schedule:
     time, skipped = problem.echoes.time, _leading_gap(problem)
     steps = np.r_[np.full(skipped + 1, np.nan), np.diff(time[skipped:])]
     complete = np.logical_and.accumulate(problem.echoes.present.all(1) | (np.arange(len(time)) < skipped))
     solves = solves_means(np.fmin.accumulate(steps), np.fmax.accumulate(steps), complete, settings)
-    starts = _starts(problem, settings)
     is_guessed = problem.given_start is None and settings.initialisation != "kalman"
-    searches_again = settings.reacquire and problem.named_path is None
     fields: tuple[Any, ...] = (
         np.nan_to_num(steps, nan=1.0),
         (np.arange(len(time)) > 0) | (settings.first_pulse == "used"),
@@ -165,7 +164,7 @@ def _schedule(problem: Problem, settings: MessageSettings) -> Schedule:
         problem.first_recorded,
         starts,
         np.full_like(starts, np.nan) if is_guessed else starts,
-        find_restarts(problem.echoes, starts.mean(0)) if searches_again else np.full((len(time), 2), np.nan),
+        _restarts(problem, settings),
     )
     return Schedule(*fields)
 
@@ -216,6 +215,17 @@ def _starts(problem: Problem, settings: MessageSettings) -> np.ndarray:
     if np.isnan(measured).all():
         return np.broadcast_to(problem.start, measured.shape)
     return np.where(np.isnan(measured), np.nanmean(measured, axis=0), measured)
+
+
+def _restarts(problem: Problem, settings: MessageSettings) -> np.ndarray:
+    """With its own seed, so that the track depends on the data alone."""
+    echoes = problem.echoes
+    steps = np.diff(echoes.time[echoes.present.any(1)])
+    if settings.reacquire and problem.named_path is not None:
+        return problem.named_path.positions
+    if settings.reacquire and (steps.max() > UNEVEN_RATIO * steps.min() or len(steps) == 1):
+        return search_track(echoes, problem.hint, 0, peaks=problem.peaks)
+    return np.full((len(echoes.time), 2), np.nan)
 
 
 def _factors(problem: Problem, run: Run, settings: MessageSettings) -> MeanField:

@@ -56,12 +56,12 @@ def vetted(
 
 
 def resumed_at(state: State, interval: Array, pulse: Pulse, sensors: Sensors, found: Array) -> Float[Array, " 2"]:
-    """The place that was `found` after a gap, if the radars' echo there beats that at the prediction. Otherwise NaN."""
+    """The place that a search `found`, if the radars' echo there is far above that at the prediction. Otherwise NaN."""
 
     def if_stronger() -> Array:
         places = jnp.stack([found, predicted_position(state, interval, jnp.full(2, jnp.nan))])
         there, predicted = jax.vmap(lambda place: pulse_power(pulse.profile, sensors, place).sum())(places)
-        return jnp.where(there > 2 * predicted, found, jnp.nan)
+        return jnp.where(there > 2 * predicted + _CLEAR_POWER, found, jnp.nan)
 
     return jax.lax.cond(jnp.isnan(found[0]), lambda: found, if_stronger)
 

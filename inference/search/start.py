@@ -1,4 +1,4 @@
-"""Where the target is at the first recorded pulse, or after a long gap, from the data alone.
+"""Where the target is at the first recorded pulse, from the data alone.
 
 Candidates lie along the arcs of each radar's strongest peaks. Each is followed for a few pulses, and the
 one that collects the most echo power over all radars wins.
@@ -27,28 +27,7 @@ _POWER_FOR_BEING_IN_FRONT = 3.0
 
 def find_start(echoes: Echoes, prior: Prior) -> np.ndarray:
     """The position (2) in m."""
-    return _start_of(echoes, _stretches(echoes)[0], prior, True)
-
-
-def find_restarts(echoes: Echoes, start: np.ndarray) -> np.ndarray:
-    """(pulse, 2): the position after each long gap, and NaN elsewhere. It keeps to the arrays' side of `start`."""
-    restarts = np.full((len(echoes.time), 2), np.nan)
-    is_in_front = to_local(start, echoes.sensors.position, echoes.sensors.facing)[1] > 0
-    for pulses in _stretches(echoes)[1:]:
-        restarts[pulses[0]] = _start_of(echoes, pulses, Prior(), is_in_front)
-    return restarts
-
-
-def _stretches(echoes: Echoes) -> list[np.ndarray]:
-    """The recorded pulses, split at the gaps in which the target may have gone anywhere."""
-    recorded = np.flatnonzero(np.asarray(echoes.present).any(1))
-    steps = np.diff(np.asarray(echoes.time)[recorded])
-    longest = max(_GAP_STEPS * np.quantile(steps, 0.5, method="lower"), _GAP_SECONDS) if len(steps) else 0
-    return np.split(recorded, np.flatnonzero(steps > longest) + 1)
-
-
-def _start_of(echoes: Echoes, pulses: np.ndarray, prior: Prior, is_in_front: np.ndarray | bool) -> np.ndarray:
-    present, pulses = np.asarray(echoes.present), pulses[:_PULSES_FOLLOWED]
+    present, pulses = np.asarray(echoes.present), _before_first_gap(echoes)[:_PULSES_FOLLOWED]
     slots = (_PULSES_SEEDING, present.shape[1], _PEAKS_PER_MAP * _POINTS_PER_ARC * 2)
     seeds = [
         _seeds(echoes, pulse, int(radar))
@@ -60,13 +39,21 @@ def _start_of(echoes: Echoes, pulses: np.ndarray, prior: Prior, is_in_front: np.
     profiles = np.zeros((_PULSES_FOLLOWED, *echoes.profiles.shape[1:]))
     profiles[: len(pulses)] = np.asarray(echoes.profiles)[pulses]
     ahead = to_local(candidates[:, None, 0], echoes.sensors.position, echoes.sensors.facing)[1] > 0
-    bonus = _POWER_FOR_BEING_IN_FRONT * np.sum((ahead == is_in_front) & present[pulses].any(0), axis=1)
+    bonus = _POWER_FOR_BEING_IN_FRONT * np.sum(ahead & present[pulses].any(0), axis=1)
     if prior.initial_mean is not None:
         elapsed, cell = echoes.time[pulses[0]] - echoes.time[0], echoes.sensors.resolution.max()
         variance = prior.initial_sd[:2] ** 2 + (elapsed * prior.initial_sd[2:]) ** 2 + cell**2
         offset = candidates[:, 0] - prior.initial_mean[:2] - elapsed * prior.initial_mean[2:]
         bonus -= np.sum(offset**2 / variance, axis=1) / 2
     return np.asarray(_best_candidate(profiles, echoes.sensors, bonus, candidates))
+
+
+def _before_first_gap(echoes: Echoes) -> np.ndarray:
+    """The recorded pulses up to a gap in which the target may have gone anywhere."""
+    recorded = np.flatnonzero(np.asarray(echoes.present).any(1))
+    steps = np.diff(np.asarray(echoes.time)[recorded])
+    usual = np.quantile(steps, 0.5, method="lower") if len(steps) > 2 else 0
+    return np.split(recorded, np.flatnonzero(steps > max(_GAP_STEPS * usual, _GAP_SECONDS)) + 1)[0]
 
 
 def _seeds(echoes: Echoes, pulse: int, radar: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import median_filter
+from scipy.ndimage import percentile_filter
 
 from mrblat.models.signals.beams import beam_map, lobes, steering_grid
 from mrblat.models.signals.echoes import Echoes
@@ -65,7 +65,7 @@ class Map(NamedTuple):
 
 
 class Usual(NamedTuple):
-    """What most pulses of one radar are like."""
+    """What one radar's quieter pulses are like."""
 
     energy: float
     level: float
@@ -75,8 +75,8 @@ class Usual(NamedTuple):
         if not len(recorded := np.flatnonzero(echoes.present[:, radar])):
             return cls(np.inf, 1.0)
         chosen = recorded[:: -(-len(recorded) // _USUAL_PULSES)]
-        level = _lower_median([Map.of(echoes, pulse, radar).level for pulse in chosen])
-        return cls(_lower_median(_energy(echoes, radar)[recorded]), max(level, 1.0))
+        level = _lower_quartile([Map.of(echoes, pulse, radar).level for pulse in chosen])
+        return cls(_lower_quartile(_energy(echoes, radar)[recorded]), max(level, 1.0))
 
     def burst_rise(self, own: Map) -> float:
         return own.level / self.level if own.level > _BURST_RISE * self.level and own.is_flat() else 1.0
@@ -89,7 +89,7 @@ def noise_rises(echoes: Echoes) -> Float[np.ndarray, "pulse radar"]:
     for radar, present in enumerate(echoes.present.T):
         recorded, usual = np.flatnonzero(present), Usual.of(echoes, radar)
         energy, time = _energy(echoes, radar)[recorded], np.asarray(echoes.time)[recorded]
-        nearby = median_filter(energy, 2 * _NEIGHBOURS + 1, mode="reflect")
+        nearby = percentile_filter(energy, 40, 2 * _NEIGHBOURS + 1, mode="reflect")
         map_at = functools.lru_cache(2 * _NEIGHBOURS)(functools.partial(_recorded_map, echoes, recorded, radar))
         horizon = _MOST_STEPS_AWAY * np.median(np.diff(time)) if len(time) > 1 else 0.0
         for index in np.flatnonzero(energy > _suspect_ratio(echoes, radar) * np.minimum(nearby, usual.energy)).tolist():
@@ -123,7 +123,7 @@ class Spike(NamedTuple):
     @classmethod
     def of(cls, own: Map, others: list[Map]) -> "Spike":
         strength, echoes = float(own.power.max()), np.sort([other.power.max() for other in others])
-        if len(others) < 2 or strength < 2 * (echo := np.median(echoes)) + _CLEAR_POWER:
+        if not others or strength < 2 * (echo := np.median(echoes)) + _CLEAR_POWER:
             return cls()
         peaks = np.array([other.peak for other in others])
         agree = abs(peaks[:, None] - peaks).max(-1) < _NEAR_LOBES
@@ -136,7 +136,7 @@ class Spike(NamedTuple):
         is_new = (
             abs(own.peak - peaks[agree[central]]).max(-1).min() > 2 * _SAME_LOBES and trace < _MOST_TRACE * strength
         )
-        height = strength / echoes[-2]
+        height = strength / echoes[-2:][0]
         return cls(strength, bool(height > _NO_GLINT or (is_new and (is_beside_target or height > _RARE_GLINT))))
 
 
@@ -160,5 +160,5 @@ def _suspect_ratio(echoes: Any, radar: int) -> float:
     return 1 + _SUSPECT_SDS / np.sqrt(sensors.elements.shape[1] * sensors.max_range[radar] / sensors.resolution[radar])
 
 
-def _lower_median(values: Any) -> float:
-    return float(np.quantile(values, 0.5, method="lower"))
+def _lower_quartile(values: Any) -> float:
+    return float(np.quantile(values, 0.25, method="lower"))
