@@ -11,7 +11,7 @@ from mrblat.inference.checks.heaviest_mode import heaviest_mode
 from mrblat.inference.checks.installation import installation_doubts
 from mrblat.inference.checks.jitter import excursion_doubts, jitter_doubts
 from mrblat.inference.checks.linearised import Seen, flat_view, moved_to_match
-from mrblat.inference.checks.track_check import track_doubts
+from mrblat.inference.checks.track_check import leap_doubts, track_doubts
 from mrblat.inference.density.centres import mean_of_draws
 from mrblat.inference.density.joint import JointDensity
 from mrblat.inference.importance import missing_latent
@@ -75,6 +75,8 @@ def check_result(problem: Problem, result: Result, density: JointDensity, is_nea
         if is_near_exact and look.is_markov:
             excursion = excursion_doubts(result.mean[:, :2], echoes.time, echoes.sensors.resolution.min())
             of_model += excursion or jitter_doubts(result.draws, echoes.time)
+        if density.spec.is_papers and "jitter" not in map(code_of, (*of_model, *result.warnings)):
+            of_model += leap_doubts(problem, result.mean[:, :2])
     found |= {name: list(own) for name, own in (("misfit", of_model), ("mixture", of_mixture)) if own}
     return Checked(found, of_track, (*of_mixture, *of_model))
 

@@ -8,6 +8,7 @@ import numpy as np
 from mrblat.inference.checks.bayes_factor import target_bayes_factor
 from mrblat.inference.conditionals.strength import estimate_log_strength
 from mrblat.inference.problem import Problem
+from mrblat.inference.search.clear_peaks import power_along
 from mrblat.models.signals.geometry import range_and_sine
 from mrblat.models.signals.padding import with_last_repeated
 from mrblat.models.support.errors import Doubt
@@ -17,6 +18,7 @@ FALSE_LOSS_RATE = 1e-3  # that a track which is on the target throughout is call
 RECENT_PULSES = 10  # that a node's test reads
 _TRIED_SNRS = (1.0, 3.0, 10.0)
 _ENDFIRE_SINE = np.sin(np.deg2rad(75))
+_LEAP_CELLS = 2.0
 _OUTSHONE_WINDOW = 20  # recorded pulses
 _MOST_EXPECTED_SNR = 10.0  # a stronger echo counts as this one, so that one deep fade is not yet a loss
 
@@ -102,6 +104,30 @@ def track_doubts(
             )
         )
     return tuple(doubts)
+
+
+def leap_doubts(problem: Problem, position: np.ndarray) -> tuple[str, ...]:
+    """A leap from a place that still echoes. A fast target leaves only its sidelobes behind."""
+    echoes, peaks, sensors = problem.echoes, problem.peaks, problem.echoes.sensors
+    recorded, padded = np.flatnonzero(echoes.present.any(1)), problem.padded_echoes
+    length = np.linalg.norm(np.diff(position[recorded], axis=0), axis=1)
+    if not (is_leap := length > _LEAP_CELLS * sensors.resolution.min()).any():
+        return ()
+    before, after = recorded[:-1][is_leap], recorded[1:][is_leap]
+    for own, other in ((before, after), (after, before)):
+        still = position.copy()
+        still[own] = position[other]
+        power = np.asarray(power_along(padded.profiles, sensors, with_last_repeated(still, len(padded.time))))
+        polar = range_and_sine(still[:, None], sensors.position, sensors.facing)
+        beside = peaks.power_beside(sensors, *polar, power[: len(still)]) / np.maximum(peaks.floor, 1)
+        if (echoing := np.flatnonzero(beside[own].sum(1) > peaks.threshold.max() + len(sensors.position))).size:
+            text = (
+                f"The track jitters: it leaps {length[is_leap][echoing[0]]:.3g} m at pulse {after[echoing[0]]}, but "
+                "both places echo at once. So it follows a flash of interference or a second target. Give `start`, "
+                "or leave those pulses out."
+            )
+            return (Doubt("jitter", text),)
+    return ()
 
 
 def log_odds_of_echo(power: np.ndarray, expected_snr: np.ndarray) -> np.ndarray:

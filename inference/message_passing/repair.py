@@ -22,7 +22,7 @@ from mrblat.models.support.programs.program import program
 # A pulse's reach is how many of its own sds away the smoother lets the truth lie.
 _PLAUSIBLE_SDS, _MOST_REACH, _LEAST_MENDED_REACH = 3.5, 20.0, 12.0
 _LONG_PULSES, _MOST_LONG_REACH = 128, 80.0  # on the paper's tracks, the mean field's ordinary loss reaches about 50
-_FEW_PULSES, _UNSTEADY_PULSES = 20, 5
+_FEW_PULSES, _UNSTEADY_PULSES = 12, 5
 MOST_MISFIT, _MOST_REJECTIONS = 30.0, 6  # a message's χ², with two degrees of freedom
 _LEAST_TRUST, _NOISE_POWER = 0.01, 12.0
 

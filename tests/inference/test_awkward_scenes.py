@@ -68,6 +68,15 @@ def test_a_flash_does_not_move_the_track(method):
     assert metres_apart(fit(recorded(TIME, iq), method), truth).max() < 2
 
 
+def test_a_track_that_swaps_targets_is_flagged():
+    iq, first = plain_scene(TIME, 6)
+    second = echo(first + np.array([10, -60]), 150, np.random.default_rng(0))
+    second[:22] = 0
+    with pytest.warns(DoubtfulResultWarning) as caught:
+        result = fit(recorded(TIME, iq + second), "structured")
+    assert metres_apart(result, first)[-1] > 50 and any("echo at once" in str(own.message) for own in caught)
+
+
 def test_a_live_node_ignores_a_burst_a_flash_and_a_frozen_buffer():
     (iq, truth), random = plain_scene(TIME, 4), np.random.default_rng(0)
     nodes = [RadarNode(recorded(TIME[:8], iq[:8]).select_radars([k]), k, 3) for k in range(3)]

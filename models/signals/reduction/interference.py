@@ -95,7 +95,8 @@ def noise_rises(echoes: Echoes) -> Float[np.ndarray, "pulse radar"]:
         for index in np.flatnonzero(energy > _suspect_ratio(echoes, radar) * np.minimum(nearby, usual.energy)).tolist():
             at = recorded[index], radar
             rises[at] = usual.burst_rise(map_at(index))
-            if rises[at] == 1 and energy[index] > _suspect_ratio(echoes, radar) * nearby[index]:
+            is_point = rises[at] == 1 or map_at(index).power.max() > _CLEAR_POWER * map_at(index).level
+            if is_point and energy[index] > _suspect_ratio(echoes, radar) * nearby[index]:
                 spikes[at], is_flash[at] = Spike.of(map_at(index), list(map(map_at, _neighbours(time, index, horizon))))
     # One radar may see a flash in the target's own cell, which another has told apart.
     return np.maximum(rises, spikes * is_flash.any(1, keepdims=True) / _NOISE_PEAK)
