@@ -1,5 +1,6 @@
 """Symmetries of the scene, and awkward geometry."""
 
+import contextlib
 import warnings
 from dataclasses import replace
 
@@ -71,7 +72,9 @@ AWKWARD = {
     "case", [pytest.param(name, marks=pytest.mark.slow if index > 2 else []) for index, name in enumerate(AWKWARD)]
 )
 def test_awkward_geometry_gives_the_right_track(case, method):
-    assert errors(fit(simulate(AWKWARD[case]), method), AWKWARD[case].states).max() < 3
+    collapses = (case, method) == ("two pulses", "mrblat")
+    with pytest.warns(DoubtfulResultWarning, match="collapses in 2 of 2") if collapses else contextlib.nullcontext():
+        assert errors(fit(simulate(AWKWARD[case]), method), AWKWARD[case].states).max() < 3
 
 
 def doubts_of(recording, method):
