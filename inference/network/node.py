@@ -192,7 +192,7 @@ class RadarNode(Sendable):
     def save(self, path: PathLike) -> None:
         """Write the whole state atomically, as an .npz file."""
         check_arguments(RadarNode.save, locals())
-        parts = (self._identity, self._settled, self._inbox, vars(self._clock), self._opening)
+        parts = (self._identity, self._settled, self._inbox, vars(self._clock), self._opening, self._last_iq)
         node_files.save(path, node_files.Snapshot(*parts))
 
     @classmethod
@@ -203,7 +203,7 @@ class RadarNode(Sendable):
         saved, node = node_files.load(path), cls.__new__(cls)
         node._set_up(saved.identity)
         node._settled, node._inbox, node._clock = jax.device_put(saved.state), saved.inbox, _Clock(**saved.clock)
-        node._opening = saved.opening
+        node._opening, node._last_iq = saved.opening, saved.last_iq
         return node
 
     def _start(self, oldest: int) -> Start:

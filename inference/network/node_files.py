@@ -44,6 +44,8 @@ class Snapshot(NamedTuple):
     inbox: Inbox
     clock: dict[str, Any]
     opening: Opening
+    last_iq: np.ndarray | None
+    """The newest raw pulse, to tell a frozen buffer by. It is optional in format version 1."""
 
 
 def _named(state: State) -> dict[str, Any]:
@@ -90,6 +92,8 @@ def save(path: PathLike, snapshot: Snapshot) -> None:
     arrays = _named(snapshot.state) | {f"sensors.{name}": part for name, part in own.sensors._asdict().items()}
     if own.reducer is not None:
         arrays |= {f"reducer.{name}": getattr(own.reducer, name) for name in Reducer._fields[1:]}
+    if snapshot.last_iq is not None:
+        arrays["last_iq"] = snapshot.last_iq
     with atomic_path(prepare_file(path, (".npz",))) as scratch:
         np.savez(scratch, format_version=FORMAT_VERSION, node=json.dumps(facts), start=own.start, **arrays)
 
@@ -133,4 +137,5 @@ def _snapshot(archive: Any, facts: dict[str, Any]) -> Snapshot:
         ),
         facts["clock"],
         _opening(facts, slots),
+        archive.get("last_iq"),
     )

@@ -141,6 +141,14 @@ def test_a_restored_node_goes_on_exactly(tmp_path, recording, settings):
     assert np.array_equal(restored.track().covariance, nodes[0].track().covariance)
 
 
+def test_a_restored_node_knows_a_frozen_buffer(tmp_path, recording):
+    node = nodes_of(recording, LAGGED)[0]
+    assert Message.from_bytes(node.measure(recording.iq[0, 0], 0.0)).snr > 0
+    node.save(tmp_path / "node.npz")
+    sent = [own.measure(recording.iq[0, 0], 0.1) for own in (node, RadarNode.load(tmp_path / "node.npz"))]
+    assert sent[0] == sent[1] and Message.from_bytes(sent[1]).snr == 0
+
+
 def test_a_radar_dies_and_rejoins_while_the_others_widen(recording):
     faults = {"dead_radar": 0, "dead_from": 0.75, "dead_for": 1.2}
     whole, faulty = (fit(recording, "network", settings=CALIBRATED | more) for more in ({}, faults))
