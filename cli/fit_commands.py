@@ -44,7 +44,7 @@ def _own_settings(changes: list[str] | None, method: str) -> dict[str, str | Non
 def _result_saver(command: str, out: str) -> Callable[["inference.Result"], None]:
     """Checks the names at once, and saves later."""
     from mrblat.comparisons.reports.destination import Destination
-    from mrblat.inference.result_files import prepare_result_files
+    from mrblat.inference.results.files import prepare_result_files
 
     netcdf, table = prepare_result_files(out)
     destination = Destination(command, netcdf.parent, [netcdf.name, table.name])

@@ -6,7 +6,7 @@ from .benchmark_suite.running import Suite, suite
 from .benchmarks.parts import Benchmarks, bench
 from .budget import Budget, error_budget
 from .comparison import Comparison, compare, demo
-from .reports.plots import plot_error, plot_sd, plot_track
+from .reports.plots import plot_error, plot_sd, plot_state, plot_track
 from .studies.calibration import Calibration, calibrate
 from .studies.fault_study import FaultStudy, fault_study
 from .studies.monte_carlo import Study, load_study, study
@@ -33,6 +33,7 @@ __all__ = [
     "load_study",
     "plot_error",
     "plot_sd",
+    "plot_state",
     "plot_track",
     "posterior_names",
     "reproduce",

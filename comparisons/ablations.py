@@ -10,16 +10,15 @@ import numpy as np
 
 from mrblat.inference.conditionals.process_precision import Family, precision_map, precision_mode
 from mrblat.inference.conditionals.strength import strength_map
-from mrblat.inference.gaussian.gauss_markov import Sites, smooth_and_draw
+from mrblat.inference.conditionals.track import Sites, smooth_and_draw
+from mrblat.inference.core.settings import DrawSettings
 from mrblat.inference.message_passing.batch import Messages, fit_mrblat, pass_messages
 from mrblat.inference.message_passing.mean_field import MeanField, best_pulse_factors, gamma_shape, mean_field_result
 from mrblat.inference.message_passing.settings import LITERAL, MrblatSettings
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
-from mrblat.inference.settings import DrawSettings
-from mrblat.inference.structured.method import surrogate_result
-from mrblat.inference.structured.surrogate import Surrogate
-from mrblat.models.likelihood import echo_snr
+from mrblat.inference.radar.paper_surrogate import PaperSurrogate
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
+from mrblat.models.terms.likelihood import echo_snr
 
 
 @functools.lru_cache(maxsize=1)
@@ -38,7 +37,9 @@ def _exact_given(problem: Problem, sites: Sites, draws: int) -> Result:
     factors, time, prior = _mrblat_messages(problem).factors, problem.echoes.time, problem.prior
     log_precision = precision_map(sites, time, prior, _best_precision(problem, sites, "track"))
     log_strength = strength_map(factors.log_strength, factors.mean[None, :, :2], np.ones(1), *problem.model_args)
-    return surrogate_result(problem, jax.device_put(Surrogate(time, prior, sites, log_precision, log_strength)), draws)
+    return jax.device_put(PaperSurrogate(time, prior, sites, log_precision, log_strength)).unchecked_result(
+        problem, draws
+    )
 
 
 def _gaussian_messages(problem: Problem, settings: DrawSettings) -> Result:

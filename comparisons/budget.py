@@ -16,18 +16,18 @@ from mrblat.comparisons.reports.tables import metric_table
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.moments import Moments
 from mrblat.comparisons.scoring.scores import score
+from mrblat.inference.core.running import Method, run_estimator, warn_if_doubtful
+from mrblat.inference.core.settings import DrawSettings
 from mrblat.inference.methods import resolve_settings, run_method
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
-from mrblat.inference.running import Method, run_estimator, warn_if_doubtful
-from mrblat.inference.settings import DrawSettings
-from mrblat.models.likelihood import Amplitude
-from mrblat.models.prior import Prior
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.plain_values import plain
+from mrblat.models.terms.likelihood import Amplitude
+from mrblat.models.terms.prior import Prior
 
 FORMAT_VERSION = 1
 EXACT = "exact (NUTS)"
@@ -67,7 +67,11 @@ def error_budget(
     nuts_settings: Mapping[str, Any] | None = None,
     progress: bool = False,
 ) -> Budget:
-    """Climb down the ladder on each of the titled `recordings`. A folder `out` gets budget.json and two figures."""
+    """Remove MRBLaT's approximations one at a time, on each of `recordings`, which is a dict by title.
+
+    A folder `out` gets budget.json and two figures. `nuts_settings` are changes to those of the reference. `seed`,
+    `amplitude`, `prior` and `progress` are as in `fit`.
+    """
     check_arguments(error_budget, locals())
     if not recordings:
         raise InputError("Give the recordings by title, as in {'track A': recording}.")

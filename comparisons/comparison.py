@@ -17,30 +17,29 @@ from mrblat.comparisons.reports.output import write_json
 from mrblat.comparisons.reports.report import write_report
 from mrblat.comparisons.reports.sections import FIGURE_NAMES, sections, summary_table
 from mrblat.comparisons.reports.verdict import findings, verdict
-from mrblat.comparisons.scoring.conditions import Conditions
-from mrblat.comparisons.scoring.metrics import is_lost
 from mrblat.comparisons.scoring.moments import Moments
 from mrblat.comparisons.scoring.scores import latent_scores, score, true_kl
-from mrblat.inference.checks.diagnostics import leave_one_out
-from mrblat.inference.density.joint import Model
+from mrblat.comparisons.scoring.subject import Subject
+from mrblat.inference.core.checks.diagnostics import leave_one_out
+from mrblat.inference.core.density.joint import Model
+from mrblat.inference.core.running import check_method, warn_if_doubtful
+from mrblat.inference.core.samplers.agreement import disputed
 from mrblat.inference.fingerprint import check_reference, with_fingerprint
-from mrblat.inference.methods import checked_name, resolve_methods, run_method
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
-from mrblat.inference.result_files import load_result, save_result, to_datatree
-from mrblat.inference.running import check_draws, warn_if_doubtful
-from mrblat.inference.samplers.agreement import disputed
-from mrblat.models.likelihood import Amplitude
-from mrblat.models.prior import Prior
-from mrblat.models.signals.recording import Recording
+from mrblat.inference.methods import checked_name, portable, resolve_methods, run_method
+from mrblat.inference.results.files import load_result, save_result, to_datatree
+from mrblat.inference.results.result import Result
+from mrblat.inference.sources import Source, problem_of
 from mrblat.models.signals.reduction import warn_of
 from mrblat.models.simulation.scenario_files import load_scenario
 from mrblat.models.simulation.simulator import simulate
+from mrblat.models.state_space import StateSpaceModel
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.display import as_html
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.plain_values import plain
+from mrblat.models.terms.likelihood import Amplitude
+from mrblat.models.terms.prior import Prior
 
 FORMAT_VERSION = 1
 _DEMO_METHODS = ("mrblat", "svi-meanfield", "structured", "kalman", "nuts")
@@ -72,12 +71,12 @@ class Comparison:
 
 
 def compare(
-    recording: Recording,
+    recording: Source,
     methods: Sequence[str] = defaults.COMPARED_METHODS,
     out: PathLike | None = None,
     *,
     seed: int = 0,
-    start: ArrayLike | None = None,
+    start: ArrayLike | Mapping[str, Any] | None = None,
     amplitude: Amplitude = "constant",
     prior: Prior | None = None,
     settings: Mapping[str, Mapping[str, Any]] | None = None,
@@ -86,26 +85,35 @@ def compare(
     model: Model | None = None,
     reference: Result | PathLike | None = None,
 ) -> Comparison:
-    """Fit `recording` with each method, in its frame. `settings` holds each method's changes under its name.
+    """Fit a recording or a `StateSpaceModel` with each method, and score the results.
 
-    A folder `out` gets each result as it finishes, and then metrics.json, the figures and report.html. An earlier
-    comparison there stays whole until the new one is, and no other file is replaced.
-    Metrics against the exact posterior need a sampler among the methods that passes its checks, or a stored
-    `reference` of the same data, prior and `model`. That takes the place of its method, which is not run again.
-    Two samplers that pass their checks and disagree are both refused. With `smc`, each guide gets its true KL.
+    Scores against the exact posterior need a sampler that passes its checks. Two that pass and disagree are both
+    refused. With `smc`, each guide gets its true KL. `seed`, `start`, `amplitude`, `prior`, `model` and `progress` are
+    as in `fit`.
+
+    Args:
+        recording: the data, in whose frame every position is given and returned.
+        methods: their names. For a `StateSpaceModel` the default is `mrblat`, `structured` and `nuts`.
+        out: a folder, which gets each result as it finishes, and then metrics.json, the figures and report.html. An
+            earlier comparison there stays whole until the new one is, and no other file is replaced.
+        settings: each method's changes, under its name.
+        title: of the report.
+        reference: a stored sampler's result for the same data and model, or its path. Its method is not run again.
     """
     check_arguments(compare, locals())
+    if methods is defaults.COMPARED_METHODS and isinstance(recording, StateSpaceModel):
+        methods = defaults.COMPARED_ON_ANY_MODEL
     chosen = resolve_methods(methods, settings)
-    for method_settings in chosen.values():
-        check_draws(method_settings, len(recording.time))
     stored = reference if reference is None or isinstance(reference, Result) else load_result(reference)
     if stored is not None and stored.method in (settings or {}):
         raise InputError(f"The reference stands for `{stored.method}`, which is not run. Leave its settings out.")
     names = [*chosen] if stored is None else [*dict.fromkeys([*chosen, checked_name(stored.method)])]
     destination, saved = (None, []) if out is None else _destination(Path(out), title, names, stored)
-    problem = Problem.from_recording(
+    problem = problem_of(
         recording, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress, model=model
     )
+    for name, own in chosen.items():
+        check_method(problem, name, portable(name, own))
     notes = () if stored is None else check_reference(stored, recording, problem)
     with nullcontext() if destination is None else destination.staged() as stage:
 
@@ -126,10 +134,12 @@ def compare(
             was_stored, results[name] = results[name] is stored, result
             if not was_stored:
                 save(name)
-        metrics, conditions = _metrics(title, results, stored, notes, recording, problem)
+        references = sorted((own for own in results.values() if own.is_reference), key=lambda own: own is not stored)
+        subject = Subject.of(recording, problem, results, references[0] if references else None)
+        metrics = _metrics(title, problem.density.spec.name, results, references, notes, subject)
         if stage is not None:
             write_json(stage / "metrics.json", metrics)
-            shown = sections(metrics, results, recording.known_truth, conditions, stored is None)
+            shown = sections(metrics, results, subject, stored is None)
             write_report(stage, metrics, results, shown)
     warn_of(notes)
     for result in results.values():
@@ -138,7 +148,10 @@ def compare(
 
 
 def demo(out: PathLike | None = "demo", *, progress: bool = False) -> Comparison:
-    """Compare MRBLaT, a standard SVI guide, `structured`, the Kalman baseline and NUTS on a stretch of track A."""
+    """Compare MRBLaT, a standard SVI guide, `structured`, the Kalman baseline and NUTS on a stretch of track A.
+
+    `out` and `progress` are as in `compare`.
+    """
     recording = simulate(load_scenario("track-a").select(_DEMO_PULSES))
     settings = {"nuts": {"draws": 500}}
     return compare(recording, _DEMO_METHODS, out, settings=settings, title=DEMO_TITLE, progress=progress)
@@ -161,73 +174,40 @@ def _destination(folder: Path, title: str, methods: list[str], stored: Result | 
 
 def _is_saved_at(result: Result, path: Path) -> bool:
     try:
-        return path.is_file() and np.array_equal(load_result(path).draws["state"], result.draws["state"])
+        return path.is_file() and np.array_equal(load_result(path).state_draws, result.state_draws)
     except InputError:
         return False
 
 
 def _metrics(
-    title: str,
-    results: dict[str, Result],
-    stored: Result | None,
-    notes: Sequence[str],
-    recording: Recording,
-    problem: Problem,
-) -> tuple[dict[str, Any], Conditions]:
-    truth, ranked = recording.known_truth, sorted(results.values(), key=lambda result: result is not stored)
-    exact = next((result for result in ranked if result.is_reference), None)
-    evidence = next((own.diagnostics for own in ranked if own.is_reference and "log_z" in own.diagnostics), {})
-    conditions = Conditions.along(_best_track(truth, exact, results, problem), problem)
+    title: str, model: str, results: dict[str, Result], references: list[Result], notes: Sequence[str], subject: Subject
+) -> dict[str, Any]:
+    exact, scores = references[0] if references else None, {}
+    evidence = next((own.diagnostics for own in references if "log_z" in own.diagnostics), {})
+    moments, groups = None if exact is None else Moments.of(exact), subject.groups
+    for name, result in results.items():
+        entry = scores[name] = score(result, subject.truth, None if result is exact else moments, groups)
+        if evidence and "elbo" in result.diagnostics:
+            entry |= true_kl(evidence["log_z"], evidence.get("log_z_mcse", np.nan), result)
+        entry["latents"] = latent_scores(result, subject.listed, None if result is exact else exact)
+        entry["lost"] = subject.has_lost(result)
+        entry["findings"] = findings(plain({key: value for key, value in entry.items() if key != "per_pulse"}))
+    has_loo = exact is not None and exact.log_likelihood is not None
     metrics = plain(
         {
             "format_version": FORMAT_VERSION,
             "title": title,
-            "model": problem.density.spec.name,
+            "model": model,
+            "names": subject.names._asdict(),
             "reference": None if exact is None else exact.method,
             "reference_notes": notes,
             "log_z": evidence.get("log_z"),
             "log_z_mcse": evidence.get("log_z_mcse"),
-            "has_truth": truth is not None,
-            "time": recording.time,
-            "snr_db": conditions.snr(conditions.track[:, :2]),
-            "leave_one_out": None
-            if exact is None or exact.log_likelihood is None
-            else leave_one_out(to_datatree(exact)),
-            "methods": _scores(results, truth, exact, evidence, conditions, problem),
+            "has_truth": subject.truth is not None,
+            "time": subject.time,
+            "snr_db": subject.snr,
+            "leave_one_out": leave_one_out(to_datatree(references[0])) if has_loo else None,
+            "methods": scores,
         }
     )
-    return metrics | {"verdict": verdict(metrics)}, conditions
-
-
-def _scores(
-    results: dict[str, Result],
-    truth: np.ndarray | None,
-    exact: Result | None,
-    evidence: Mapping[str, Any],
-    conditions: Conditions,
-    problem: Problem,
-) -> dict[str, dict[str, Any]]:
-    moments, groups, spec = None if exact is None else Moments.of(exact), conditions.groups(), problem.density.spec
-    others = [site for site in spec.globals if site.name not in spec.shared_with_paper(len(conditions.facing))]
-    cell, scores = float(problem.echoes.sensors.resolution.min()), {}
-    for name, result in results.items():
-        entry = scores[name] = score(result, truth, None if result is exact else moments, groups)
-        if evidence and "elbo" in result.diagnostics:
-            entry |= true_kl(evidence["log_z"], evidence.get("log_z_mcse", np.nan), result)
-        entry["latents"] = latent_scores(result, others, None if result is exact else exact)
-        # The conditions' track is the truth where that is known, and else the reference's.
-        distance = np.linalg.norm((result.mean - conditions.track)[None, :, :2], axis=-1)
-        entry["lost"] = None if truth is None and exact is None else bool(is_lost(distance, cell)[0])
-        entry["findings"] = findings(plain({key: value for key, value in entry.items() if key != "per_pulse"}))
-    return scores
-
-
-def _best_track(
-    truth: np.ndarray | None, reference: Result | None, results: dict[str, Result], problem: Problem
-) -> np.ndarray:
-    """The truth where it is known, or else the most trusted finite estimate."""
-    ranked = sorted(results.values(), key=lambda r: (r is not reference, r.doubtful, r.method == "kalman"))
-    track = next((result.mean for result in ranked if np.isfinite(result.mean).all()), None)
-    if track is None:
-        track = np.tile(np.r_[problem.start + problem.origin, 0, 0], (len(problem.echoes.time), 1))
-    return track if truth is None else np.where(np.isfinite(truth), truth, track)
+    return metrics | {"verdict": verdict(metrics)}

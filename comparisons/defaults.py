@@ -1,6 +1,7 @@
 """Defaults that the commands' help shows too. It must appear at once, so this module imports nothing."""
 
 COMPARED_METHODS = ("mrblat", "kalman", "nuts")
+COMPARED_ON_ANY_MODEL = ("mrblat", "structured", "nuts")
 CALIBRATED_METHODS = ("nuts", "mrblat", "structured")
 SUITE_METHODS = ("mrblat", "structured")
 CALIBRATION_RUNS = 200

@@ -1,17 +1,17 @@
 # The public names. Each is imported when it is first used; lazy_loader reads this file to find it.
 
-from .importance import log_importance_weights
+from .flat_density import FlatDensity
 from .methods import fit, method_names, register_guide, register_method
 from .network.dask_network import run_network
 from .network.live_track import LiveTrack
 from .network.node import RadarNode
-from .problem import Problem
-from .result import Result
-from .result_files import load_result, save_result, to_datatree
-from .structured.flat_density import FlatDensity
-from .structured.whitening import Whitening, first_guess
-from .svi.optimiser import MeanFieldGuide, MessagePassing
-from .views.prediction import Prediction
+from .paper_guide.optimiser import MeanFieldGuide, MessagePassing
+from .radar.importance_weights import log_importance_weights
+from .radar.problem import Problem
+from .results.files import load_result, save_result, to_datatree
+from .results.prediction import Prediction
+from .results.result import Result
+from .whitening import Whitening, first_guess
 
 __all__ = [
     "FlatDensity",

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from mrblat.inference.density.joint import PAPER_MODEL
-from mrblat.inference.importance import at_draws, missing_latent
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
+from mrblat.inference.core.importance import at_draws, missing_latent
+from mrblat.inference.core.problem import MarkovProblem
+from mrblat.inference.radar.density import PAPER_MODEL
+from mrblat.inference.results.result import Result, whole_state
+from mrblat.inference.sources import Source
 from mrblat.models.signals.recording import FIELDS, Recording
 from mrblat.models.signals.sample_file import pulse_blocks
 from mrblat.models.support.errors import Doubt, InputError
@@ -23,8 +24,10 @@ _DRAWS = 50
 _MOST_DIFFERENCE = 1e-3  # nat
 
 
-def data_digest(recording: Recording) -> str:
-    """Of every field but the truth, whatever the file's format and number type were."""
+def data_digest(recording: Source) -> str:
+    """Of every field but the truth, in any file format and number type. A model's data show in its density."""
+    if not isinstance(recording, Recording):
+        return ""
     digest = hashlib.sha256()
     for name in sorted(set(FIELDS) - {"truth"}):
         if (values := getattr(recording, name)) is not None:
@@ -38,13 +41,16 @@ def _chosen(values: np.ndarray) -> np.ndarray:
     return values[:1, np.linspace(0, values.shape[1] - 1, _DRAWS).astype(int)]
 
 
-def _at_chosen_draws(problem: Problem, result: Result) -> tuple[np.ndarray, np.ndarray | None]:
+def _at_chosen_draws(problem: MarkovProblem, result: Result) -> tuple[np.ndarray, np.ndarray | None]:
     draws = {name: _chosen(values) for name, values in result.draws.items() if name in problem.density.spec.latents}
-    return at_draws(problem.density, draws | {"state": draws["state"] - np.r_[problem.origin, 0, 0]})
+    return at_draws(
+        problem.density,
+        draws | {"state": _chosen(whole_state(result.draws, result.state_draws)) - problem.state_origin},
+    )
 
 
 @in_float64
-def with_fingerprint(result: Result, recording: Recording, problem: Problem) -> Result:
+def with_fingerprint(result: Result, recording: Source, problem: MarkovProblem) -> Result:
     """Only a reference gets one."""
     if not result.is_reference:
         return result
@@ -53,7 +59,7 @@ def with_fingerprint(result: Result, recording: Recording, problem: Problem) -> 
 
 
 @in_float64
-def check_reference(result: Result, recording: Recording, problem: Problem) -> tuple[str, ...]:
+def check_reference(result: Result, recording: Source, problem: MarkovProblem) -> tuple[str, ...]:
     """Refuse a `result` that is no reference for this posterior. Returns a note of what could not be checked."""
     if not result.is_reference:
         why = " ".join(result.warnings) if result.diagnostics.get("exact_sampler") else "It is no exact sampler's."
@@ -63,20 +69,23 @@ def check_reference(result: Result, recording: Recording, problem: Problem) -> t
     def refuse(difference: str) -> None:
         raise InputError(f"The reference was sampled with {difference}. Sample it again, or leave it out.")
 
-    if not np.array_equal(result.time, recording.time) or (stored and stored["data"] != data_digest(recording)):
+    if not np.array_equal(result.time, problem.time) or (stored and stored["data"] != data_digest(recording)):
         refuse("other data")
     if not stored and (result.method != "nuts" or result.log_likelihood is None or result.model != PAPER_MODEL):
         raise InputError(
             f"The result of `{result.method}` has no fingerprint, so nothing ties it to these data. Fit it again."
         )
-    for name, value in prior_settings(problem).items():
+    for name, value in problem.options.get("prior", {}).items():
         used = result.settings["prior"].get(name)
         if (used is None) != (value is None) or (value is not None and not _same(used, value)):
             refuse(f"another prior: its `{name}` is {used}, and this one's is {value}")
-    if result.settings["amplitude"] != problem.amplitude:
+    if result.settings.get("amplitude") != problem.options.get("amplitude"):
         refuse(f"another model: its amplitude is {result.settings['amplitude']}")
     another = f"another model: `{result.model}` is not today's `{spec.name}`"
-    if missing_latent(problem.density, result.draws) or not (stored or spec.is_papers):
+    is_missing = missing_latent(
+        problem.density, result.draws | {"state": whole_state(result.draws, result.state_draws)}
+    )
+    if is_missing or not (stored or spec.name == PAPER_MODEL):
         refuse(another)
     log_density, pointwise = _at_chosen_draws(problem, result)
     if stored:
@@ -95,9 +104,3 @@ def check_reference(result: Result, recording: Recording, problem: Problem) -> t
 
 def _same(one: Any, other: Any) -> bool:
     return np.shape(one) == np.shape(other) and np.allclose(one, other, rtol=1e-12, atol=1e-12)
-
-
-def prior_settings(problem: Problem) -> dict[str, Any]:
-    """The prior in the recording's frame, as a result's settings hold it."""
-    prior = dataclasses.asdict(problem.prior.moved(problem.origin))
-    return {name: None if value is None else value.tolist() for name, value in prior.items()}

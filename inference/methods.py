@@ -10,36 +10,45 @@ from numpy.typing import ArrayLike
 
 from mrblat.inference.baselines.detect_track import DetectSettings, fit_detect_track
 from mrblat.inference.baselines.kalman import KalmanSettings, fit_kalman
-from mrblat.inference.checks.exactness import checked_as_reference
-from mrblat.inference.density.joint import Model
+from mrblat.inference.core.checks.exactness import checked_as_reference
+from mrblat.inference.core.density.joint import Model
+from mrblat.inference.core.general.dadvi import DadviSettings, fit_dadvi
+from mrblat.inference.core.general.flow import FlowSettings, fit_flow
+from mrblat.inference.core.general.mclmc import MclmcSettings, fit_mclmc
+from mrblat.inference.core.general.pathfinder import PathfinderSettings, fit_pathfinder
+from mrblat.inference.core.mean_field import fit_mean_field
+from mrblat.inference.core.problem import MarkovProblem, Unsuited
+from mrblat.inference.core.running import Method, check_shape, run_estimator, warn_if_doubtful
+from mrblat.inference.core.samplers.nuts import NutsSettings, fit_nuts
+from mrblat.inference.core.samplers.smc import SmcSettings, fit_smc
+from mrblat.inference.core.settings import DrawSettings, Settings
+from mrblat.inference.core.structured import StructuredSettings, fit_structured
+from mrblat.inference.core.svi.auto_guides import LowRankSettings, fit_svi_fullrank, fit_svi_lowrank, fit_svi_meanfield
+from mrblat.inference.core.svi.laplace import fit_laplace
+from mrblat.inference.core.svi.training import SviSettings, fit_guide
 from mrblat.inference.fingerprint import with_fingerprint
 from mrblat.inference.message_passing.batch import fit_mrblat
 from mrblat.inference.message_passing.linear_response import fit_linear_response
 from mrblat.inference.message_passing.settings import LITERAL, MessageSettings, MrblatSettings
 from mrblat.inference.network.stations import NetworkSettings, fit_network
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
-from mrblat.inference.rivals.dadvi import DadviSettings, fit_dadvi
-from mrblat.inference.rivals.flow import FlowSettings, fit_flow
-from mrblat.inference.rivals.mclmc import MclmcSettings, fit_mclmc
-from mrblat.inference.rivals.pathfinder import PathfinderSettings, fit_pathfinder
-from mrblat.inference.running import Method, check_draws, check_shape, run_estimator, warn_if_doubtful
-from mrblat.inference.samplers.nuts import NutsSettings, fit_nuts
-from mrblat.inference.samplers.smc import SmcSettings, fit_smc
-from mrblat.inference.settings import DrawSettings, Settings
-from mrblat.inference.structured.method import StructuredSettings, fit_structured
-from mrblat.inference.svi.auto_guides import LowRankSettings, fit_svi_fullrank, fit_svi_lowrank, fit_svi_meanfield
-from mrblat.inference.svi.laplace import fit_laplace
-from mrblat.inference.svi.svi_mrblat import fit_svi_mrblat
-from mrblat.inference.svi.training import SviSettings, fit_guide
-from mrblat.models.likelihood import Amplitude
-from mrblat.models.prior import Prior
-from mrblat.models.signals.recording import Recording
+from mrblat.inference.paper_guide.svi_mrblat import fit_svi_mrblat
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
+from mrblat.inference.sources import Source, problem_of
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
+from mrblat.models.terms.likelihood import Amplitude
+from mrblat.models.terms.prior import Prior
+
+
+def _mrblat_on_any_model(problem: MarkovProblem, settings: MrblatSettings) -> Result:
+    if changed := settings.model_dump(exclude_defaults=True, exclude={"draws", "repair"}):
+        raise Unsuited(f"the setting `{min(changed)}` belongs to Algorithm 1 as the paper has it")
+    return fit_mean_field(problem, settings.draws)
+
 
 _METHODS = {
-    "mrblat": Method(fit_mrblat, MrblatSettings(), reads_model=False),
+    "mrblat": Method(fit_mrblat, MrblatSettings(), reads_model=False, on_any_model=_mrblat_on_any_model),
     "mrblat-literal": Method(fit_mrblat, LITERAL, reads_model=False),
     "kalman": Method(fit_kalman, KalmanSettings(), reads_model=False),
     "detect-track": Method(fit_detect_track, DetectSettings(), reads_model=False),
@@ -80,6 +89,7 @@ def _run_registered(
     name: str, estimator: Callable[[Problem], Result], exact: bool, problem: Problem, _: Settings
 ) -> Result:
     result = estimator(problem)
+    result = problem.inward(result) if isinstance(result, Result) else result
     # A result may carry the mark of a sampler that it was made from, and the mark alone must count for nothing.
     if not (exact or (isinstance(result, Result) and result.diagnostics.get("exact_sampler"))):
         return result
@@ -88,13 +98,20 @@ def _run_registered(
 
 
 def register_guide(name: str, make_guide: Callable[[Problem], Callable[..., Any]]) -> None:
-    """Make a method that trains the NumPyro guide `make_guide(problem)` by SVI, with the `svi-` settings.
+    """Make the method `name`, which trains a NumPyro guide by SVI, with the settings of the `svi-` methods.
 
-    The guide takes `problem.model_args`, so it works relative to `problem.origin`. Steps begin at 0.05 in each
-    unconstrained parameter, so scale those to move the posterior by about one sd per unit.
+    `make_guide` takes the problem and returns the guide. The guide takes `problem.model_args`, so it works relative to
+    `problem.origin`. Steps begin at 0.05 in each unconstrained parameter, so scale those to move the posterior by about
+    one sd per unit.
     """
     check_arguments(register_guide, locals())
-    _register(name, Method(lambda problem, settings: fit_guide(problem, make_guide(problem), settings), SviSettings()))
+    _register(
+        name,
+        Method(
+            lambda problem, settings: fit_guide(problem, problem.guide_inward(make_guide(problem)), settings),
+            SviSettings(),
+        ),
+    )
 
 
 def _register(name: str, method: Method) -> None:
@@ -114,11 +131,11 @@ def method_names() -> tuple[str, ...]:
 
 
 def fit(
-    recording: Recording,
+    recording: Source,
     method: str = "mrblat",
     *,
     seed: int = 0,
-    start: ArrayLike | None = None,
+    start: ArrayLike | Mapping[str, Any] | None = None,
     amplitude: Amplitude = "constant",
     prior: Prior | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -126,18 +143,28 @@ def fit(
     progress: bool = False,
     model: Model | None = None,
 ) -> Result:
-    """Estimate the track in `recording`. Every position, given or returned, is in the recording's frame.
+    """Approximate the posterior of a recording's track, or of a `StateSpaceModel`.
 
-    `model` is a NumPyro function with the arguments of `radar_model` and a `state` site.
-    `start` is the position (x, y) in m at the first recorded pulse, and is found from the data if None.
-    `settings` changes the method's defaults. `evidence` adds the pointwise log-likelihood, a posterior
-    predictive check, and a guide's ELBO and Pareto k; `nuts` and `smc` always have them. A doubtful result is returned,
-    with a `DoubtfulResultWarning`.
+    Args:
+        recording: a `Recording`, in whose frame every position is given and returned, or a `StateSpaceModel`.
+        method: one of `method_names()`.
+        seed: of every random number that the method uses.
+        start: for a recording, the position (x, y) in m at the first recorded pulse. For a model, a value of its state,
+            or a dict of values for any latents. None finds a start from the data.
+        amplitude: how the echo's amplitude varies, `constant` or `fluctuating`. For a recording only.
+        prior: the priors of the paper's model. For a recording only.
+        settings: changes to the method's defaults, by name.
+        evidence: whether to add the pointwise log-likelihood, a posterior predictive check, and a guide's ELBO and
+            Pareto k. `nuts` and `smc` always have them.
+        progress: whether to show a progress bar.
+        model: a NumPyro function with the arguments of `radar_model` and a `state` site. For a recording only.
+
+    Returns:
+        The result. A doubtful one is returned too, with a `DoubtfulResultWarning`.
     """
     check_arguments(fit, locals())
     chosen = resolve_settings(method, settings)
-    check_draws(chosen, len(recording.time))
-    problem = Problem.from_recording(
+    problem = problem_of(
         recording, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress, model=model
     )
     result = with_fingerprint(
@@ -174,5 +201,5 @@ def portable(method: str, settings: Settings, moments_only: bool = False) -> Met
     return _METHODS[method]._replace(settings=settings)
 
 
-def run_method(problem: Problem, method: str, settings: Settings, evidence: bool = False) -> Result:
+def run_method(problem: MarkovProblem, method: str, settings: Settings, evidence: bool = False) -> Result:
     return run_estimator(problem, method, portable(method, settings), evidence)

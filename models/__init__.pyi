@@ -2,36 +2,48 @@
 
 from .formats.captures.importer import import_captures
 from .formats.recordings.recording_files import load_recording, save_recording
-from .kinematics import MarkovKinematics
-from .likelihood import RadarEcho
 from .model import radar_model
-from .prior import Prior
-from .real_radars import build_model, load_model
 from .signals.cleaning import calibrate_channels, gate_range, remove_background
 from .signals.echoes import Echoes
-from .signals.installation import Installation
 from .signals.recording import Recording
 from .signals.reduction import reduce_recording
 from .simulation.faults import Faults
+from .simulation.random_track import RandomTrack
 from .simulation.scenario import Radar, Scenario, Waveform
 from .simulation.scenario_files import load_prior, load_scenario
 from .simulation.simulator import simulate
 from .simulation.tracks import Arc, Stop, Straight, Track
+from .state_space import StateSpaceModel
 from .support.errors import DoubtfulResultWarning, InputError
+from .terms.dynamics import Component, ConstantVelocity, Dynamics
+from .terms.kinematics import MarkovKinematics
+from .terms.likelihood import Echo, RadarEcho
+from .terms.prior import Prior
+from .terms.sensor import Installation, LineArray, Sensor, Sighting
+from .track_model import build_model, load_model
 
 __all__ = [
     "Arc",
+    "Component",
+    "ConstantVelocity",
     "DoubtfulResultWarning",
+    "Dynamics",
+    "Echo",
     "Echoes",
     "Faults",
     "InputError",
     "Installation",
+    "LineArray",
     "MarkovKinematics",
     "Prior",
     "Radar",
     "RadarEcho",
+    "RandomTrack",
     "Recording",
     "Scenario",
+    "Sensor",
+    "Sighting",
+    "StateSpaceModel",
     "Stop",
     "Straight",
     "Track",

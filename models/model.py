@@ -5,12 +5,13 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from mrblat.models.kinematics import MarkovKinematics
-from mrblat.models.likelihood import Amplitude, RadarEcho
-from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.float64 import require_float64
+from mrblat.models.terms.dynamics import ConstantVelocity
+from mrblat.models.terms.kinematics import MarkovKinematics
+from mrblat.models.terms.likelihood import Amplitude, RadarEcho
+from mrblat.models.terms.prior import Prior
 
 
 def radar_model(
@@ -19,27 +20,31 @@ def radar_model(
     """p(Z, φ, Λ_a, κ) = p(Λ_a) p(κ) p(φ_0) ∏_n p(φ_n | φ_{n−1}, Λ_a) ∏_{n,k} p(Z_n^k | φ_n, κ_k).
 
     Sites: `precision` is diag Λ_a (4) in (m/s²)⁻², `strength` is κ (radar) in m², `state` is φ (pulse, 4),
-    and `echo` is Z as range profiles. With `observed=False`, `echo` is drawn, for predictive checks.
-    Positions are in the frame of `echoes`. It returns `state`, so that another model can add terms in it.
+    and `echo` is Z as range profiles. It returns `state`, so that another model can add terms in it.
+
+    Args:
+        echoes: the data, from `reduce_recording`. Positions are in their frame.
+        prior: None for the paper's.
+        amplitude: how the echo's amplitude varies, `constant` or `fluctuating`.
+        observed: False draws `echo`, for predictive checks.
     """
-    state, strength = track_and_strength(echoes, prior)
+    check_arguments(radar_model, {"echoes": echoes, "prior": prior})
+    require_float64()
+    prior = Prior() if prior is None else prior
+    precision = ConstantVelocity().latents(prior)
+    strength = echo_strength(echoes, prior)
+    state = numpyro.sample(
+        "state", MarkovKinematics(precision, jnp.diff(echoes.time), prior.initial_mean, prior.initial_sd)
+    )
     observe(RadarEcho(state[..., :2], strength, echoes, amplitude), echoes, observed)
     return state
 
 
-def track_and_strength(echoes: Echoes, prior: Prior | None) -> tuple[Array, Array]:
-    """p(Λ_a) p(κ) p(φ_0) ∏_n p(φ_n | φ_{n−1}, Λ_a)."""
-    check_arguments(track_and_strength, locals())
-    require_float64()
-    prior = Prior() if prior is None else prior
-    precision = numpyro.sample("precision", dist.Gamma(prior.zeta / 2, prior.chi / 2).to_event(1))
-    strength = numpyro.sample(
+def echo_strength(echoes: Echoes, prior: Prior) -> Array:
+    """p(κ)."""
+    return numpyro.sample(
         "strength", dist.LogNormal(prior.log_strength_median(echoes.sensors), prior.strength_log_sd).to_event(1)
     )
-    state = numpyro.sample(
-        "state", MarkovKinematics(precision, jnp.diff(echoes.time), prior.initial_mean, prior.initial_sd)
-    )
-    return state, strength
 
 
 def observe(echo: dist.Distribution, echoes: Echoes, observed: bool) -> None:

@@ -34,8 +34,8 @@ def test_the_wheel_holds_every_source_file_and_a_new_sub_package(tmp_path):
         shutil.copytree(ROOT / top, tmp_path / top, ignore=shutil.ignore_patterns("__pycache__", ".*"))
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, tmp_path)
-    (tmp_path / "inference" / "samplers" / "new").mkdir()
-    (tmp_path / "inference" / "samplers" / "new" / "__init__.py").touch()
+    (tmp_path / "inference" / "core" / "new").mkdir()
+    (tmp_path / "inference" / "core" / "new" / "__init__.py").touch()
     expected = {
         f"mrblat/{path.relative_to(tmp_path).as_posix()}"
         for top in SOURCES

@@ -1,6 +1,7 @@
 """The manual's files, links, commands and tables match the code. promises/ runs its Python examples."""
 
 import importlib
+import inspect
 import re
 
 import pytest
@@ -36,6 +37,13 @@ def test_commands_parse_and_links_resolve(page):
         if heading:
             titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert heading in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_every_public_function_documents_its_arguments():
+    for package in (importlib.import_module(f"mrblat.{name}") for name in ("models", "inference", "comparisons")):
+        for function in filter(inspect.isfunction, (getattr(package, name) for name in package.__all__)):
+            for argument in inspect.signature(function).parameters:
+                assert re.search(rf"`{argument}`|\b{argument}:", function.__doc__), (function.__name__, argument)
 
 
 def test_every_public_name_and_setting_is_documented():

@@ -11,12 +11,12 @@ from mrblat.comparisons.benchmark_suite.posterior import Posterior, as_posterior
 from mrblat.comparisons.benchmark_suite.reference import Reference, rounded, save_reference
 from mrblat.comparisons.benchmark_suite.summaries import Summary, latent_values, scores
 from mrblat.comparisons.reports.destination import Destination
+from mrblat.inference.core.samplers.agreement import disagreement, moment_errors
+from mrblat.inference.core.samplers.mode_shares import Walls, walls_of
 from mrblat.inference.fingerprint import data_digest
 from mrblat.inference.methods import resolve_settings, run_method
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
-from mrblat.inference.samplers.agreement import disagreement, moment_errors
-from mrblat.inference.samplers.mode_shares import Walls, walls_of
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError, code_of
 from mrblat.models.support.files import PathLike
@@ -39,9 +39,10 @@ def build_references(
     settings: Mapping[str, Mapping[str, Any]] | None = None,
     progress: bool = False,
 ) -> list[Posterior]:
-    """Sample each posterior anew, write `out`/NAME.reference.npz, and return the posteriors with these references.
+    """Sample each of `posteriors` anew, write `out`/NAME.reference.npz, and return them with these references.
 
-    None is all the shipped ones. `settings` holds changes under `smc` and `nuts`. A reference that fails is an error.
+    None is all the shipped ones. `settings` holds changes under `smc` and `nuts`, and `seed` and `progress` are as in
+    `fit`. A reference that fails is an error.
     """
     check_arguments(build_references, locals())
     chosen, directory, built, failures = as_posteriors(posteriors), Path(out), [], []

@@ -13,19 +13,16 @@ import numpy as np
 from mrblat.comparisons.benchmark_suite import summaries
 from mrblat.comparisons.benchmark_suite.reference import Reference, load_reference
 from mrblat.comparisons.scoring.scores import true_kl
-from mrblat.inference.density.joint import Model
+from mrblat.inference.core.density.joint import Model
+from mrblat.inference.core.importance import at_draws, missing_latent
+from mrblat.inference.core.running import check_shape
 from mrblat.inference.fingerprint import data_digest
-from mrblat.inference.importance import at_draws, missing_latent
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
-from mrblat.inference.running import check_shape
-from mrblat.inference.structured.flat_density import FlatDensity
+from mrblat.inference.flat_density import FlatDensity
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result, whole_state
 from mrblat.models.formats.recordings.recording_files import load_recording
-from mrblat.models.formats.toml_files import AnyCase, Section, beside, checked, read_toml
-from mrblat.models.likelihood import Amplitude
+from mrblat.models.formats.toml_files import AnyCase, Keys, beside, checked, read_toml
 from mrblat.models.model import radar_model
-from mrblat.models.prior import Prior
-from mrblat.models.real_radars import ModelKeys, build_model
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import reduce_recording
 from mrblat.models.simulation.scenario_files import PriorKeys, prior_from
@@ -33,13 +30,16 @@ from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, existing_file, naming
 from mrblat.models.support.float64 import in_float64
+from mrblat.models.terms.likelihood import Amplitude
+from mrblat.models.terms.prior import Prior
+from mrblat.models.track_model import ModelKeys, build_model
 
 SHIPPED = Path(__file__).with_name("posteriors")
 _FINGERPRINT_DRAWS = 20
 _MOST_DIFFERENCE = 0.01  # nat
 
 
-class _File(Section):
+class _File(Keys):
     recording: str
     about: str = ""
     amplitude: Annotated[Amplitude, AnyCase] = "constant"
@@ -93,11 +93,11 @@ class Posterior:
         """Refuses a reference that was sampled for other data, or for another prior or model."""
         if self.reference is None:
             raise InputError(f"The posterior `{self.name}` has no reference. Make one with `build_references`.")
-        problem, stored = self.problem(seed), self.reference.fingerprint
+        problem, stored, draws = self.problem(seed), self.reference.fingerprint, self.reference.draws
         if stored["data"] != data_digest(self.recording):
             difference = "other data"
-        elif missing_latent(problem.density, self.reference.draws) or not np.allclose(
-            log_density_at(problem, self.reference.draws), stored["log_density"], rtol=1e-9, atol=_MOST_DIFFERENCE
+        elif missing_latent(problem.density, draws | {"state": whole_state(draws, draws["state"])}) or not np.allclose(
+            log_density_at(problem, draws), stored["log_density"], rtol=1e-9, atol=_MOST_DIFFERENCE
         ):
             difference = "another prior or model"
         else:
@@ -126,7 +126,9 @@ def log_density_at(problem: Problem, draws: dict[str, np.ndarray]) -> list[float
     """At the first few `draws`. It tells one prior and model from another."""
     first = {name: values[:, :_FINGERPRINT_DRAWS] for name, values in draws.items()}
     return (
-        at_draws(problem.density, first | {"state": first["state"] - np.r_[problem.origin, 0, 0]})[0].ravel().tolist()
+        at_draws(problem.density, first | {"state": whole_state(first, first["state"]) - problem.state_origin})[0]
+        .ravel()
+        .tolist()
     )
 
 
@@ -140,7 +142,10 @@ def reference_path(directory: Path, name: str) -> Path:
 
 
 def load_posterior(source: PathLike) -> Posterior:
-    """A shipped posterior by its name, or that of a TOML file, with any NAME.reference.npz that lies beside it."""
+    """The shipped posterior named `source`, or that of the TOML file at that path.
+
+    It has any NAME.reference.npz that lies beside that file.
+    """
     check_arguments(load_posterior, locals())
     names = posterior_names()
     if source in names:

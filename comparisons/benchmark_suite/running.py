@@ -21,9 +21,9 @@ from mrblat.comparisons.studies.fingerprints import ENVIRONMENT
 from mrblat.comparisons.studies.records import Record
 from mrblat.comparisons.studies.workers import Workers
 from mrblat.inference.cluster import check_cluster, usable_cores
+from mrblat.inference.core.running import ASSUMED_PAPER_MODEL, Method, check_draws, run_estimator
 from mrblat.inference.fingerprint import data_digest
 from mrblat.inference.methods import portable, resolve_methods
-from mrblat.inference.running import ASSUMED_PAPER_MODEL, Method, check_draws, run_estimator
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.code_digest import code_digest
 from mrblat.models.support.display import as_html
@@ -110,14 +110,15 @@ def suite(
     """Score `methods` against each posterior's reference, and write scores.csv and report.html in `out`.
 
     `posteriors` are names, TOML files or `Posterior`s, and None is all the shipped ones. One with no reference gets one
-    in `out`. The same call resumes. `workers` is as in `study`. A method that fails gets a row that says so.
+    in `out`. The same call resumes. A method that fails gets a row that says so. `seed`, `settings`, `workers`,
+    `scheduler` and `progress` are as in `study`.
     """
     check_arguments(suite, locals())
     check_cluster(workers, scheduler)
     portables = [(name, portable(name, own)) for name, own in resolve_methods(methods, settings).items()]
     chosen = as_posteriors(posteriors)
     for _, method in portables:
-        check_draws(method.settings, max(len(own.recording.time) for own in chosen))
+        check_draws(method.settings, max(len(own.recording.time) for own in chosen), 4, "pulse")
     reports = Destination("suite", out, ["scores.csv", "report.html", "seconds.png", "gradients.png"])
     directory = reports.folder
     clear_leftovers(prepare_directory(directory / "runs"))

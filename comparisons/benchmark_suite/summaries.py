@@ -8,9 +8,10 @@ from jaxtyping import Float
 
 from mrblat.comparisons.scoring import metrics
 from mrblat.comparisons.scoring.moments import Moments
-from mrblat.inference.density.joint import ModelSpec
-from mrblat.inference.result import Result
-from mrblat.inference.samplers.mode_shares import Walls
+from mrblat.inference.core.density.joint import ModelSpec
+from mrblat.inference.core.samplers.mode_shares import Walls
+from mrblat.inference.results.result import Result
+from mrblat.models.terms.kinematics import TRACK
 
 LAGS = (1, 4, 16)
 SCORES = ("sd_ratio", "mean_error", "kl", "correlation_error", "mode_error", "latent_sd_ratio", "latent_mean_error")
@@ -56,9 +57,13 @@ def latent_values(draws: Mapping[str, np.ndarray], spec: ModelSpec) -> Float[np.
 
 def scores(own: Summary, exact: Summary) -> dict[str, float]:
     """`SCORES`, and the sd ratio and mean error of each component. Those that `compare` has too mean the same."""
+    names = TRACK.resized(min(own.mean.shape[1], exact.mean.shape[1]))
     with np.errstate(all="ignore"):
-        moments = (Moments(part.mean[None], part.covariance[None], np.empty(0)) for part in (own, exact))
-        found = {name: metrics.pool(name, values)[0] for name, values in metrics.against_reference(*moments).items()}
+        moments, reference = (Moments(part.mean[None], part.covariance[None], np.empty(0)) for part in (own, exact))
+        found = {
+            name: metrics.pool(name, values)[0]
+            for name, values in metrics.against_reference(moments, reference, names).items()
+        }
         has = np.isfinite(own.latent_sd) & (own.latent_sd > 1e-9 * exact.latent_sd)  # a plugged-in value is no estimate
         found |= {
             "correlation_error": np.mean(np.abs(own.correlation - exact.correlation)),
@@ -68,7 +73,12 @@ def scores(own: Summary, exact: Summary) -> dict[str, float]:
                 "mean_error", ((own.latent_mean - exact.latent_mean) / exact.latent_sd)[has]
             ),
         }
-    return {name: float(found[name]) for name in (*SCORES, "sd_ratio_x", "sd_ratio_y", "sd_ratio_vx", "sd_ratio_vy")}
+    kept = [*SCORES, *(f"sd_ratio_{name}" for name in TRACK.components)]
+    if further := names.components[len(TRACK.components) :]:
+        found["further_sd_error"] = np.max([abs(found[f"sd_ratio_{name}"] - 1) for name in further])
+        found["further_mean_error"] = np.max([found[f"mean_error_{name}"] for name in further])
+        kept += ["further_sd_error", "further_mean_error"]
+    return {name: float(found[name]) for name in kept}
 
 
 def faults(found: Mapping[str, Any]) -> list[str]:
@@ -85,6 +95,8 @@ def faults(found: Mapping[str, Any]) -> list[str]:
         "correlation": found["correlation_error"] > MOST_CORRELATION_ERROR,
         "modes": found["mode_error"] > MOST_MODE_ERROR,
         "velocity": max(abs(found[f"sd_ratio_{axis}"] - 1) for axis in ("vx", "vy")) > MOST_OTHER_SD_ERROR,
+        "further": found.get("further_sd_error", 0) > MOST_OTHER_SD_ERROR
+        or found.get("further_mean_error", 0) > MOST_LATENT_MEAN_ERROR,
         "latents": abs(found["latent_sd_ratio"] - 1) > MOST_OTHER_SD_ERROR
         or found["latent_mean_error"] > MOST_LATENT_MEAN_ERROR,
     }

@@ -59,9 +59,13 @@ def bench(
     progress: bool = False,
     baseline: PathLike | None = None,
 ) -> Benchmarks:
-    """Run the benchmarks, which need an idle machine. `quick` uses small problems, whose ratios mean little.
+    """Run the benchmarks, which need an idle machine.
 
-    With the folder of another checkout as the `baseline`, the parts are waits that are timed in both.
+    Args:
+        parts: the names of those to run.
+        quick: use small problems, whose ratios mean little.
+        progress: whether to show a progress bar.
+        baseline: the folder of another checkout. The parts are then waits that are timed in both.
     """
     check_arguments(bench, locals())
     known = tuple(PARTS if baseline is None else WAITS)

@@ -18,13 +18,13 @@ from mrblat.comparisons.benchmarks.timing import (
     settled_megabytes,
     timed,
 )
-from mrblat.inference.density.joint import JointDensity
+from mrblat.inference.core.density.joint import JointDensity
 from mrblat.inference.methods import resolve_settings, run_method
 from mrblat.inference.network.node import RadarNode
 from mrblat.inference.network.wire_format import Message
-from mrblat.inference.problem import Problem
-from mrblat.inference.structured.modes import first_mode
-from mrblat.inference.structured.whitening import whitened_log_density
+from mrblat.inference.radar.modes import first_mode
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.whitening import whitened_log_density
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario

@@ -12,19 +12,19 @@ from numpyro.infer import NUTS, init_to_value
 
 from mrblat.comparisons.benchmarks.timing import Finding, Timing, once, timed
 from mrblat.comparisons.benchmarks.transcription import kinematic_matrices, plain_mrblat
-from mrblat.inference.checks.diagnostics import ess
 from mrblat.inference.cluster import usable_cores
-from mrblat.inference.gaussian.gauss_markov import Sites, condition
+from mrblat.inference.conditionals.track import Sites, condition
+from mrblat.inference.core.checks.diagnostics import ess
 from mrblat.inference.methods import resolve_settings, run_method
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
 from mrblat.models.model import radar_model
-from mrblat.models.prior import Prior
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import reduce_recording
 from mrblat.models.simulation.scenario_files import load_scenario
 from mrblat.models.simulation.simulator import simulate
 from mrblat.models.support.progress import progress_bar
+from mrblat.models.terms.prior import Prior
 
 _DRAWS, _QUICK_DRAWS = 1000, 100
 _STOCK_WARMUP = 150

@@ -1,5 +1,6 @@
 """Which commands may have written a file, judged by its content. No record is kept, so files can be moved freely."""
 
+import csv
 import json
 import re
 import zipfile
@@ -48,6 +49,8 @@ def authors(path: Path) -> set[str]:
             return _of_figure(path, int.from_bytes(figure[1]))
         if (text := beginning.decode("latin-1")).splitlines()[0] == _TRACK:
             return _of_track(path)
+        if re.match(r"time,.*,\W*sd_", text) and _is_table_of(text, netcdf := path.with_suffix(".nc")):
+            return authors(netcdf)
         return set(next((names for start, names in _BEGINNINGS if re.match(start, text, re.DOTALL)), "").split())
     except Exception:  # each library has its own errors for a file that is not what its name says
         return set()
@@ -73,6 +76,15 @@ def _of_figure(path: Path, width: int) -> set[str]:
 def _of_track(path: Path) -> set[str]:
     """The CSV file of a result goes with its netCDF file."""
     return authors(path.with_suffix(".nc")) or _of_report_on(path) or {"fit", "network", "compare", "demo"}
+
+
+def _is_table_of(text: str, result: Path) -> bool:
+    """A state other than the paper's has columns that only its netCDF file knows."""
+    with result.open("rb") as stream, h5py.File(stream) as file:
+        columns = [
+            name.lstrip("'") for name in next(csv.reader(text.encode("latin-1").decode(errors="ignore").splitlines()))
+        ]
+        return f"sd_{json.loads(file.attrs['names'])['components'][0]}" in columns
 
 
 def _of_report_on(result: Path) -> set[str]:

@@ -9,9 +9,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mrblat.comparisons.reports.figures import colours, panel_grid
-from mrblat.inference.checks.diagnostics import sampler_view
-from mrblat.inference.result import Result
-from mrblat.models.kinematics import COMPONENTS
+from mrblat.inference.core.checks.diagnostics import sampler_view
+from mrblat.inference.results.result import Result
+from mrblat.models.terms.kinematics import COMPONENTS, TRACK
 
 Scores = Mapping[str, Mapping[str, Any]]
 
@@ -34,12 +34,12 @@ def coverage_figure(curves: Scores) -> Figure:
     return figure
 
 
-def lag_figure(scores: Scores, time: np.ndarray) -> Figure:
+def lag_figure(scores: Scores, time: np.ndarray, label: str) -> Figure:
     figure, (axes,) = panel_grid(1, 1, 9.5, 3.0)
     for name, entry in scores.items():
         correlation = np.array(entry["per_pulse"]["lag_correlation"], float)
-        axes.plot(time - time[0], correlation, color=colours(scores)[name], linewidth=1, label=name)
-    axes.set(xlabel="time since the first pulse (s)", ylabel="lag-1 correlation")
+        axes.plot(time, correlation, color=colours(scores)[name], linewidth=1, label=name)
+    axes.set(xlabel=label, ylabel="lag-1 correlation")
     figure.legend(loc="outside lower center", ncols=6, frameon=False)
     return figure
 
@@ -92,25 +92,28 @@ def left_out_figure(found: Mapping[str, Any], first_time: float) -> Figure:
 
 
 def sampler_figure(view: str, result: Result, pulse: int) -> Figure | None:
-    """One of ArviZ's views, of Λ_a, other latents and the position at `pulse`. None for chains that never moved."""
+    """One of ArviZ's views, of Λ_a, other latents and the state at `pulse`. None for chains that never moved."""
     checked = result.diagnostics.get("by_site", result.draws)  # no deterministic site, and no constant one
-    precision = result.draws.get("precision", np.empty(0))
+    names, precision = result.names, result.draws.get("precision", np.empty(0))
+    is_track = names.step == TRACK.step
     scalars = {
         f"log Λ {name}": np.log(precision[..., index])
         for index, name in enumerate(COMPONENTS)
-        if precision.shape[2:] == (4,) and "precision" in checked
+        if is_track and precision.shape[2:] == (4,) and "precision" in checked
     }
-    others = [name for name in checked if name not in ("precision", "strength", "state") and result.draws[name].size]
+    left_out = ("state", *("precision", "strength") * is_track)
+    others = [name for name in checked if name not in left_out and result.draws[name].size]
     for name in others[:_MOST_OTHER_LATENTS]:
         values = result.draws[name].reshape(*result.draws[name].shape[:2], -1)
         entry = int(np.argmax(np.ptp(values, axis=(0, 1)) > 1e-12))  # the first that is no constant
         scalars[re.sub(r"\W", "_", name) + (f"[{entry}]" if values.shape[-1] > 1 else " ")] = values[..., entry]
     scalars |= {
-        f"{name} at pulse {pulse}": result.draws["state"][:, :, pulse, index] for index, name in enumerate("xy")
+        re.sub(r"\W", "_", name) + f" at {names.step} {pulse}": result.state_draws[:, :, pulse, index]
+        for index, name in enumerate(names.components[: min(names.scored, 2)])
     }
     if not all(np.ptp(values, axis=1).min() > 0 for values in scalars.values()):
         return None
-    chains, draws = result.draws["state"].shape[:2]
+    chains, draws = result.state_draws.shape[:2]
     indices = {"chain": np.arange(chains), "draw": np.arange(draws)}
     groups = {"posterior": scalars, "sample_stats": {key: result.sample_stats[key] for key in ("energy", "diverging")}}
     datasets = {

@@ -1,6 +1,6 @@
 """The figures of one comparison. They use no global Matplotlib state."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,12 @@ from scipy.stats import chi2, norm
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.metrics import LEVEL
 from mrblat.comparisons.scoring.scores import SD_TOLERANCE
-from mrblat.inference.result import Result
+from mrblat.comparisons.scoring.subject import Subject
+from mrblat.inference.results.result import Result
+from mrblat.models.chain import StateNames
+from mrblat.models.terms.kinematics import TRACK
 
-MOST_ELLIPSES = 60
+MOST_ELLIPSES, MOST_COMPONENTS = 60, 6
 _FIXED_COLOURS = {"nuts": "#0072b2", "mrblat": "#d55e00", "structured": "#009e73", "kalman": "#8c8c8c"}
 _OTHER_COLOURS = [
     "#cc79a7",
@@ -43,6 +46,18 @@ def panel_grid(count: int, most_columns: int, width: float, height: float) -> tu
     rows = -(-count // columns)
     figure = Figure((width * columns, height * rows + 0.4), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def literal(text: str) -> str:
+    """Matplotlib reads dollar signs as maths."""
+    return text.replace("$", r"\$")
+
+
+def time_axis(time: np.ndarray, names: StateNames) -> tuple[np.ndarray, str]:
+    """The values and the label."""
+    if names.step == TRACK.step:
+        return time - time[0], "time since the first pulse (s)"
+    return time, "step" if np.array_equal(time, np.arange(len(time))) else "time"
 
 
 def _title(result: Result) -> str:
@@ -118,19 +133,37 @@ def track_figure(results: Mapping[str, Result], truth: np.ndarray | None, condit
     return figure
 
 
-def error_figure(results: Mapping[str, Result], centre: np.ndarray, centre_name: str) -> Figure:
+def state_figure(results: Mapping[str, Result], subject: Subject, shown: Sequence[int]) -> Figure:
+    """The mean and 95% band of the components `shown`, for each method that has them."""
+    figure, panels = panel_grid(len(shown), 1, 9.5, 2.6)
+    time, label = time_axis(subject.time, subject.names)
+    for index, axes in zip(shown, panels, strict=True):
+        for name, result in results.items():
+            if index < result.mean.shape[1]:
+                mean, half_width = result.mean[:, index], norm.ppf((1 + LEVEL) / 2) * result.sd[:, index]
+                style = {"color": colours(results)[name], "label": _title(result) if axes is panels[0] else None}
+                axes.plot(time, mean, linewidth=1.2, **style)
+                axes.plot(time, np.c_[mean - half_width, mean + half_width], ":", color=style["color"], linewidth=1)
+        axes.set_ylabel(literal(subject.names.label(index)))
+    panels[-1].set_xlabel(label)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    return figure
+
+
+def error_figure(results: Mapping[str, Result], subject: Subject, centre: np.ndarray, centre_name: str) -> Figure:
     """Each method's error, inside its own 95% band about zero."""
-    figure, panels = panel_grid(2 * len(results), 2, 5.2, 1.9)
+    names, (time, label) = subject.names, time_axis(subject.time, subject.names)
+    columns = min(names.scored, MOST_COMPONENTS // 2)
+    figure, panels = panel_grid(columns * len(results), columns, 10.4 / columns, 1.9)
     for row, (name, result) in enumerate(results.items()):
-        elapsed, colour = result.time - result.time[0], colours(results)[name]
-        for index, axes in enumerate(panels[2 * row : 2 * row + 2]):
+        for index, axes in enumerate(panels[columns * row : columns * (row + 1)]):
             half_width = norm.ppf((1 + LEVEL) / 2) * result.sd[:, index]
-            axes.fill_between(elapsed, -half_width, half_width, color=colour, alpha=0.3, linewidth=0)
-            axes.plot(elapsed, result.mean[:, index] - centre[:, index], color="k", linewidth=0.8)
-            axes.set_ylabel(f"{'xy'[index]} error (m)")
+            axes.fill_between(time, -half_width, half_width, color=colours(results)[name], alpha=0.3, linewidth=0)
+            axes.plot(time, result.mean[:, index] - centre[:, index], color="k", linewidth=0.8)
+            axes.set_ylabel(literal(f"error of {names.label(index)}"))
             axes.set_title(_title(result), fontsize=10, loc="left")
     figure.suptitle(f"Mean minus {centre_name} (line), and the method's own 95% band", fontsize=11)
-    figure.supxlabel("time since the first pulse (s)", fontsize=10)
+    figure.supxlabel(label, fontsize=10)
     return figure
 
 
@@ -144,22 +177,26 @@ def ratio_axis(axes: Axes) -> None:
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
-def sd_ratio_figure(scores: Mapping[str, Mapping[str, Any]], conditions: Conditions) -> Figure:
-    figure = Figure((9.5, 6.5), layout="constrained")
-    *panels, below = figure.subplots(3, sharex=True, height_ratios=[3, 3, 1.3])
-    elapsed, groups = conditions.time - conditions.time[0], conditions.groups()
-    for axis, axes in zip("xy", panels, strict=True):
+def sd_ratio_figure(scores: Mapping[str, Mapping[str, Any]], subject: Subject) -> Figure:
+    shown, snr = subject.names.components[: min(subject.names.scored, MOST_COMPONENTS)], subject.snr
+    heights = [3.0] * len(shown) + [1.3] * (snr is not None)
+    figure = Figure((9.5, 0.75 * sum(heights) + 1), layout="constrained")
+    panels = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
+    time, label = time_axis(subject.time, subject.names)
+    for component, axes in zip(shown, panels, strict=False):
         for name, entry in scores.items():
-            if (ratio := entry["per_pulse"].get(f"sd_ratio_{axis}")) is not None:
-                label = name if axis == "x" else None
-                axes.plot(elapsed, np.array(ratio, float), color=colours(scores)[name], linewidth=1.2, label=label)
+            if (ratio := entry["per_pulse"].get(f"sd_ratio_{component}")) is not None:
+                style = {"color": colours(scores)[name], "label": name if axes is panels[0] else None}
+                axes.plot(time, np.array(ratio, float), linewidth=1.2, **style)
         ratio_axis(axes)
-        axes.set_ylabel(f"sd of {axis} ÷ the reference's")
-    below.plot(elapsed, conditions.snr(conditions.track[:, :2]), color="k", linewidth=1)
-    if "stop" in groups:
+        axes.set_ylabel(literal(f"sd of {component} ÷ the reference's"))
+    if snr is not None:
+        panels[-1].plot(time, snr, color="k", linewidth=1)
+        panels[-1].set_ylabel("SNR (dB)")
+    if (stop := subject.groups.get("stop")) is not None:
         shade: dict[str, Any] = {"color": "gold", "alpha": 0.3, "linewidth": 0, "label": "stop"}
-        below.fill_between(elapsed, 0, 1, where=groups["stop"], transform=below.get_xaxis_transform(), **shade)
-    below.set(xlabel="time since the first pulse (s)", ylabel="SNR (dB)")
+        panels[-1].fill_between(time, 0, 1, where=stop, transform=panels[-1].get_xaxis_transform(), **shade)
+    panels[-1].set_xlabel(label)
     panels[0].set_title(f"Below 1 is overconfident. The grey band is ±{SD_TOLERANCE:.0%}", fontsize=11)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure

@@ -7,21 +7,30 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.stats import norm
 
-from mrblat.comparisons.reports.figures import MOST_ELLIPSES, colours, draw_ellipses
+from mrblat.comparisons.reports.figures import MOST_ELLIPSES, colours, draw_ellipses, literal, time_axis
 from mrblat.comparisons.scoring.metrics import LEVEL
-from mrblat.inference.result import Result
-from mrblat.models.kinematics import COMPONENTS
+from mrblat.inference.results.result import Result
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
+from mrblat.models.terms.kinematics import TRACK
 
 Results = Result | Mapping[str, Result]
 
 
 def plot_track(results: Results, recording: Recording | None = None, *, ax: Axes | None = None) -> Axes:
-    """Mean tracks with 95% ellipses, in the recording's frame. `recording` adds its radars and any truth."""
+    """Mean tracks with 95% ellipses, in the recording's frame.
+
+    Args:
+        results: one result, or a dict of them by label.
+        recording: adds its radars and any truth.
+        ax: where to draw. None makes a new figure.
+    """
     check_arguments(plot_track, locals())
-    series, ax = _series(results), _axes(ax)
+    series = _series(results)
+    if any(result.names.step != TRACK.step for _, result, _ in series):
+        raise InputError("These results are not of a track in the plane. Use plot_state.")
+    ax = _axes(ax)
     for label, result, colour in series:
         ax.plot(*result.mean[:, :2].T, color=colour, linewidth=1, label=label)
         shown = slice(None, None, 1 + len(result.mean) // MOST_ELLIPSES)
@@ -39,10 +48,14 @@ def plot_track(results: Results, recording: Recording | None = None, *, ax: Axes
 
 
 def plot_error(results: Results, recording: Recording, component: str = "x", *, ax: Axes | None = None) -> Axes:
-    """Mean minus truth (line), and each method's own 95% band about zero, in the recording's frame and clock."""
+    """The mean's error in `component` against the truth of `recording`, and each method's own 95% band about zero.
+
+    `results` and `ax` are as in `plot_track`.
+    """
     check_arguments(plot_error, locals())
-    series, (index, unit) = _series(results), _component(component)
-    if recording.truth is None or np.isnan(recording.truth[:, index]).all():
+    series = _series(results)
+    index, what, clock = _component(component, series)
+    if recording.truth is None or index >= recording.truth.shape[1] or np.isnan(recording.truth[:, index]).all():
         raise InputError(f"The recording has no `truth` for {component}, so there is no error to plot. Use plot_sd.")
     if not all(np.array_equal(result.time, recording.time) for _, result, _ in series):
         raise InputError("A result's times differ from the recording's. Give the recording that was fitted.")
@@ -51,18 +64,39 @@ def plot_error(results: Results, recording: Recording, component: str = "x", *, 
         half_width = norm.ppf((1 + LEVEL) / 2) * result.sd[:, index]
         ax.fill_between(result.time, -half_width, half_width, color=colour, alpha=0.2, linewidth=0)
         ax.plot(result.time, result.mean[:, index] - recording.truth[:, index], color=colour, linewidth=1, label=label)
-    return _labelled(ax, "time (s)", f"{component} error ({unit})")
+    return _labelled(ax, clock, what.replace(component, f"{component} error", 1))
+
+
+def plot_state(results: Results, component: str = "x", *, ax: Axes | None = None) -> Axes:
+    """Each method's mean and 95% band of the `component` of that name, against time.
+
+    For a state that has no `x`, that stands for its first component.
+    `results` and `ax` are as in `plot_track`.
+    """
+    check_arguments(plot_state, locals())
+    series = _series(results)
+    (index, what, clock), ax = _component(component, series), _axes(ax)
+    for label, result, colour in series:
+        mean, half_width = result.mean[:, index], norm.ppf((1 + LEVEL) / 2) * result.sd[:, index]
+        ax.fill_between(result.time, mean - half_width, mean + half_width, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(result.time, mean, color=colour, linewidth=1, label=label)
+    return _labelled(ax, clock, what)
 
 
 def plot_sd(results: Results, component: str = "x", *, ax: Axes | None = None) -> Axes:
-    """Each method's posterior sd of `x`, `y`, `vx` or `vy`, in the recording's frame and clock."""
+    """Each method's posterior sd of the `component` of that name, against time.
+
+    For a state that has no `x`, that stands for its first component.
+    `results` and `ax` are as in `plot_track`.
+    """
     check_arguments(plot_sd, locals())
-    series, (index, unit), ax = _series(results), _component(component), _axes(ax)
+    series = _series(results)
+    (index, what, clock), ax = _component(component, series), _axes(ax)
     for label, result, colour in series:
         ax.plot(result.time, result.sd[:, index], color=colour, linewidth=1.2, label=label)
         ax.update_datalim([(result.time[0], 0)])
     ax.autoscale_view()
-    return _labelled(ax, "time (s)", f"sd of {component} ({unit})")
+    return _labelled(ax, clock, f"sd of {what}")
 
 
 def _series(results: Results) -> list[tuple[str, Result, Any]]:
@@ -72,18 +106,23 @@ def _series(results: Results) -> list[tuple[str, Result, Any]]:
         raise InputError("Give a Result, or a dict of them by name, such as a comparison's `results`.")
 
     def label(name: str, result: Result) -> str:
-        # Matplotlib reads dollar signs as maths, and leaves a label that begins with _ out of the legend.
-        text = str(name).replace("$", r"\$") + (" (doubtful)" if result.doubtful else "")
+        # Matplotlib leaves a label that begins with _ out of the legend.
+        text = literal(str(name)) + (" (doubtful)" if result.doubtful else "")
         return f" {text}" if text.startswith("_") else text or "result"
 
     palette = colours(named)
     return [(label(name, result), result, palette[name]) for name, result in named.items()]
 
 
-def _component(name: str) -> tuple[int, str]:
-    if name not in COMPONENTS:
-        raise InputError(f"`component` is {name!r}. Give one of {', '.join(COMPONENTS)}.")
-    return COMPONENTS.index(name), "m/s" if name.startswith("v") else "m"
+def _component(name: str, series: list[tuple[str, Result, Any]]) -> tuple[int, str, str]:
+    """Its index, its label, and that of the time. Every result must have it."""
+    shortest = min((result for _, result, _ in series), key=lambda result: len(result.names.components))
+    names = shortest.names
+    if name not in ("x", *names.components):
+        raise InputError(f"`component` is {name!r}. Give one of {', '.join(names.components)}.")
+    index = names.components.index(name) if name in names.components else 0
+    clock = "time (s)" if names.step == TRACK.step else time_axis(shortest.time, names)[1]
+    return index, literal(names.label(index)), clock
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -10,7 +10,7 @@ import jinja2
 
 from mrblat.comparisons.reports.output import write_figure
 from mrblat.comparisons.reports.sections import Section
-from mrblat.inference.result import Result
+from mrblat.inference.results.result import Result
 from mrblat.models.support.files import write_text
 
 

@@ -1,6 +1,6 @@
 """The sections of a comparison's report: each table and figure, with the words that explain it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 
 from mrblat.comparisons.reports import check_figures, figures
 from mrblat.comparisons.reports.tables import Table, metric_table, number
-from mrblat.comparisons.scoring.conditions import Conditions
-from mrblat.inference.result import Result
-from mrblat.inference.running import ASSUMED_PAPER_MODEL
+from mrblat.comparisons.scoring.subject import Subject
+from mrblat.inference.core.running import ASSUMED_PAPER_MODEL
+from mrblat.inference.results.result import Result
+from mrblat.models.terms.kinematics import TRACK
 
 _COLUMNS = {
     "rmse": ("RMSE (m)", ".3g"),
@@ -23,13 +24,9 @@ _COLUMNS = {
     "coverage_y": ("y", ".0%"),
     "coverage_band": ("band", ".0%"),
     "sd_ratio": ("sd ratio", ".3f"),
-    "sd_ratio_x": ("sd ratio x", ".3f"),
-    "sd_ratio_y": ("sd ratio y", ".3f"),
-    "sd_ratio_vx": ("vx", ".3f"),
-    "sd_ratio_vy": ("vy", ".3f"),
     "mean_error": ("mean error (sd)", ".3f"),
     "kl": ("KL (nat)", ".3g"),
-    "wasserstein": ("W2 (m)", ".3g"),
+    "wasserstein": ("W2", ".3g"),
     "lag_correlation": ("lag-1 correlation", ".3f"),
     "elbo": ("ELBO (nat)", ".2f"),
     "elbo_gap": ("below the best", ".1f"),
@@ -50,7 +47,7 @@ _SAMPLER_VIEWS = {
     "ess": "Bulk and tail ESS, which should grow in proportion to the draws.",
 }
 FIGURE_NAMES = (
-    *("track", "errors", "sd-ratio", "lag-correlation", "coverage", "process-noise", "predictive", "left-out"),
+    *("track", "state", "errors", "sd-ratio", "lag-correlation", "coverage", "process-noise", "predictive", "left-out"),
     *(f"nuts-{view}" for view in _SAMPLER_VIEWS),
 )
 
@@ -67,8 +64,22 @@ class Section(NamedTuple):
     folded: bool = False
 
 
-def _table(first: str, scores: Mapping[str, Any], keys: str, errors: bool = False) -> Table:
-    return metric_table(first, scores, {key: _COLUMNS[key] for key in keys.split()}, errors)
+def _table(
+    first: str, scores: Mapping[str, Any], keys: str, errors: bool = False, components: Sequence[str] = ()
+) -> Table:
+    """The key `sd_ratios` stands for that of each of `components`."""
+    ratios = {f"sd_ratio_{name}": (f"sd ratio {name}", ".3f") for name in components[: figures.MOST_COMPONENTS]}
+    columns = [ratios if key == "sd_ratios" else {key: _COLUMNS[key]} for key in keys.split()]
+    return metric_table(first, scores, {key: column for own in columns for key, column in own.items()}, errors)
+
+
+def _scored(metrics: Mapping[str, Any]) -> Sequence[str]:
+    names = metrics.get("names", TRACK._asdict())  # the metrics of an earlier release have none
+    return names["components"][: names["scored"]]
+
+
+def _listed(components: Sequence[str]) -> str:
+    return " and ".join(components) if len(components) < 3 else "all components"
 
 
 def _checks(name: str, metrics: Mapping[str, Any]) -> str:
@@ -84,44 +95,52 @@ def _with_checks(table: Table, metrics: Mapping[str, Any]) -> Table:
 
 
 def summary_table(metrics: Mapping[str, Any]) -> Table:
-    keys = "rmse coverage sd_ratio_x sd_ratio_y mean_error seconds"
-    return _with_checks(_table("method", metrics["methods"], keys), metrics)
+    keys = "rmse coverage sd_ratios mean_error seconds"
+    return _with_checks(_table("method", metrics["methods"], keys, components=_scored(metrics)), metrics)
 
 
-def sections(
-    metrics: Mapping[str, Any], results: Results, truth: np.ndarray | None, conditions: Conditions, with_chains: bool
-) -> Iterator[Section]:
+def sections(metrics: Mapping[str, Any], results: Results, subject: Subject, with_chains: bool) -> Iterator[Section]:
     """The views of the chains are left out for a stored reference, whose own report has them."""
     yield Section(
         "Summary",
-        "Coverage is the share of pulses whose 95% ellipse holds the true position. The sd ratio is the method's "
-        "posterior sd over the reference's, as a geometric mean over pulses. Seconds include any compilation.",
+        "Coverage is the share of pulses whose 95% ellipse holds the true position. "
+        * (subject.truth is not None)
+        + "The sd ratio is the method's posterior sd over the reference's, as a geometric mean over "
+        f"{subject.names.step}s. Seconds include any compilation.",
         summary_table(metrics),
     )
-    yield from _accuracy(metrics, results, truth, conditions)
-    yield from _posterior(metrics, results, conditions)
+    yield from _accuracy(metrics, results, subject)
+    yield from _posterior(metrics, results, subject)
     yield from _other_latents(metrics)
     yield from _left_out(metrics)
     yield Section(
         "Cost",
-        "Gradients are those of the log density, with those that found the start. Message passing and the baselines "
+        "Gradients are those of the log density, with those that found the start. Algorithm 1 and the baselines "
         "take none.",
         _table("method", metrics["methods"], "gradients seconds compile_seconds"),
     )
     for result in results.values():
         if "max_rhat" in result.diagnostics:
-            yield from _sampler(result, conditions, with_chains and result.method == "nuts")
+            yield from _sampler(result, subject, with_chains and result.method == "nuts")
 
 
-def _accuracy(
-    metrics: Mapping[str, Any], results: Results, truth: np.ndarray | None, conditions: Conditions
-) -> Iterator[Section]:
+def _accuracy(metrics: Mapping[str, Any], results: Results, subject: Subject) -> Iterator[Section]:
     scores, reference = metrics["methods"], results.get(metrics["reference"])
-    yield Section(
-        "Track",
-        "The SNR is measured from the echoes along the track, and extended by the radar equation.",
-        figure=("track", figures.track_figure(results, truth, conditions)),
-    )
+    names, truth, others = subject.names, subject.truth, range(len(subject.names.components))
+    if subject.conditions is not None:
+        others = others[subject.conditions.track.shape[1] :]
+        yield Section(
+            "Track",
+            "The SNR is measured from the echoes along the track, and extended by the radar equation.",
+            figure=("track", figures.track_figure(results, truth, subject.conditions)),
+        )
+    if (shown := others[: figures.MOST_COMPONENTS]) and any(own.mean.shape[1] > shown[0] for own in results.values()):
+        more = f" These are the first {len(shown)}, and each method's CSV file has all." * (shown != others)
+        yield Section(
+            "State",
+            f"Each method's mean (line) and 95% interval (dots).{more}",
+            figure=("state", figures.state_figure(results, subject, shown)),
+        )
     if truth is not None or reference is not None:
         centre = (
             (truth, "the truth") if truth is not None else (results[metrics["reference"]].mean, "the reference's mean")
@@ -129,20 +148,22 @@ def _accuracy(
         yield Section(
             "Errors",
             f"Against {centre[1]}. Each panel has its own scale.",
-            figure=("errors", figures.error_figure(results, *centre)),
+            figure=("errors", figures.error_figure(results, subject, *centre)),
         )
     if reference is not None and len(results) > 1:
         yield Section(
             "Against the exact posterior",
-            "Mean error is the RMS of x and y in the reference's sds. KL(method ‖ reference) and the Wasserstein "
-            "distance are between each pulse's position Gaussians, averaged. ± is the draws' Monte Carlo error.",
+            f"Mean error is the RMS of {_listed(_scored(metrics))} in the reference's sds. KL(method ‖ reference) and "
+            f"the Wasserstein distance W2 are between the Gaussians of the same at each {names.step}, averaged. ± is "
+            "the draws' Monte Carlo error.",
             _table(
                 "method",
                 scores,
-                "sd_ratio_x sd_ratio_y sd_ratio_vx sd_ratio_vy mean_error kl wasserstein lag_correlation",
+                "sd_ratios mean_error kl wasserstein lag_correlation",
                 True,
+                names.components,
             ),
-            ("sd-ratio", figures.sd_ratio_figure(scores, conditions)),
+            ("sd-ratio", figures.sd_ratio_figure(scores, subject)),
         )
     if truth is not None:
         yield Section(
@@ -159,21 +180,25 @@ def _accuracy(
             ("coverage", check_figures.coverage_figure({name: scores[name]["coverage_curve"] for name in scores})),
         )
     by_group = {f"{name}: {group}": values for name in scores for group, values in scores[name]["groups"].items()}
+    if not by_group:
+        return
     yield Section(
         "By SNR and manoeuvre",
         "SNR is that of one channel of the weakest radar. A stop is under 90% of the median speed, and a turn "
         "is over 3° a second.",
-        _table("method: pulses", by_group, "pulses rmse nees coverage sd_ratio_x sd_ratio_y mean_error kl"),
+        _table(
+            "method: pulses", by_group, "pulses rmse nees coverage sd_ratios mean_error kl", components=_scored(metrics)
+        ),
         folded=True,
     )
 
 
-def _posterior(metrics: Mapping[str, Any], results: Results, conditions: Conditions) -> Iterator[Section]:
+def _posterior(metrics: Mapping[str, Any], results: Results, subject: Subject) -> Iterator[Section]:
     scores = metrics["methods"]
     yield Section(
         "Correlation over time",
-        "Of the position at one pulse with the position at the next, as the mean of x and y. A mean field has none.",
-        figure=("lag-correlation", check_figures.lag_figure(scores, conditions.time)),
+        f"Of {_listed(_scored(metrics))} from one {subject.names.step} to the next, averaged. A mean field has none.",
+        figure=("lag-correlation", check_figures.lag_figure(scores, *figures.time_axis(subject.time, subject.names))),
     )
     noise_rows = [
         [name, *(f"{number(part['50%'])} ({number(part['5%'])} to {number(part['95%'])})" for part in noise.values())]
@@ -214,10 +239,11 @@ def _posterior(metrics: Mapping[str, Any], results: Results, conditions: Conditi
         cells = [number(found[key], ".1f") for key in ("elpd", "se", "parameters")]
         yield Section(
             "Leave-one-out",
-            "PSIS-LOO over pulses, relative to noise alone. Use it to choose between amplitude models or priors on "
-            "one recording. It assumes exact draws, so it is given for the reference only.",
+            f"PSIS-LOO over {subject.names.step}s{', relative to noise alone' * (subject.conditions is not None)}. Use "
+            "it to choose between models or priors on the same data. It assumes exact draws, so it is given for the "
+            "reference only.",
             Table(
-                ["method", "elpd", "se", "effective parameters", "pulses with k > 0.7"],
+                ["method", "elpd", "se", "effective parameters", f"{subject.names.step}s with k > 0.7"],
                 [[metrics["reference"], *cells, str(found["unreliable_pulses"])]],
             ),
         )
@@ -267,7 +293,7 @@ def _left_out(metrics: Mapping[str, Any]) -> Iterator[Section]:
     )
 
 
-def _sampler(result: Result, conditions: Conditions, with_chains: bool) -> Iterator[Section]:
+def _sampler(result: Result, subject: Subject, with_chains: bool) -> Iterator[Section]:
     found = result.diagnostics
     rows = [
         ["chains", str(found["chains"]), "at least 4"],
@@ -292,7 +318,7 @@ def _sampler(result: Result, conditions: Conditions, with_chains: bool) -> Itera
     yield Section(f"The checks of {result.method}", caption, Table(["check", "found", "needs"], rows))
     if not with_chains:
         return
-    weakest = int(np.argmin(conditions.snr(conditions.track[:, :2])))
+    weakest = int(np.argmax(result.sd[:, 0]) if (snr := subject.snr) is None else np.argmin(snr))
     for view, caption in _SAMPLER_VIEWS.items():
         if (figure := check_figures.sampler_figure(view, result, weakest)) is not None:
             yield Section(f"NUTS: {view}", caption, figure=(f"nuts-{view}", figure), folded=True)

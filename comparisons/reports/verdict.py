@@ -4,15 +4,16 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from mrblat.inference.density.joint import PAPER_MODEL
-from mrblat.inference.running import ASSUMED_PAPER_MODEL
+from mrblat.inference.core.running import ASSUMED_PAPER_MODEL
+from mrblat.inference.radar.density import PAPER_MODEL
+from mrblat.models.terms.kinematics import TRACK
 
 # Pooled sd ratios and mean errors inside these limits change a 95% interval's coverage by about 2 points.
 _CLOSE_RATIO, _CLOSE_MEAN = 0.07, 0.25
 _WORDS = {
     "narrow": "too narrow",
     "wide": "too wide",
-    "uneven": "as wide as it should be on average, but not pulse by pulse",
+    "uneven": "as wide as it should be on average, but not step by step",
     "biased": "biased",
     "close": "close to the exact posterior",
 }
@@ -37,6 +38,7 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
     """One sentence group for the reference, then one for each other method."""
     scores, reference = metrics["methods"], metrics["reference"]
     samplers = [name for name, entry in scores.items() if entry["diagnostics"].get("exact_sampler")]
+    is_track = metrics.get("names", TRACK._asdict())["step"] == TRACK.step
     of_model = "" if metrics["model"] == PAPER_MODEL else f" of the model `{metrics['model']}`"
     if reference is not None:
         opening = (
@@ -51,11 +53,14 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         opening = "There is no reference. Add nuts to the methods to see how far they are from the exact posterior."
     if misfit := scores[reference or next(iter(scores))]["diagnostics"].get("misfit"):
         opening = f"{' '.join(misfit)} That holds for every method, the exact posterior too. {opening}"
-    return [opening, *(_method(name, entry) for name, entry in scores.items() if name != reference)]
+    return [opening, *(_method(name, entry, is_track) for name, entry in scores.items() if name != reference)]
 
 
-def _method(name: str, entry: Mapping[str, Any]) -> str:
-    text = f"{name}:"
+def _method(name: str, entry: Mapping[str, Any], is_track: bool) -> str:
+    text, (what, over) = (
+        f"{name}:",
+        ("position", "pulses and axes") if is_track else ("state's", "steps and components"),
+    )
     if set(entry["warning_codes"]) - {ASSUMED_PAPER_MODEL}:
         text += " DOUBTFUL, see its warning."
     if ASSUMED_PAPER_MODEL in entry["warning_codes"]:
@@ -65,8 +70,8 @@ def _method(name: str, entry: Mapping[str, Any]) -> str:
     elif entry["findings"]:
         low, high = entry["sd_ratio_quantiles"]["5%"], entry["sd_ratio_quantiles"]["95%"]
         text += (
-            f" It is {', and '.join(_WORDS[code] for code in entry['findings'])}. Its position sd is "
-            f"{entry['sd_ratio']:.2f} of the exact one ({low:.2f} to {high:.2f} over 90% of pulses and axes), and its "
+            f" It is {', and '.join(_WORDS[code] for code in entry['findings'])}. Its {what} sd is "
+            f"{entry['sd_ratio']:.2f} of the exact one ({low:.2f} to {high:.2f} over 90% of {over}), and its "
             f"mean is {entry['mean_error']:.2f} exact sds away (RMS)."
         )
         ratios = {label: own["sd_ratio"] for label, own in entry["latents"].items() if own.get("sd_ratio")}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrblat.inference.conditionals.strength import estimate_log_strength
-from mrblat.inference.problem import Problem
+from mrblat.inference.radar.problem import Problem
 from mrblat.models.support.float64 import in_float64
 
 _SNR_EDGES = (0, 5, 10)  # dB

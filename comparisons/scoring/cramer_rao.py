@@ -5,14 +5,15 @@ import numpy as np
 
 from mrblat.inference.checks.linearised import Geometry
 from mrblat.inference.conditionals.fisher import fisher_information
-from mrblat.inference.gaussian.gauss_markov import GaussMarkov, Sites, condition
-from mrblat.models.kinematics import accelerations
-from mrblat.models.likelihood import echo_snr
-from mrblat.models.prior import Prior
-from mrblat.models.real_radars import ModelKeys
+from mrblat.inference.conditionals.track import Sites, condition
+from mrblat.inference.core.gaussian.gauss_markov import GaussMarkov
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.programs.program import program
+from mrblat.models.terms.kinematics import accelerations
+from mrblat.models.terms.likelihood import echo_snr
+from mrblat.models.terms.prior import Prior
+from mrblat.models.track_model import ModelKeys
 
 
 @in_float64

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.stats import chi2
 
 from mrblat.comparisons.scoring.moments import Moments, jackknife_error
-from mrblat.models.kinematics import COMPONENTS
+from mrblat.models.chain import StateNames
+from mrblat.models.terms.kinematics import TRACK
 
 LEVEL = 0.95
 COVERAGE_LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
@@ -55,7 +56,7 @@ def against_truth(mean: np.ndarray, covariance: np.ndarray, truth: np.ndarray) -
     nees = _squared_distance(error, spread)
     return {
         "rmse": np.linalg.norm(error, axis=-1),
-        "velocity_rmse": np.linalg.norm(mean[..., 2:] - truth[:, 2:], axis=-1),
+        "velocity_rmse": np.linalg.norm(mean[..., 2:4] - truth[:, 2:], axis=-1),
         "nees": nees,
         "log_score": -nees / 2 - np.log(2 * np.pi) - np.log(_determinant(spread)) / 2,
     }
@@ -70,28 +71,37 @@ def coverage(mean: np.ndarray, covariance: np.ndarray, truth: np.ndarray) -> Per
     }
 
 
-def against_reference(moments: Moments, reference: Moments) -> PerPulse:
-    """Metrics (replicate, pulse). KL(method ‖ reference) and Wasserstein-2 are of the positions' Gaussians."""
-    ratio, error = moments.sd / reference.sd, (moments.mean - reference.mean) / reference.sd
-    offset = (moments.mean - reference.mean)[..., :2]
-    own, exact = moments.covariance[..., :2, :2], reference.covariance[..., :2, :2]
-    own_size, exact_size = _determinant(own), _determinant(exact)
-    trace = np.sum(_inverse(exact) * own, axis=(-1, -2))
-    # For 2×2 matrices, tr √M = √(tr M + 2 √det M).
-    overlap = np.sqrt(np.sum(own * exact, axis=(-1, -2)) + 2 * np.sqrt(own_size * exact_size))
-    shape_distance = np.maximum(np.einsum("...ii->...", own + exact) - 2 * overlap, 0)
+def against_reference(moments: Moments, reference: Moments, names: StateNames = TRACK) -> PerPulse:
+    """Metrics (replicate, step) of the components in `names`. Those that pool components take the scored ones.
+
+    KL(method ‖ reference) and Wasserstein-2 are between each step's Gaussians.
+    """
+    size, scored = len(names.components), names.scored
+    offset, sd = moments.mean[..., :size] - reference.mean[..., :size], reference.sd[..., :size]
+    ratio, error, offset = moments.sd[..., :size] / sd, offset / sd, offset[..., :scored]
+    own, exact = moments.covariance[..., :scored, :scored], reference.covariance[..., :scored, :scored]
+    spread, axes = np.linalg.eigh(exact)
+    root, whitener = (axes * spread[..., None, :] ** power for power in (0.5, -0.5))
+    relative, overlap = (_eigenvalues(factor.mT @ own @ factor) for factor in (whitener, root))
+    shape_distance = np.einsum("...ii->...", own + exact) - 2 * np.sqrt(np.maximum(overlap, 0)).sum(-1)
     return {
-        "sd_ratio": np.sqrt(ratio[..., 0] * ratio[..., 1]),
-        **{f"sd_ratio_{name}": ratio[..., index] for index, name in enumerate(COMPONENTS)},
-        "mean_error": np.sqrt(np.mean(error[..., :2] ** 2, axis=-1)),
-        **{f"mean_error_{name}": error[..., index] for index, name in enumerate(COMPONENTS)},
-        "kl": (trace + _squared_distance(offset, exact) - 2 + np.log(exact_size / own_size)) / 2,
-        "wasserstein": np.sqrt(np.sum(offset**2, axis=-1) + shape_distance),
+        "sd_ratio": np.exp(np.log(ratio[..., :scored]).mean(-1)),
+        **{f"sd_ratio_{name}": ratio[..., index] for index, name in enumerate(names.components)},
+        "mean_error": np.sqrt(np.mean(error[..., :scored] ** 2, axis=-1)),
+        **{f"mean_error_{name}": error[..., index] for index, name in enumerate(names.components)},
+        "kl": np.sum(relative - 1 - np.log(relative) + (offset[..., None, :] @ whitener)[..., 0, :] ** 2, -1) / 2,
+        "wasserstein": np.sqrt(np.sum(offset**2, axis=-1) + np.maximum(shape_distance, 0)),
     }
 
 
-def lag_correlation(moments: Moments) -> PerPulse:
-    return {"lag_correlation": moments.lag_correlation[..., :2].mean(-1)}
+def _eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """A diverged fit gives NaN here, where LAPACK would raise."""
+    is_finite = np.isfinite(matrices).all((-1, -2))[..., None]
+    return np.where(is_finite, np.linalg.eigvalsh(np.where(is_finite[..., None], matrices, 0)), np.nan)
+
+
+def lag_correlation(moments: Moments, scored: int = TRACK.scored) -> PerPulse:
+    return {"lag_correlation": moments.lag_correlation[..., :scored].mean(-1)}
 
 
 def pool(name: str, values: np.ndarray) -> np.ndarray:

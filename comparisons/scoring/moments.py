@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrblat.inference.result import Result
+from mrblat.inference.results.result import Result
 
 BATCHES = 20
 
@@ -13,15 +13,15 @@ class Moments(NamedTuple):
     """Entry 0 of the first axis uses all draws. Each later one leaves out a batch of consecutive draws."""
 
     mean: np.ndarray
-    """(replicate, pulse, 4)."""
+    """(replicate, step, component)."""
     covariance: np.ndarray
-    """(replicate, pulse, 4, 4)."""
+    """(replicate, step, component, component)."""
     lag_correlation: np.ndarray
-    """(replicate, pulse, 4): of each component with itself one pulse earlier. NaN at the first pulse."""
+    """(replicate, step, component): of each component with itself one step earlier. NaN at the first step."""
 
     @classmethod
     def of(cls, result: Result) -> "Moments":
-        state = result.draws["state"]
+        state = result.state_draws
         centred = state.reshape(-1, *state.shape[2:]) - result.mean
         sums = [_sums(batch) for batch in np.array_split(centred, BATCHES)]
         count, first, second, lagged = (

@@ -7,10 +7,10 @@ import numpy as np
 
 from mrblat.comparisons.scoring import metrics
 from mrblat.comparisons.scoring.moments import Moments, jackknife_error
-from mrblat.inference.checks.diagnostics import ess
-from mrblat.inference.density.joint import Global
-from mrblat.inference.result import Result
-from mrblat.models.kinematics import COMPONENTS
+from mrblat.inference.core.checks.diagnostics import ess
+from mrblat.inference.core.density.joint import Global
+from mrblat.inference.results.result import Result
+from mrblat.models.terms.kinematics import COMPONENTS, TRACK
 
 SD_TOLERANCE = 0.07
 
@@ -21,15 +21,20 @@ def score(
     """Pooled metrics at the top level, then the same by `groups` of pulses, and for each pulse."""
     with np.errstate(all="ignore"):  # a diverged fit scores NaN, and is flagged already
         moments, every = Moments.of(result), np.ones(len(result.mean), bool)
-        own = metrics.lag_correlation(moments)
+        names = (
+            result.names
+            if reference is None
+            else result.names.resized(min(moments.mean.shape[-1], reference.mean.shape[-1]))
+        )
+        own = metrics.lag_correlation(moments, names.scored)
         extras: dict[str, Any] = {"process_noise_sd": _process_noise(result)}
         if result.observed_echo is not None and result.predicted_echo is not None:
             # The observation's rank among the replicates is uniform if the model holds.
             below = np.sum(result.predicted_echo < result.observed_echo, axis=0)[~np.isnan(result.observed_echo)]
             extras["predictive_share"] = np.mean(np.abs((below + 0.5) / (len(result.predicted_echo) + 1) - 0.5) < 0.45)
         if reference is not None:
-            own |= metrics.against_reference(moments, reference)
-            ratios = np.stack([own["sd_ratio_x"][0], own["sd_ratio_y"][0]])
+            own |= metrics.against_reference(moments, reference, names)
+            ratios = np.stack([own[f"sd_ratio_{name}"][0] for name in names.components[: names.scored]])
             extras["sd_ratio_quantiles"] = dict(
                 zip(("5%", "50%", "95%"), np.quantile(ratios, [0.05, 0.5, 0.95]), strict=True)
             )
@@ -77,7 +82,7 @@ def true_kl(log_z: float, log_z_mcse: float, result: Result) -> dict[str, float]
 
 def _process_noise(result: Result) -> dict[str, dict[str, float]] | None:
     """Quantiles of Λ_a^(−1/2) in m/s², with the Monte Carlo error of the median."""
-    if np.shape(result.draws.get("precision", ()))[2:] != (4,):
+    if result.names.step != TRACK.step or np.shape(result.draws.get("precision", ()))[2:] != (4,):
         return None
     sds, summary = result.draws["precision"] ** -0.5, {}
     for index, name in enumerate(COMPONENTS):

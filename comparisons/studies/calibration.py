@@ -21,14 +21,12 @@ from mrblat.comparisons.reports.tables import Table
 from mrblat.comparisons.scoring.rank_test import DRAWS, POINTS, ecdf_band, rank_test
 from mrblat.comparisons.studies import runs as saved
 from mrblat.inference.cluster import check_cluster
-from mrblat.inference.density.binding import bind
-from mrblat.inference.density.joint import JointDensity, Model, ModelSpec
-from mrblat.inference.importance import at_draws
+from mrblat.inference.core.density.joint import Model
+from mrblat.inference.core.importance import at_draws
+from mrblat.inference.core.running import Method
 from mrblat.inference.methods import portable, resolve_methods
-from mrblat.inference.problem import Problem
-from mrblat.inference.running import Method
-from mrblat.models.likelihood import Amplitude, check_amplitude
-from mrblat.models.prior import Prior
+from mrblat.inference.radar.density import RadarDensity, bind
+from mrblat.inference.radar.problem import Problem
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
@@ -37,6 +35,8 @@ from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, naming
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.programs.program import program
+from mrblat.models.terms.likelihood import Amplitude, check_amplitude
+from mrblat.models.terms.prior import Prior
 
 FALSE_REJECTION_RATE = 0.01  # of an exact method, over all the quantities
 PLANTED_WIDTH = 0.7
@@ -76,7 +76,7 @@ class _Trial:
     seed: int
     model: Model | None
 
-    def density(self) -> JointDensity:
+    def density(self) -> RadarDensity:
         return bind(self.model, self.blank, self.prior, self.amplitude, np.zeros(2))
 
     def __call__(self, run: int) -> saved.Record:
@@ -90,7 +90,7 @@ class _Trial:
         problem = Problem.from_echoes(echoes, seed=seed, amplitude=self.amplitude, prior=self.prior, model=self.model)
         results = {name: saved.attempt(problem, name, method) for name, method in self.methods.items()}
         posteriors = [_thinned(name, result.draws) for name, result in results.items()]
-        flagged = [bool(saved.own_warnings(result)) for result in results.values()]
+        flagged = [bool(saved.own_warnings(results[name], method)) for name, method in self.methods.items()]
         if "nuts" in results:
             posteriors.append(_narrowed(posteriors[list(results).index("nuts")]))
             flagged.append(flagged[list(results).index("nuts")])
@@ -100,23 +100,30 @@ class _Trial:
         }
 
 
-def _other_entries(spec: ModelSpec, radars: int) -> dict[str, tuple[str, int]]:
-    """By the quantity's name: a latent site that the paper's model lacks, and a place in its flattened value."""
-    return {
+def _other_entries(density: RadarDensity) -> dict[str, tuple[str, int]]:
+    """By the quantity's name: a latent that the paper's model lacks, and a place in its flattened value."""
+    return {name: (f"state.{name}", _PULSES // 2) for name in density.spec.names.reported.components[4:]} | {
         f"{site.name}[{entry}]": (site.name, entry)
-        for site in spec.globals
-        if site.name not in spec.shared_with_paper(radars)
+        for site in density.spec.globals
+        if site.name not in density.shared_with_paper
         for entry in site.varying[
             np.linspace(0, len(site.varying) - 1, min(len(site.varying), _MOST_ENTRIES), dtype=int)
         ]
     }
 
 
+def _with_further_apart(values: dict[str, np.ndarray], density: RadarDensity) -> dict[str, np.ndarray]:
+    further = zip(
+        density.spec.names.reported.components[4:], np.moveaxis(values["state"][..., 4:], -1, 0), strict=False
+    )
+    return values | {"state": values["state"][..., :4]} | {f"state.{name}": own for name, own in further}
+
+
 def _ranks(truth: dict[str, np.ndarray], draws: dict[str, np.ndarray], problem: Problem) -> np.ndarray:
-    spec, radars = problem.density.spec, len(problem.echoes.sensors.position)
-    others = _other_entries(spec, radars)
+    others = _other_entries(problem.density)
     if "state" not in draws or not np.isfinite(draws["state"]).all():
         return np.zeros(len(QUANTITIES) + len(others), int)  # a diverged fit counts as far off
+    truth, draws = (_with_further_apart(own, problem.density) for own in (truth, draws))
 
     def joined(site: str) -> np.ndarray:
         """The truth above the draws, or NaN where either is absent."""
@@ -132,7 +139,7 @@ def _ranks(truth: dict[str, np.ndarray], draws: dict[str, np.ndarray], problem: 
     # At a fixed κ the paper's log-likelihood is a function of the track and the data alone, which every method has.
     at = {name: np.tile(value, (1, len(state), 1)) for name, value in fixed.items()}
     log_likelihood: Any = at_draws(problem.paper_density, at | {"state": state[None]})[1]
-    precision, strength = (joined(site if site in spec.shared_with_paper(radars) else "") for site in fixed)
+    precision, strength = (joined(site if site in problem.density.shared_with_paper else "") for site in fixed)
     values = np.column_stack(
         [
             state[:, middle],
@@ -148,7 +155,7 @@ def _ranks(truth: dict[str, np.ndarray], draws: dict[str, np.ndarray], problem: 
 
 
 @program
-def _prior_draw(key: jax.Array, density: JointDensity) -> dict[str, jax.Array]:
+def _prior_draw(key: jax.Array, density: RadarDensity) -> dict[str, jax.Array]:
     return Predictive(density.run, num_samples=1, return_sites=[*density.spec.latents, "echo"])(key, observed=False)
 
 
@@ -157,7 +164,7 @@ def _checked_quantities(trial: _Trial) -> tuple[str, ...]:
     """The ranks are uniform only if the model's own draws are the data, and all of the data."""
     density = trial.density()
 
-    def check(density: JointDensity) -> None:
+    def check(density: RadarDensity) -> None:
         drawn = handlers.trace(handlers.seed(density.run, 0)).get_trace(observed=False)
         for name, site in drawn.items():
             if site["type"] == "sample" and site["is_observed"]:
@@ -171,7 +178,7 @@ def _checked_quantities(trial: _Trial) -> tuple[str, ...]:
             jax.eval_shape(check, density)
         except (NotImplementedError, TypeError) as error:
             raise InputError(f"it must draw every site, `echo` too, when given observed=False ({error!r}).") from error
-    return (*QUANTITIES, *_other_entries(density.spec, len(trial.blank.sensors.position)))
+    return (*QUANTITIES, *_other_entries(density))
 
 
 def _thinned(method: str, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -203,11 +210,12 @@ def calibrate(
     progress: bool = False,
     model: Model | None = None,
 ) -> Calibration:
-    """Test each method on short tracks from a proper prior, 250 m from the paper's radars.
+    """Test each of `methods` on `runs` short tracks from a proper prior, 250 m from the paper's radars.
 
-    With `nuts`, its draws are also tested 30% too narrow, to show the test's power. Runs are saved in `out`,
-    resumed and spread over workers as in `study`. A `model` gives both the data and the fits, so it must draw
-    `echo` when `observed` is False, and may have no other observed site and no factor.
+    With `nuts`, its draws are also tested 30% too narrow, to show the test's power. `snr_offset` is added to the SNR,
+    in dB. `out`, `seed`, `amplitude`, `settings`, `workers`, `scheduler` and `progress` are as in `study`. A `model`
+    gives both the data and the fits, so it must draw `echo` when `observed` is False, and may have no other observed
+    site and no factor.
     """
     check_arguments(calibrate, locals())
     check_amplitude(amplitude)

@@ -21,16 +21,16 @@ from mrblat.comparisons.studies import runs as saved
 from mrblat.comparisons.studies.monte_carlo import Case
 from mrblat.comparisons.studies.study_summary import summarise
 from mrblat.inference.cluster import check_cluster
-from mrblat.inference.density.joint import Model
+from mrblat.inference.core.density.joint import Model
 from mrblat.inference.methods import portable, resolve_settings
-from mrblat.models.prior import Prior
-from mrblat.models.real_radars import ModelKeys, build_model
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.faults import Faults
 from mrblat.models.simulation.scenario import PAPER_RADARS, Radar, Scenario
 from mrblat.models.simulation.tracks import Arc, Track
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.files import PathLike
+from mrblat.models.terms.prior import Prior
+from mrblat.models.track_model import ModelKeys, build_model
 
 POOR_COVERAGE = 0.85
 _PULSES, _MODELLED_PULSES, _SNR_OFFSET = 200, 100, 6.0
@@ -121,7 +121,7 @@ def fault_study(
 ) -> FaultStudy:
     """Fit the paper's model `runs` times to each fault, size and layout, and the right one `modelled_runs` times.
 
-    Runs are saved in `out`, resumed and spread over workers as in `study`.
+    `out`, `seed`, `workers`, `scheduler` and `progress` are as in `study`.
     """
     check_arguments(fault_study, locals())
     check_cluster(workers, scheduler)

@@ -18,20 +18,20 @@ from mrblat.comparisons.studies import runs as saved
 from mrblat.comparisons.studies.study_figures import study_figures
 from mrblat.comparisons.studies.study_summary import MEANINGS, summarise, summary_table
 from mrblat.inference.cluster import check_cluster
-from mrblat.inference.density.binding import check_model
-from mrblat.inference.density.joint import Model
+from mrblat.inference.core.density.joint import Model
+from mrblat.inference.core.running import Method, check_draws
+from mrblat.inference.core.settings import Settings
 from mrblat.inference.methods import portable, resolve_methods
-from mrblat.inference.problem import Problem
-from mrblat.inference.running import Method, check_draws
-from mrblat.inference.settings import Settings
-from mrblat.models.likelihood import Amplitude, check_amplitude
-from mrblat.models.prior import Prior
+from mrblat.inference.radar.density import check_model
+from mrblat.inference.radar.problem import Problem
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.scenario_files import load_scenario
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
+from mrblat.models.terms.likelihood import Amplitude, check_amplitude
+from mrblat.models.terms.prior import Prior
 
 _PLAN = "study.json"
 _REPORTS = ("summary.csv", "rmse.png", "by-snr-offset.png", "by-radars.png", "by-sweeps.png", "by-prior.png")
@@ -74,14 +74,14 @@ class Case:
 
     def __call__(self, run: int) -> saved.Record:
         problem, truth = self.problem(run), self.simulator.states
-        results = [saved.attempt(problem, *variant) for variant in self.variants]
+        results, methods = [saved.attempt(problem, *own) for own in self.variants], [own for _, own in self.variants]
         with np.errstate(all="ignore"):
             levels = [needed_levels(result.mean, result.covariance, truth) for result in results]
         return {
-            "error": np.array([result.mean - truth for result in results]),
+            "error": np.array([result.mean[:, :4] - truth for result in results]),
             "covariance": np.array([result.covariance[:, :2, :2] for result in results]),
             "needed_level": np.array([[own[meaning] for meaning in MEANINGS] for own in levels]),
-            "warnings": np.array([json.dumps(saved.own_warnings(result)) for result in results]),
+            "warnings": np.array([json.dumps(saved.own_warnings(*own)) for own in zip(results, methods, strict=True)]),
             "is_reference": np.array([result.is_reference for result in results]),
             "seconds": np.array([result.seconds for result in results]),
         }
@@ -108,10 +108,26 @@ def study(
 ) -> Study:
     """Fit `runs` noise draws with every method, for every combination of the swept values.
 
-    Each run is saved in `out` as it finishes, and the same call resumes. `amplitude` applies to both the
-    draws and the fits. `workers` defaults to one for each core, and 0 uses this process; a script that starts
-    workers needs an `if __name__ == "__main__":` guard. The result depends on neither them nor `batch`.
-    The data come from the scenario, and `model` is what the methods fit to them, in the scenario's frame.
+    The result depends on none of `workers`, `scheduler` and `batch`.
+
+    Args:
+        scenario: where the data come from: a `Scenario`, or what `load_scenario` takes.
+        methods: their names.
+        runs: how many draws of the noise each combination gets.
+        out: the folder in which each run is saved as it finishes. The same call resumes.
+        seed: with a run's number, it gives all of that run's random numbers.
+        snr_offsets: swept, in dB.
+        radar_counts: swept, as in `Scenario.with_radar_count`. None keeps the scenario's radars.
+        sweeps: swept, as that setting of the methods that have it.
+        priors: swept. None is the scenario's own.
+        amplitude: of both the draws and the fits.
+        settings: each method's changes, under its name.
+        workers: processes. None is one for each core, and 0 uses this one. A script that starts workers needs an
+            `if __name__ == "__main__":` guard.
+        scheduler: the address of a Dask scheduler to use in their place.
+        batch: runs in one task.
+        progress: whether to show a progress bar.
+        model: what the methods fit, in the scenario's frame.
     """
     check_arguments(study, locals())
     radar_counts, sweeps = (None if own is None else list(map(int, own)) for own in (radar_counts, sweeps))
@@ -123,7 +139,7 @@ def study(
     variants = _variants(resolve_methods(methods, settings), sweeps)
     portables = [(name, portable(name, own, moments_only=True)) for name, own in variants]
     for _, method in portables:
-        check_draws(method.settings, len(scenario.time))
+        check_draws(method.settings, len(scenario.time), 4, "pulse")
     cases, jobs, counts = [], [], dict.fromkeys(radar_counts) if radar_counts else (None,)
     for offset, count in itertools.product(dict.fromkeys(snr_offsets), counts):
         simulator = EchoSimulator.of(scenario if count is None else scenario.with_radar_count(count), offset)
@@ -171,7 +187,7 @@ def claim_study(directory: Path) -> Destination:
 
 
 def load_study(directory: PathLike) -> Study:
-    """Summarise a finished study again, from its saved runs."""
+    """Summarise the finished study in `directory` again, from its saved runs."""
     check_arguments(load_study, locals())
     directory = Path(directory)
     plan, rows, curves = saved.read_plan(directory / _PLAN), [], []

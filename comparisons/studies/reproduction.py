@@ -22,10 +22,10 @@ from mrblat.comparisons.studies.runs import MOST_RUNS, attempt, read_plan, run_s
 from mrblat.comparisons.studies.shared_cluster import SharedCluster
 from mrblat.comparisons.studies.study_figures import draw_pulse_rmse
 from mrblat.comparisons.studies.workers import as_on_any_worker
+from mrblat.inference.core.running import Method
 from mrblat.inference.methods import portable, resolve_settings
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
-from mrblat.inference.running import Method
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.scenario_files import BUILT_IN, load_scenario
@@ -70,7 +70,10 @@ def reproduce(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Reproduction:
-    """Run a `study` of each track in a folder under `out`, and write the figures and the table beside them."""
+    """Run a `study` of each track in a folder under `out`, and write the figures and the table beside them.
+
+    `runs`, `seed`, `workers`, `scheduler` and `progress` are as in `study`.
+    """
     check_arguments(reproduce, locals())
     directory, studies = Path(out), {}
     reports = Destination("reproduce", out, ["rmse.png", "table.csv", "table.md", *(f"{own}.png" for own in BUILT_IN)])

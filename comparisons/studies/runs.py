@@ -15,11 +15,11 @@ from mrblat.comparisons.studies.records import Record, read_record, run_path
 from mrblat.comparisons.studies.resuming import RunFolder
 from mrblat.comparisons.studies.workers import Job, Workers
 from mrblat.inference.cluster import usable_cores
-from mrblat.inference.density.binding import model_name
-from mrblat.inference.density.joint import PAPER_MODEL, Model
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
-from mrblat.inference.running import ASSUMED_PAPER_MODEL, Method, run_estimator
+from mrblat.inference.core.density.joint import Model
+from mrblat.inference.core.running import ASSUMED_PAPER_MODEL, Method, run_estimator
+from mrblat.inference.radar.density import PAPER_MODEL, model_name
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
 from mrblat.models.support.errors import Doubt, InputError, code_of
 from mrblat.models.support.files import check_format_version, existing_file, naming, prepare_directory
 from mrblat.models.support.plain_values import plain
@@ -51,9 +51,11 @@ def attempt(problem: Problem, name: str, method: Method) -> Result:
         return Result(mean=mean, covariance=mean[..., None] * np.eye(4), draws={}, warnings=(doubt,), method=name)
 
 
-def own_warnings(result: Result) -> list[str]:
-    """Those about this run. That a method assumed the paper's model holds for all, and stands in the plan."""
-    return [doubt for doubt in result.warnings if code_of(doubt) != ASSUMED_PAPER_MODEL]
+def own_warnings(result: Result, method: Method) -> list[str]:
+    """Those about this run. That a method always assumes the paper's model stands in the plan."""
+    return [
+        doubt for doubt in result.warnings if not (method.assumes_a_model and code_of(doubt) == ASSUMED_PAPER_MODEL)
+    ]
 
 
 def model_plan(model: Model | None, methods: Iterable[tuple[str, Method]]) -> dict[str, Any]:
@@ -62,7 +64,7 @@ def model_plan(model: Model | None, methods: Iterable[tuple[str, Method]]) -> di
         return {}
     return {
         "model": name,
-        "assume_paper_model": [*dict.fromkeys(own for own, method in methods if not method.reads_model)],
+        "assume_paper_model": [*dict.fromkeys(own for own, method in methods if method.assumes_a_model)],
     }
 
 

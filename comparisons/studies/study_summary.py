@@ -9,7 +9,7 @@ from scipy.stats import binomtest
 from mrblat.comparisons.reports.tables import Table, number
 from mrblat.comparisons.scoring.metrics import LEVEL, is_lost
 from mrblat.comparisons.studies.records import Record
-from mrblat.inference.density.joint import PAPER_MODEL
+from mrblat.inference.radar.density import PAPER_MODEL
 
 MEANINGS = ("ellipse", "x", "y", "band")
 SWEPT = ("snr_offset", "radars", "sweeps", "prior")

@@ -13,17 +13,17 @@ import pydantic
 from jaxtyping import Array, Float
 
 from mrblat.inference.conditionals.process_precision import first_log_precision, precision_mode
-from mrblat.inference.gaussian import small_matrices as sm
-from mrblat.inference.gaussian.gauss_markov import Sites, smooth_and_draw
+from mrblat.inference.conditionals.track import Sites, smooth_and_draw
+from mrblat.inference.core.gaussian import small_matrices as sm
+from mrblat.inference.core.settings import DrawSettings
 from mrblat.inference.message_passing.data_message import Pulse, minimise_kl
 from mrblat.inference.message_passing.settings import TrackerSettings
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
-from mrblat.inference.settings import DrawSettings
-from mrblat.models.kinematics import noise_gain, transition
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
 from mrblat.models.signals.echoes import Echoes, Sensors, beam_power
 from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
 from mrblat.models.support.programs.program import program
+from mrblat.models.terms.kinematics import noise_gain, transition
 
 _GATE_GRID = np.stack(np.meshgrid(np.linspace(-1, 1, 7), np.linspace(-1, 1, 5)), -1).reshape(-1, 2)
 _FIRST_SDS = np.array([1.0, 1.0, 0.3, 0.3])  # in range cells, and range cells a pulse

@@ -6,14 +6,14 @@ import numpy as np
 import pydantic
 from scipy.optimize import minimize
 
-from mrblat.inference.gaussian.gauss_markov import Sites, condition, smooth_and_draw
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
+from mrblat.inference.conditionals.track import Sites, condition, smooth_and_draw
+from mrblat.inference.core.settings import DrawSettings
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
 from mrblat.inference.search.capon import CAPON_CELLS, CAPON_LOADING, measure_positions
-from mrblat.inference.settings import DrawSettings
-from mrblat.models.prior import Prior
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.programs.program import program
+from mrblat.models.terms.prior import Prior
 
 
 class KalmanSettings(DrawSettings):

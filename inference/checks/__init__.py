@@ -1,1 +1,1 @@
-"""Whether to trust a result. No check reads the truth."""
+"""Whether to trust a track, and the radars that saw it. No check reads the truth."""

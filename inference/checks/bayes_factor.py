@@ -5,7 +5,7 @@ data. Its expectation under noise is therefore 1, however the path was fitted, a
 reaches 1/α with a probability of at most α.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mrblat.inference.conditionals.fisher import sites_along
-from mrblat.inference.gaussian.gauss_markov import condition
-from mrblat.inference.problem import Problem
+from mrblat.inference.conditionals.track import condition
 from mrblat.inference.search.fast_targets import is_fast
-from mrblat.models.kinematics import MarkovKinematics
-from mrblat.models.likelihood import echo_snr, log_likelihood_ratio
-from mrblat.models.prior import unchecked_prior
 from mrblat.models.signals.echoes import Echoes, track_power
 from mrblat.models.signals.padding import with_last_repeated, with_zeros
 from mrblat.models.support.programs.program import program
+from mrblat.models.terms.kinematics import MarkovKinematics
+from mrblat.models.terms.likelihood import echo_snr, log_likelihood_ratio
+from mrblat.models.terms.prior import unchecked_prior
+
+if TYPE_CHECKING:
+    from mrblat.inference.radar.problem import Problem
 
 # The test's prior, in range cells and pulses: a speed, acceleration sds, and SNRs at the farthest range.
 _SPEED_SD = 0.3
@@ -41,7 +43,7 @@ class BayesFactor(NamedTuple):
     """|c|² − 1, averaged over the nearby recorded pulses."""
 
 
-def target_bayes_factor(problem: Problem, path: Float[np.ndarray, "pulse 2"]) -> BayesFactor:
+def target_bayes_factor(problem: "Problem", path: Float[np.ndarray, "pulse 2"]) -> BayesFactor:
     white = np.random.default_rng([problem.seed, 1]).standard_normal((len(_AGILITIES), len(path), 4))
     interval = np.median(np.diff(problem.echoes.time))
     # Noise that is stronger than stated would pass for a faint target anywhere, so the test measures it.

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.stats import chi2, f
 
 from mrblat.inference.checks.leave_radar_out import LeftOut, leave_each_radar_out, lobe_widths
-from mrblat.inference.checks.linearised import Linearised, Seen, pseudo_inverse_root
+from mrblat.inference.checks.linearised import Linearised, pseudo_inverse_root
 from mrblat.inference.checks.wander import wander_p_value
 from mrblat.models.support.errors import Doubt
+from mrblat.models.terms.sensor import Sighting
 
 FALSE_FAULT_RATE = 1e-3  # of each of the eight tests
 _MOST_SCATTER = 1.35  # over the noise's variance, whose stated level may be 1 dB off with no warning
@@ -79,7 +80,7 @@ class _Test(NamedTuple):
 
 
 def installation_doubts(
-    echoes: Any, track: np.ndarray, seen: Seen, modelled: Container[str]
+    echoes: Any, track: np.ndarray, seen: Sighting, modelled: Container[str]
 ) -> tuple[dict[str, Any], tuple[str, ...]]:
     """Diagnostics and warnings for a track on the target. The latent sites that are `modelled` are not tested."""
     measured, lobe = Linearised.along(track, echoes, seen), lobe_widths(echoes.sensors)
@@ -88,7 +89,7 @@ def installation_doubts(
     if np.median([np.abs(np.median(run, axis=0)).max() for run in runs]) > _MOST_LOBES_OFF:
         return {"fault_p_values": None}, ()
 
-    tests = [_tested(kind, measured, lobe, seen.height) for kind in _KINDS if kind.site not in modelled]
+    tests = [_tested(kind, measured, lobe, seen.height or 0.0) for kind in _KINDS if kind.site not in modelled]
     ranked = sorted((test for test in tests if test.p_value < FALSE_FAULT_RATE), key=lambda test: -test.merit)
     left_out, (phases, phase_p) = leave_each_radar_out(measured, echoes), _channel_phases(measured, echoes)
     doubts = []

@@ -37,8 +37,8 @@ def jitter_doubts(draws: Mapping[str, np.ndarray], time: np.ndarray) -> tuple[st
     """For draws that keep the posterior's correlation over time."""
     state, precision = (draws[name].reshape(-1, *draws[name].shape[2:]) for name in ("state", "precision"))
     chosen, interval = slice(None, None, 1 + len(state) // _MOST_DRAWS), np.diff(time)[:, None]
-    steps = np.diff(state[chosen], axis=1)
-    steps[..., :2] = 2 * (steps[..., :2] - interval * state[chosen, :-1, 2:]) / interval
+    steps = np.diff(state[chosen, :, :4], axis=1)
+    steps[..., :2] = 2 * (steps[..., :2] - interval * state[chosen, :-1, 2:4]) / interval
     standard = steps / interval * np.sqrt(precision[chosen, None])
     lags = range(1, min(max(_LAGS), len(interval) - 1) + 1)
     if not lags:

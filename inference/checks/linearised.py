@@ -15,19 +15,10 @@ from scipy.ndimage import uniform_filter1d
 
 from mrblat.models.signals.echoes import SPLINE_TAPS, spline_slopes, spline_weights
 from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
+from mrblat.models.terms.sensor import Sighting
 
 _SMOOTHED_PULSES = 15
 _MATCHING_STEPS = 4
-
-
-class Seen(NamedTuple):
-    """Where the model looks for the echo, each (pulse, radar)."""
-
-    measured_range: Any
-    sine: Any
-    channel_phase: Any = 0.0
-    """In degrees."""
-    height: Any = 0.0
 
 
 class Geometry(NamedTuple):
@@ -50,18 +41,19 @@ class Geometry(NamedTuple):
             by_position,
             np.stack([zero, -np.deg2rad(cosine)], -1),
             np.stack([zero + 1, zero], -1),
-            np.einsum("nkai,ni->nka", by_position, track[:, 2:]),
+            np.einsum("nkai,ni->nka", by_position, track[:, 2:4]),
             np.stack([1 / (2 * distance), -sine / (2 * distance**2)], -1),
         )
 
 
-def channel_outputs(echoes: Any, seen: Seen) -> tuple[np.ndarray, np.ndarray]:
+def channel_outputs(echoes: Any, seen: Sighting) -> tuple[np.ndarray, np.ndarray]:
     """Each channel's term of c, (pulse, radar, channel), and the slope of c in range."""
     sensors, profiles = echoes.sensors, np.asarray(echoes.profiles)
     cells = np.clip(seen.measured_range / sensors.spacing, 0, profiles.shape[2] - SPLINE_TAPS)
     first, (pulse, radar) = cells.astype(int), np.indices(cells.shape)
     taps = profiles[pulse[..., None], radar[..., None], first[..., None] + np.arange(SPLINE_TAPS)]
-    steering = np.exp(-2j * np.pi * (sensors.elements * seen.sine[..., None] + seen.channel_phase / 360))
+    phase = 0 if seen.channel_phase is None else seen.channel_phase
+    steering = np.exp(-2j * np.pi * (sensors.elements * seen.sine[..., None] + phase / 360))
     taps = (taps[..., 0, :] + 1j * taps[..., 1, :]) * steering[:, :, None]
     value, slope = (
         own((cells - first).ravel()).reshape(*cells.shape, 1, -1) for own in (spline_weights, spline_slopes)
@@ -83,7 +75,7 @@ class Linearised(NamedTuple):
     """2w²|c|²."""
 
     @classmethod
-    def along(cls, track: np.ndarray, echoes: Any, seen: Seen) -> "Linearised":
+    def along(cls, track: np.ndarray, echoes: Any, seen: Sighting) -> "Linearised":
         terms, by_range = channel_outputs(echoes, seen)
         output, present = terms.sum(-1), echoes.present * 1.0
         power = np.abs(output) ** 2
@@ -136,6 +128,11 @@ def moved_to_match(track: np.ndarray, echoes: Any, miss: Callable[[np.ndarray], 
 def flat_view(track: np.ndarray, sensors: Any) -> Float[np.ndarray, "pulse radar 2"]:
     """The paper's ranges and sines."""
     return np.stack(range_and_sine(track[:, None, :2], sensors.position, sensors.facing), -1)
+
+
+def flat_sighting(track: np.ndarray, sensors: Any) -> Sighting:
+    distance, sine = np.moveaxis(flat_view(track, sensors), -1, 0)
+    return Sighting(distance, distance, sine)
 
 
 def pseudo_inverse_root(matrices: np.ndarray, least: Any = None) -> np.ndarray:

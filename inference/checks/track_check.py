@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mrblat.inference.checks.bayes_factor import target_bayes_factor
 from mrblat.inference.conditionals.strength import estimate_log_strength
-from mrblat.inference.problem import Problem
 from mrblat.inference.search.clear_peaks import power_along
 from mrblat.models.signals.geometry import range_and_sine
 from mrblat.models.signals.padding import with_last_repeated
 from mrblat.models.support.errors import Doubt
+from mrblat.models.terms.likelihood import snr_at
+
+if TYPE_CHECKING:
+    from mrblat.inference.radar.problem import Problem
 
 FALSE_TARGET_RATE = 1e-6  # that a recording of noise alone passes for a target
 FALSE_LOSS_RATE = 1e-3  # that a track which is on the target throughout is called lost
@@ -24,7 +28,7 @@ _MOST_EXPECTED_SNR = 10.0  # a stronger echo counts as this one, so that one dee
 
 
 def track_doubts(
-    problem: Problem, mean: np.ndarray, covariance: np.ndarray, apparent: np.ndarray, power: np.ndarray | None
+    problem: "Problem", mean: np.ndarray, covariance: np.ndarray, apparent: np.ndarray, power: np.ndarray | None
 ) -> tuple[str, ...]:
     """Under another model, the echo lies on the `apparent` track, and its `power` |c|² (pulse, radar) may be given."""
     if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
@@ -38,7 +42,7 @@ def track_doubts(
     distance, sine = range_and_sine(apparent[:, None, :2], sensors.position, sensors.facing)
     padded = with_last_repeated(apparent[:, :2], len(problem.padded_echoes.time))
     strength = np.exp(estimate_log_strength(problem.padded_echoes, problem.prior, padded))
-    expected = strength**2 / distance**4 * echoes.channel_share.sum(-1)
+    expected = snr_at(distance, strength, echoes.channel_share)
     window = np.ones(min(_OUTSHONE_WINDOW, len(recorded)))
     outshone = np.convolve(problem.peaks.is_far_above(power)[recorded].any(1), window, "valid") > len(window) / 2
 
@@ -87,7 +91,10 @@ def track_doubts(
                 )
             )
     prior = problem.prior
-    if prior.initial_mean is not None and (far := np.abs((mean[0] - prior.initial_mean) / prior.initial_sd).max()) > 6:
+    if (
+        prior.initial_mean is not None
+        and (far := np.abs((mean[0, :4] - prior.initial_mean) / prior.initial_sd).max()) > 6
+    ):
         doubts.append(
             Doubt(
                 "prior-conflict",
@@ -106,7 +113,7 @@ def track_doubts(
     return tuple(doubts)
 
 
-def leap_doubts(problem: Problem, position: np.ndarray) -> tuple[str, ...]:
+def leap_doubts(problem: "Problem", position: np.ndarray) -> tuple[str, ...]:
     """A leap from a place that still echoes. A fast target leaves only its sidelobes behind."""
     echoes, peaks, sensors = problem.echoes, problem.peaks, problem.echoes.sensors
     recorded, padded = np.flatnonzero(echoes.present.any(1)), problem.padded_echoes

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mrblat.inference.gaussian.gauss_markov import Sites
+from mrblat.inference.conditionals.track import Sites
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.signals.geometry import range_and_sine
 

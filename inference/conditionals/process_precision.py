@@ -1,7 +1,6 @@
 """log Λ_a given Gaussian sites. The track drops out in closed form, which leaves four variables."""
 
 import functools
-from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.optimize import minimize
 
-from mrblat.inference.conditionals.quantile_map import QuantileMap, fit_quantile_map
-from mrblat.inference.gaussian import small_matrices as sm
-from mrblat.inference.gaussian.gauss_markov import Sites, condition, pulse_precisions
-from mrblat.models.prior import Prior
+from mrblat.inference.conditionals.track import Sites, condition, pulse_precisions
+from mrblat.inference.core.gaussian import small_matrices as sm
+from mrblat.inference.core.gaussian.quantile_map import QuantileMap, fit_quantile_map
+from mrblat.inference.core.problem import Family
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.support.programs.program import program
-
-# What the track's Gaussian keeps: every correlation, those within a pulse, none, or no spread at all.
-Family = Literal["track", "pulse", "component", "point"]
+from mrblat.models.terms.prior import Prior
 
 _DIFFERENCE_STEP = 0.02
 _FIRST_AGILITY = 0.01  # range cells per pulse²

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mrblat.inference.conditionals.quantile_map import QuantileMap, fit_quantile_map
-from mrblat.models.likelihood import Amplitude, echo_snr, log_likelihood_ratio
-from mrblat.models.prior import Prior
+from mrblat.inference.core.gaussian.quantile_map import QuantileMap, fit_quantile_map
 from mrblat.models.signals.echoes import Echoes, track_power
 from mrblat.models.support.programs.program import program
+from mrblat.models.terms.likelihood import Amplitude, echo_snr, log_likelihood_ratio
+from mrblat.models.terms.prior import Prior
 
 _SCORING_STEPS = 12
 

@@ -20,9 +20,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mrblat.inference.gaussian.gauss_markov import Sites
-from mrblat.inference.gaussian.one_kernel import repeat
-from mrblat.inference.gaussian.state_algebra import (
+from mrblat.inference.conditionals.state_algebra import (
     Covariance,
     Matrix,
     Vector,
@@ -31,14 +29,16 @@ from mrblat.inference.gaussian.state_algebra import (
     previous,
     step_precision,
 )
+from mrblat.inference.conditionals.track import Sites
+from mrblat.inference.core.gaussian.one_kernel import repeat
 from mrblat.inference.message_passing import safeguards
 from mrblat.inference.message_passing.data_message import Pulse, minimise_kl
 from mrblat.inference.message_passing.lagged_smoother import LaggedSmoother, absorb_smoothly
 from mrblat.inference.message_passing.settings import Readings, TrackerSettings
 from mrblat.inference.message_passing.window import Window
-from mrblat.models.kinematics import advance
-from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Sensors
+from mrblat.models.terms.kinematics import advance
+from mrblat.models.terms.prior import Prior
 
 
 class Retired(NamedTuple):
@@ -70,7 +70,7 @@ class MeanFieldState(NamedTuple):
 State = MeanFieldState | LaggedSmoother
 
 
-class Cue(NamedTuple):
+class PulseInputs(NamedTuple):
     """What a step is told of its pulse, besides the samples."""
 
     interval: Array
@@ -96,14 +96,14 @@ def init(slots: int, settings: TrackerSettings) -> State:
 
 
 def step(
-    state: State, pulse: Pulse, sensors: Sensors, cue: Cue, prior: Prior, settings: TrackerSettings
+    state: State, pulse: Pulse, sensors: Sensors, inputs: PulseInputs, prior: Prior, settings: TrackerSettings
 ) -> tuple[State, Sites, Float[Array, " radar"]]:
     """The procedure MRBLaT for one new pulse Z_N. Also returns the radars' messages, and their |α̂|²."""
-    at_one_radar = functools.partial(send, state, cue.interval, settings=settings)
-    sent = jax.vmap(at_one_radar)(pulse, sensors, cue.start, cue.amplitude_start)
-    messages, snr = jax.tree.map(lambda part: part * cue.is_used, sent)
+    at_one_radar = functools.partial(send, state, inputs.interval, settings=settings)
+    sent = jax.vmap(at_one_radar)(pulse, sensors, inputs.start, inputs.amplitude_start)
+    messages, snr = jax.tree.map(lambda part: part * inputs.is_used, sent)
     return (
-        receive(state, messages, snr, cue.interval, cue.first_position, cue.solve_means, prior, settings),
+        receive(state, messages, snr, inputs.interval, inputs.first_position, inputs.solve_means, prior, settings),
         messages,
         snr,
     )

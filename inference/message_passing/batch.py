@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mrblat.inference.checks.jitter import excursion_doubts
-from mrblat.inference.gaussian import small_matrices as sm
-from mrblat.inference.gaussian.gauss_markov import Sites
+from mrblat.inference.conditionals.track import Sites
+from mrblat.inference.core.gaussian import small_matrices as sm
 from mrblat.inference.message_passing import algorithm
-from mrblat.inference.message_passing.algorithm import Cue, MeanFieldState, State, factor_covariances
+from mrblat.inference.message_passing.algorithm import MeanFieldState, PulseInputs, State, factor_covariances
 from mrblat.inference.message_passing.data_message import Pulse
 from mrblat.inference.message_passing.duration import announce_long_fit
 from mrblat.inference.message_passing.lagged_smoother import LaggedSmoother
@@ -24,17 +24,17 @@ from mrblat.inference.message_passing.repair import Collapse, Track, exact_track
 from mrblat.inference.message_passing.safeguards import UNEVEN_RATIO, solves_means
 from mrblat.inference.message_passing.settings import MessageSettings, MrblatSettings, Readings, TrackerSettings
 from mrblat.inference.message_passing.window import Window
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
 from mrblat.inference.search.capon import measure_positions
 from mrblat.inference.search.track_search import search_track
-from mrblat.models.kinematics import noise_gain, transition
-from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Sensors
 from mrblat.models.signals.geometry import to_global
 from mrblat.models.support.programs.program import program
 from mrblat.models.support.progress import progress_bar
 from mrblat.models.support.threads import side_by_side
+from mrblat.models.terms.kinematics import noise_gain, transition
+from mrblat.models.terms.prior import Prior
 
 _PROGRESS_STEPS = 20
 _MOST_STATES_IN_A_CALL = 500_000
@@ -183,7 +183,7 @@ def _step_range(
     def step(index: Array, run: Run) -> Run:
         pulse, is_first = jax.tree.map(lambda field: field[index], pulses), index == plan.first_recorded
         restart = resumed_at(run.state, plan.interval[index], pulse, sensors, plan.restarts[index])
-        cue = Cue(
+        inputs = PulseInputs(
             plan.interval[index],
             jnp.where(is_first, plan.starts, restart),
             jnp.where(is_first, plan.amplitude_starts, jnp.nan),
@@ -192,9 +192,9 @@ def _step_range(
             None if plan.solve_means is None else plan.solve_means[index],
         )
         pulse, recent_power = jax.vmap(vetted, (None, None, 0, 0, 0, 0))(
-            run.state, cue.interval, pulse, sensors, cue.start, run.recent_power
+            run.state, inputs.interval, pulse, sensors, inputs.start, run.recent_power
         )
-        state, messages, snr = algorithm.step(run.state, pulse, sensors, cue, prior, settings)
+        state, messages, snr = algorithm.step(run.state, pulse, sensors, inputs, prior, settings)
         left = (*run.state.window.slots(0)[:2], messages, snr)
         return Run(state, recent_power, *jax.tree.map(lambda rows, row: rows.at[index].set(row), run[2:], left))
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mrblat.inference.gaussian.gauss_markov import Sites
+from mrblat.inference.conditionals.track import Sites
 from mrblat.inference.message_passing.settings import TrackerSettings
 from mrblat.inference.search.detections import Peaks
 from mrblat.inference.search.local_search import local_maximum

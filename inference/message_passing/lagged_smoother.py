@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mrblat.inference.gaussian import small_matrices as sm
-from mrblat.inference.gaussian.gauss_markov import Sites
+from mrblat.inference.conditionals.track import Sites
+from mrblat.inference.core.gaussian import small_matrices as sm
 from mrblat.inference.message_passing.window import Window
-from mrblat.models.kinematics import noise_gain, transition
-from mrblat.models.prior import Prior
+from mrblat.models.terms.kinematics import noise_gain, transition
+from mrblat.models.terms.prior import Prior
 
 # Acceleration sds of the position and the velocity, over the prior's √(χ/ζ). Both axes share them.
 _SDS = np.stack(np.meshgrid(2.0 ** np.arange(-1, 7), 2 ** (np.arange(-5, 19) / 2))).reshape(2, -1)

@@ -15,14 +15,14 @@ import numpy as np
 from jaxtyping import Array
 
 from mrblat.inference.conditionals.process_precision import precision_curvature, precision_mode
-from mrblat.inference.gaussian.gauss_markov import Sites, condition
+from mrblat.inference.conditionals.track import Sites, condition
 from mrblat.inference.message_passing.batch import pass_messages
 from mrblat.inference.message_passing.settings import MessageSettings
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
-from mrblat.models.prior import Prior
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
 from mrblat.models.support.errors import Doubt
 from mrblat.models.support.programs.program import program
+from mrblat.models.terms.prior import Prior
 
 _DIFFERENCE_STEP = 1e-3
 _MOST_DECREMENT = 0.01  # the squared distance, in sds, that a Newton step would still move log Λ_a

@@ -10,12 +10,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from mrblat.inference.conditionals.strength import fit_log_strength
-from mrblat.inference.gaussian import small_matrices as sm
-from mrblat.inference.gaussian.gauss_markov import Sites, condition, pulse_precisions
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
-from mrblat.models.prior import Prior
+from mrblat.inference.conditionals.track import Sites, condition, pulse_precisions
+from mrblat.inference.core.gaussian import small_matrices as sm
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
 from mrblat.models.support.programs.program import program
+from mrblat.models.terms.prior import Prior
 
 
 class MeanField(NamedTuple):

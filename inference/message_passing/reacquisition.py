@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from mrblat.inference.message_passing.algorithm import State, predicted_position
 from mrblat.inference.message_passing.data_message import Pulse
-from mrblat.models.kinematics import noise_gain
 from mrblat.models.signals.beams import lobes
 from mrblat.models.signals.echoes import Sensors, beam_power, pulse_power
 from mrblat.models.signals.geometry import range_and_sine
+from mrblat.models.terms.kinematics import noise_gain
 
 # A running mean of the |c|² at the prediction. It holds from a clear echo's third pulse to the fourth without it.
 MEMORY, _MOST_POWER, _HOLDING_POWER = 0.75, 12.0, 4.0

@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mrblat.inference.conditionals.process_precision import first_log_precision, precision_mode
-from mrblat.inference.gaussian.gauss_markov import Sites, condition
+from mrblat.inference.conditionals.track import Sites, condition
 from mrblat.inference.message_passing.safeguards import UNEVEN_RATIO, trust
-from mrblat.inference.problem import Problem
-from mrblat.models.prior import Prior
+from mrblat.inference.radar.problem import Problem
 from mrblat.models.signals.padding import with_zeros
 from mrblat.models.support.errors import Doubt
 from mrblat.models.support.programs.program import program
+from mrblat.models.terms.prior import Prior
 
 # A pulse's reach is how many of its own sds away the smoother lets the truth lie.
 _PLAUSIBLE_SDS, _MOST_REACH, _LEAST_MENDED_REACH = 3.5, 20.0, 12.0

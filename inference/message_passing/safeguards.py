@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mrblat.inference.gaussian import small_matrices as sm
-from mrblat.inference.gaussian.gauss_markov import Sites
-from mrblat.inference.gaussian.state_algebra import Matrix, following
+from mrblat.inference.conditionals.state_algebra import Matrix, following
+from mrblat.inference.conditionals.track import Sites
+from mrblat.inference.core.gaussian import small_matrices as sm
 from mrblat.inference.message_passing.settings import Safeguards
 from mrblat.inference.message_passing.window import Window
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 import pydantic
 
-from mrblat.inference.settings import DrawSettings, Settings
+from mrblat.inference.core.settings import DrawSettings, Settings
 
 
 class PaperSettings(Settings):

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from mrblat.inference.gaussian import small_matrices as sm
-from mrblat.inference.gaussian.gauss_markov import GaussMarkov, Sites, factorise, state_information
-from mrblat.models.prior import Prior
+from mrblat.inference.conditionals.track import Sites, linked_track, state_information
+from mrblat.inference.core.gaussian import small_matrices as sm
+from mrblat.inference.core.gaussian.gauss_markov import GaussMarkov
+from mrblat.models.terms.prior import Prior
 
 
 class Window(NamedTuple):
@@ -75,4 +76,4 @@ class Window(NamedTuple):
         """The joint Gaussian of the slots. `ridge` ties the newest state weakly to its present mean."""
         ridge = ridge * (jnp.arange(len(self.filled)) == len(self.filled) - 1)
         information = self.information + jnp.eye(4)[..., None] * (ridge + ~self.filled)
-        return factorise(information, self.shift + ridge * self.mean, self.interval, self.linked, process_precision)
+        return linked_track(information, self.shift + ridge * self.mean, self.interval, self.linked, process_precision)

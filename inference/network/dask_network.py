@@ -7,14 +7,14 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from mrblat.inference.cluster import dask_client
+from mrblat.inference.core.running import Method, check_draws, run_estimator, warn_if_doubtful
 from mrblat.inference.network.stations import NetworkSettings, Station, exchange, node_options
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
-from mrblat.inference.running import Method, check_draws, run_estimator, warn_if_doubtful
-from mrblat.models.prior import Prior
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
+from mrblat.models.terms.prior import Prior
 
 _SECONDS_FOR_WORKERS = 30
 
@@ -29,15 +29,15 @@ def run_network(
     settings: Mapping[str, Any] | None = None,
     progress: bool = False,
 ) -> Result:
-    """Give each radar's raw data to a Dask worker of its own, and pass only their messages between them.
+    """Give each radar's part of `recording` to a Dask worker of its own, and pass only messages between them.
 
     Positions are in the recording's frame. The cluster is a local one unless a `scheduler`'s address is given.
-    `settings` are those of the method `network`. The diagnostics hold the bytes sent, what each node received, and
-    how far the nodes' tracks differ.
+    `settings` are those of the method `network`, and `seed`, `start`, `prior` and `progress` are as in `fit`. The
+    diagnostics hold the bytes sent, what each node received, and how far the nodes' tracks differ.
     """
     check_arguments(run_network, locals())
     chosen = NetworkSettings().changed(settings or {}, "network")
-    check_draws(chosen, len(recording.time))
+    check_draws(chosen, len(recording.time), 4, "pulse")
     problem = Problem.from_recording(recording, seed=seed, start=start, prior=prior, progress=progress)
     method = Method(functools.partial(_on_dask, recording, scheduler), chosen, libraries=("dask", "distributed"))
     result = run_estimator(problem, "network", method)

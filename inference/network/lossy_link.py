@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 import pydantic
 
-from mrblat.inference.settings import Settings
+from mrblat.inference.core.settings import Settings
 
 
 class LinkFaults(Settings):

@@ -20,19 +20,19 @@ from mrblat.inference.network.inbox import Inbox
 from mrblat.inference.network.live_track import LiveTrack
 from mrblat.inference.network.opening import Opening, Start, heard_in
 from mrblat.inference.network.wire_format import Message
-from mrblat.models.prior import Prior
 from mrblat.models.signals.beams import steering_grid
 from mrblat.models.signals.echoes import Echoes, Sensors
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import Reducer, warn_of
 from mrblat.models.signals.reduction.interference import Usual, burst_rise, weigh_down
 from mrblat.models.signals.reduction.stuck_channels import is_constant, is_repeat, without_stuck_channels
-from mrblat.models.signals.times import read_times
 from mrblat.models.support.arguments import check_arguments, checked_point, numbers
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.float64 import Sendable, in_float64
 from mrblat.models.support.limits import check_count
+from mrblat.models.support.times import read_times
+from mrblat.models.terms.prior import Prior
 
 _FIRST_SLOTS = 64
 _USUAL_PULSES = 16

@@ -15,13 +15,13 @@ from mrblat.inference.message_passing.settings import TrackerSettings
 from mrblat.inference.network.inbox import Inbox, Slot
 from mrblat.inference.network.opening import Opening
 from mrblat.inference.network.wire_format import Message
-from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Sensors
 from mrblat.models.signals.reduction import Reducer
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, atomic_path, check_format_version, existing_file, naming, prepare_file
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_bytes
 from mrblat.models.support.plain_values import plain
+from mrblat.models.terms.prior import Prior
 
 FORMAT_VERSION = 1
 

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mrblat.inference.gaussian.gauss_markov import Sites
+from mrblat.inference.conditionals.track import Sites
 from mrblat.inference.message_passing import algorithm, safeguards
 from mrblat.inference.message_passing.algorithm import State
 from mrblat.inference.message_passing.data_message import Pulse
 from mrblat.inference.message_passing.reacquisition import last_place_if_void, vetted
 from mrblat.inference.message_passing.settings import TrackerSettings
 from mrblat.inference.search.detections import strongest_cell
-from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Sensors, beam_power
 from mrblat.models.signals.geometry import range_and_sine, to_global
 from mrblat.models.support.programs.program import program
+from mrblat.models.terms.prior import Prior
 
 # A message's fields from `precision_xx` to `snr`, with the sender's place relative to the receiver's.
 Rows = Float[Array, "radar 8"]

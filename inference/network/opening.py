@@ -9,7 +9,7 @@ import numpy as np
 from mrblat.inference.network import settling
 from mrblat.inference.network.inbox import Slot
 from mrblat.inference.network.settling import JUDGED_PULSES, KEPT_PULSES, Heard
-from mrblat.models.prior import Prior, unchecked_prior
+from mrblat.models.terms.prior import Prior, unchecked_prior
 
 
 def heard_in(slots: Mapping[int, Slot]) -> tuple[Heard, ...]:

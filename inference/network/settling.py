@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from mrblat.inference.message_passing.repair import MOST_MISFIT, misfits
 from mrblat.inference.message_passing.safeguards import trust
 from mrblat.inference.network.wire_format import Message
-from mrblat.models.prior import Prior
+from mrblat.models.terms.prior import Prior
 
 JUDGED_PULSES = 30
 KEPT_PULSES = 50  # so that the smoother knows what followed the last judged pulse

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mrblat.inference.gaussian.gauss_markov import Sites
+from mrblat.inference.conditionals.track import Sites
+from mrblat.inference.core.settings import DrawSettings
 from mrblat.inference.message_passing.algorithm import State
 from mrblat.inference.message_passing.batch import finished_result, predicted_backwards
 from mrblat.inference.message_passing.duration import announce_long_fit
@@ -17,9 +18,8 @@ from mrblat.inference.network.lossy_link import LinkFaults, LossyLink
 from mrblat.inference.network.node import RadarNode
 from mrblat.inference.network.settling import Heard, stacked_messages
 from mrblat.inference.network.wire_format import MESSAGE_BYTES
-from mrblat.inference.problem import Problem
-from mrblat.inference.result import Result
-from mrblat.inference.settings import DrawSettings
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.errors import Doubt, InputError

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import minimize
 
-from mrblat.models.extended_echo import EchoShape, cell_log_ratio, delay_profile, spreading, total_power
-from mrblat.models.extended_target import Layout, shape_priors
 from mrblat.models.signals.beams import steering_grid
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.support.programs.program import program
+from mrblat.models.terms.extended_echo import EchoShape, cell_log_ratio, delay_profile, spreading, total_power
+from mrblat.models.terms.extended_target import Body, shape_priors
 
 _ROUNDS, _SHAPE_STEPS = 2, 60
 _QUIET_SHARE = 0.2  # of the cells, taken to hold noise alone for a first guess of its level
@@ -22,7 +22,7 @@ _BEAMS_PER_BEAMWIDTH, _BEARING_PULSES = 16, 5
 _STEP_TAIL = 3.0  # a step of s cells costs this times log(1 + s²): a Student-t, since the speed is not known
 
 
-class Sightings(NamedTuple):
+class EchoTracks(NamedTuple):
     measured_range: Float[np.ndarray, "pulse radar"]
     sine: Float[np.ndarray, "pulse radar"]
     latents: dict[str, np.ndarray]
@@ -53,25 +53,25 @@ def step_score(cells: np.ndarray) -> np.ndarray:
     return -_STEP_TAIL * np.log1p(cells**2)
 
 
-def find_sightings(echoes: Echoes, layout: Layout) -> Sightings:
-    cells: Any = jax.device_get(layout.cells)
+def follow_echoes(echoes: Echoes, body: Body) -> EchoTracks:
+    cells: Any = jax.device_get(body.cells)
     share, total = np.asarray(echoes.channel_share), total_power(cells.values, np.asarray(echoes.channel_share))
     sine, beam = _bearings(echoes, cells.values, np.ones_like(total))
     powers = _Powers(beam, total, (share > 0).sum(-1), share.sum(-1))
-    priors = jax.device_get(shape_priors(echoes, layout.extent))
+    priors = jax.device_get(shape_priors(echoes, body.extent))
     logs = {name: np.log(median) for name, (median, _) in priors.items()} | _first_levels(powers, cells)
 
     last = np.sum(cells.in_gate, 1) - 1
     grid = cells.distance[:, 0] + np.linspace(0, 1, 2 * int(last.max()) + 1)[:, None] * last * cells.width
     steps = step_score((grid[:, None] - grid) / cells.width)
     for _ in range(_ROUNDS):
-        table = np.asarray(_table(logs, grid, powers, layout))
+        table = np.asarray(_table(logs, grid, powers, body))
         paths = [best_path(table[..., k].T, lambda _, k=k: steps[..., k]) for k in range(grid.shape[1])]
         found = np.take_along_axis(grid, np.stack(paths, 1), 0)
-        sine, beam = _bearings(echoes, cells.values, np.abs(cells.distance - found[..., None]) < layout.extent)
+        sine, beam = _bearings(echoes, cells.values, np.abs(cells.distance - found[..., None]) < body.extent)
         powers = powers._replace(beam=beam)
-        logs = _best_shape(logs, priors, found, powers, layout)
-    return Sightings(found, sine, {name: np.exp(value) for name, value in logs.items()})
+        logs = _best_shape(logs, priors, found, powers, body)
+    return EchoTracks(found, sine, {name: np.exp(value) for name, value in logs.items()})
 
 
 def _bearings(echoes: Echoes, values: np.ndarray, counted: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -98,31 +98,31 @@ def _first_levels(powers: _Powers, cells: Any) -> dict[str, np.ndarray]:
     return {"noise_level": np.log(noise), "strength": np.log(strength)}
 
 
-def _log_ratio(logs: dict[str, Any], ranges: Array, powers: _Powers, layout: Layout) -> Array:
+def _log_ratio(logs: dict[str, Any], ranges: Array, powers: _Powers, body: Body) -> Array:
     shape = EchoShape(**{name: jnp.exp(value) for name, value in logs.items() if name != "strength"})
-    snr = jnp.exp(2 * logs["strength"]) * spreading(ranges, layout.extent) * powers.share
-    echo = snr[..., None] * delay_profile(ranges, layout.extent, shape, layout.cells)
-    return cell_log_ratio(powers.beam, powers.total, powers.channels, echo, shape, layout.cells)
+    snr = jnp.exp(2 * logs["strength"]) * spreading(ranges, body.extent) * powers.share
+    echo = snr[..., None] * delay_profile(ranges, body.extent, shape, body.cells)
+    return cell_log_ratio(powers.beam, powers.total, powers.channels, echo, shape, body.cells)
 
 
 @program
-def _table(logs: dict[str, Any], grid: Any, powers: _Powers, layout: Layout) -> Float[Array, "range pulse radar"]:
-    return jax.lax.map(lambda ranges: _log_ratio(logs, ranges, powers, layout), grid)
+def _table(logs: dict[str, Any], grid: Any, powers: _Powers, body: Body) -> Float[Array, "range pulse radar"]:
+    return jax.lax.map(lambda ranges: _log_ratio(logs, ranges, powers, body), grid)
 
 
 @program
 @jax.value_and_grad
-def _loss(logs: dict[str, Any], priors: Any, ranges: Any, powers: _Powers, layout: Layout) -> Array:
+def _loss(logs: dict[str, Any], priors: Any, ranges: Any, powers: _Powers, body: Body) -> Array:
     penalty = sum(jnp.sum(((logs[name] - jnp.log(median)) / sd) ** 2) / 2 for name, (median, sd) in priors.items())
-    return (penalty - jnp.sum(_log_ratio(logs, ranges, powers, layout) - powers.total.sum(-1))) / len(ranges)
+    return (penalty - jnp.sum(_log_ratio(logs, ranges, powers, body) - powers.total.sum(-1))) / len(ranges)
 
 
-def _best_shape(logs: dict[str, Any], priors: Any, ranges: np.ndarray, powers: _Powers, layout: Layout) -> dict:
+def _best_shape(logs: dict[str, Any], priors: Any, ranges: np.ndarray, powers: _Powers, body: Body) -> dict:
     unravel: Any
     first, unravel = ravel_pytree(logs)
 
     def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = jax.device_get(_loss(unravel(vector), priors, ranges, powers, layout))
+        value, gradient = jax.device_get(_loss(unravel(vector), priors, ranges, powers, body))
         return value, np.concatenate([np.ravel(part) for part in jax.tree.leaves(gradient)])
 
     bounds = np.asarray(first)[:, None] + [-10, 10]

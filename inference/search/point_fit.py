@@ -38,8 +38,9 @@ def misfit_doubts(echoes: Echoes, peaks: Peaks) -> tuple[str, ...]:
         energy = np.asarray(
             _left_over(np.asarray(echoes.profiles)[at], starts, share[at] > 0, sensor, _whitener(sensor))
         )[: len(pulses)]
-        # Each pulse spends one complex amplitude, and two real numbers on the place.
-        freedom = np.sum(len(_CELLS) * np.sum(share[pulses, radar] > 0, axis=1) - 2)
+        # Each pulse spends one complex amplitude, and a real number each on the range and on any bearing.
+        recorded = np.sum(share[pulses, radar] > 0, axis=1)
+        freedom = np.sum(len(_CELLS) * recorded - 1 - np.minimum(recorded, 2) / 2)
         if energy.sum() > max(_MOST_EXCESS * freedom, gamma.isf(FALSE_MISFIT_RATE / share.shape[1], freedom)):
             ratios[radar] = energy.sum() / freedom
     if not ratios:

@@ -10,10 +10,10 @@ import numpy as np
 
 from mrblat.inference.search.detections import power_map
 from mrblat.inference.search.local_search import local_maximum
-from mrblat.models.prior import Prior
 from mrblat.models.signals.echoes import Echoes, Sensors, pulse_power
 from mrblat.models.signals.geometry import to_global, to_local
 from mrblat.models.support.programs.program import program
+from mrblat.models.terms.prior import Prior
 
 _PULSES_FOLLOWED = 10
 _GAP_STEPS, _GAP_SECONDS = 10, 1.0

@@ -37,11 +37,11 @@ Numbers = Annotated[list[Number], pydantic.Field(min_length=1, max_length=64)]
 AnyCase = pydantic.BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 
 
-class Section(pydantic.BaseModel):
+class Keys(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
 
 
-Schema = TypeVar("Schema", bound=Section)
+Schema = TypeVar("Schema", bound=Keys)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -113,7 +113,7 @@ def _place(location: tuple[int | str, ...]) -> str:
     return "`" + "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part:.60}" for part in location)[1:] + "`"
 
 
-def _section_at(schema: type[Section], location: tuple[int | str, ...]) -> type[Section]:
+def _section_at(schema: type[Keys], location: tuple[int | str, ...]) -> type[Keys]:
     for key in (part for part in location if isinstance(part, str)):
         annotation: Any = schema.model_fields[key].annotation
         while typing.get_args(annotation):

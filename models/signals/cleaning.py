@@ -22,13 +22,16 @@ _MOST_CALIBRATION_SAMPLES = 2**22
 
 
 def gate_range(recording: Recording, near: ArrayLike, far: ArrayLike) -> Recording:
-    """Ignore echoes outside `near` to `far` in m, each one value or one a radar. The samples stay as they are."""
+    """`recording` with its echoes ignored outside `near` to `far`. The samples stay as they are.
+
+    Each is in m, as one value or one for each radar.
+    """
     check_arguments(gate_range, locals())
     return replace(recording, min_range=numbers("near", near), max_range=numbers("far", far))
 
 
 def remove_background(recording: Recording, background: Recording | None = None) -> Recording:
-    """Subtract the mean over pulses of `background`, a recording of the empty scene, or else the recording's own.
+    """`recording` less the mean over pulses of `background`, a recording of the empty scene, or else less its own.
 
     Its own mean also holds a target that hovers to within a fraction of a wavelength.
     """
@@ -59,7 +62,7 @@ def remove_background(recording: Recording, background: Recording | None = None)
 
 
 def calibrate_channels(recording: Recording, reference: Recording, reflector: ArrayLike) -> Recording:
-    """Undo each channel's gain and phase, and each radar's range bias.
+    """`recording` with each channel's gain and phase, and each radar's range bias, undone.
 
     `reference` holds a point reflector at `reflector`, (x, y) in m in its own frame. The gains rescale the
     noise, so the result has no `noise_variance`.

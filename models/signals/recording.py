@@ -7,11 +7,11 @@ import numpy as np
 
 from mrblat.models.signals import array_shapes
 from mrblat.models.signals.sample_file import SampleFile, pulse_blocks
-from mrblat.models.signals.times import check_pulse_times, read_times
 from mrblat.models.support.arguments import LARGEST, checked_choice, numbers
 from mrblat.models.support.display import as_html, as_text, time_span
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.limits import check_iq_size
+from mrblat.models.support.times import check_pulse_times, read_times
 
 _LOWEST_RF_HZ = 1e6
 

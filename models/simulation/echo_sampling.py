@@ -1,4 +1,4 @@
-"""What `RadarEcho.sample` draws, to rounding, but a few pulses at a time so that they stay in the processor's cache."""
+"""Draws of `RadarEcho`, with NumPy's faster generator, and a few pulses at a time to stay in the processor's cache."""
 
 import functools
 import math
@@ -11,11 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg.blas import dtrmm
 
-from mrblat.models.likelihood import Amplitude, RadarEcho
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.signals.padding import zeros_with_room
-from mrblat.models.simulation.white_noise import complex_normal_parts, has_usual_generator
 from mrblat.models.support.programs.program import program
+from mrblat.models.terms.likelihood import Amplitude, RadarEcho
 
 _CHUNK_PROFILES = 384  # of (pulse, channel): enough for BLAS to reach its speed
 
@@ -30,26 +29,19 @@ class Target(NamedTuple):
 
 def sample_profiles(target: Target, key: Array, amplitude: Amplitude) -> np.ndarray:
     """(pulse, radar, knot, 2, channel), aligned so that JAX shares it."""
-    if not has_usual_generator():
-        return np.array(_plain_sample(target, key, amplitude))
     shapes, roots = _kept_range_factors(pickle.dumps(jax.device_get(target)))
     steering, weight, noise_key = _channel_factors(target, key, amplitude)
     steering, weight = jax.device_get((steering, weight))
+    random = np.random.default_rng(np.asarray(jax.random.key_data(noise_key)))
     (pulses, radars, channels), knots = weight.shape, shapes.shape[-1]
     profiles, step = zeros_with_room((pulses, radars, knots, 2, channels)), math.ceil(_CHUNK_PROFILES / channels)
     for radar, root in enumerate(roots):
         for first in range(0, pulses, step):
             chosen = np.arange(first, first + step).clip(max=pulses - 1)  # one size of chunk, so one program
-            starts = ((chosen[:, None] * radars + radar) * channels + np.arange(channels)) * knots
-            noise = _coloured(np.asarray(_white(noise_key, starts.ravel().astype(np.uint64), knots)), root)
+            noise = _coloured(random.standard_normal((2 * knots, step * channels)), root)
             chunk = np.asarray(_assembled(*(own[chosen, radar] for own in (shapes, steering, weight)), noise))
             profiles[first : first + step, radar] = chunk[: pulses - first]
     return profiles
-
-
-@functools.partial(program, static_argnames="amplitude")
-def _plain_sample(target: Target, key: Array, amplitude: Amplitude) -> Array:
-    return RadarEcho(*target, amplitude).sample(key)
 
 
 @functools.lru_cache(maxsize=1)
@@ -70,15 +62,9 @@ def _channel_factors(target: Target, key: Array, amplitude: Amplitude) -> tuple[
     return RadarEcho(*target, amplitude).channel_factors(key)
 
 
-@functools.partial(program, static_argnames="count")
-def _white(key: Array, starts: Array, count: int) -> Float[Array, "count*2 start"]:
-    places = starts + jnp.arange(count, dtype=jnp.uint64)[:, None]
-    return complex_normal_parts(key, places).reshape(2 * count, -1)
-
-
 def _coloured(white: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """rootᵀ white."""
-    return dtrmm(1, root.T, white.T, side=1, lower=1, trans_a=1).T
+    """rootᵀ white / √2, since a complex normal's two parts share its variance."""
+    return dtrmm(0.5**0.5, root.T, white.T, side=1, lower=1, trans_a=1).T
 
 
 @program

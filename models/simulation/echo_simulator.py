@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mrblat.models.likelihood import Amplitude
 from mrblat.models.signals.echoes import Echoes, spline_basis
 from mrblat.models.signals.reduction import Reducer
 from mrblat.models.simulation.echo_sampling import Target, sample_profiles
@@ -14,6 +13,7 @@ from mrblat.models.simulation.simulator import simulate
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_bytes
 from mrblat.models.support.threads import one_blas_thread
+from mrblat.models.terms.likelihood import Amplitude
 
 
 class _Faulty(NamedTuple):

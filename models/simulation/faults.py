@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
-from mrblat.models.signals.installation import Installation
 from mrblat.models.support.arguments import check_arguments, finite_reals
 from mrblat.models.support.errors import InputError
+from mrblat.models.terms.sensor import Installation
 
 _BODY_SCATTERERS, _MULTIPATH_SCATTERERS = 12, 12
 _MOST_REFLECTORS = 1000

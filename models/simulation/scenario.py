@@ -5,15 +5,16 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 from scipy.constants import Boltzmann
 
-from mrblat.models.prior import Prior
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT
-from mrblat.models.signals.times import check_pulse_times, read_times
 from mrblat.models.simulation.faults import Faults, Scatterers, scatterers
+from mrblat.models.simulation.random_track import RandomTrack
 from mrblat.models.simulation.tracks import Track
 from mrblat.models.support.arguments import check_arguments, checked_choice, checked_point, finite_reals
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import naming
 from mrblat.models.support.limits import check_count
+from mrblat.models.support.times import check_pulse_times, read_times
+from mrblat.models.terms.prior import Prior
 
 _MOST_TIME_SAMPLES = 2**22
 
@@ -145,7 +146,9 @@ class Scenario:
         self.faults.check_radar_count(len(self.radars))
 
     @classmethod
-    def from_track(cls, track: Track, radars: tuple[Radar, ...] = PAPER_RADARS, pulse_rate: float = 10.0) -> "Scenario":
+    def from_track(
+        cls, track: Track | RandomTrack, radars: tuple[Radar, ...] = PAPER_RADARS, pulse_rate: float = 10.0
+    ) -> "Scenario":
         """The whole of `track`, sampled at `pulse_rate` in Hz."""
         check_arguments(Scenario.from_track, {"radars": radars, "pulse_rate": pulse_rate})
         if not hasattr(track, "states") or pulse_rate <= 0:

@@ -11,23 +11,25 @@ from mrblat.models.formats.flight_logs.flight_log import FlightLog, read_flight_
 from mrblat.models.formats.flight_logs.logged_rows import Axes, LogKeys, TimeUnit
 from mrblat.models.formats.toml_files import (
     AnyCase,
+    Keys,
     Number,
     Numbers,
     Point,
     Positive,
-    Section,
     Size,
     beside,
     checked,
     read_toml,
 )
-from mrblat.models.prior import Prior
 from mrblat.models.simulation.faults import Faults
+from mrblat.models.simulation.random_track import RandomTrack
 from mrblat.models.simulation.scenario import Radar, Scenario, Waveform, pulse_times
 from mrblat.models.simulation.tracks import Arc, Leg, Stop, Straight, Track
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, existing_file, naming
+from mrblat.models.terms.prior import Prior
+from mrblat.models.track_model import DynamicsName
 
 BUILT_IN = ("track-a", "track-b")
 
@@ -41,7 +43,7 @@ _LEGS: dict[str, tuple[type, tuple[str, ...]]] = {
 }
 
 
-class _Waveform(Section):
+class _Waveform(Keys):
     carrier_frequency_hz: Annotated[Number, pydantic.Field(ge=1e6)] = Waveform.carrier_frequency
     bandwidth_hz: Annotated[Number, pydantic.Field(ge=1e3)] = Waveform.bandwidth
     chirp_duration_s: Positive = Waveform.duration
@@ -53,21 +55,21 @@ class _Waveform(Section):
     pulse_rate_hz: Positive = 10.0
 
 
-class _Radar(Section):
+class _Radar(Keys):
     position_m: Point
     boresight_deg: Number = 0.0
     transmitters_wavelengths: Numbers = list(Radar.transmitters)
     receivers_wavelengths: Numbers = list(Radar.receivers)
 
 
-class _Leg(Section):
+class _Leg(Keys):
     kind: Annotated[Literal["arc", "straight", "stop"], AnyCase]
     radius_m: Positive | None = None
     length_m: Positive | None = None
     turn_deg: Number | None = None
 
 
-class _Track(Section):
+class _Track(Keys):
     cross_section_m2: Size = Scenario.cross_section
     start_m: Point | None = None
     heading_deg: Number | None = None
@@ -82,9 +84,17 @@ class _Track(Section):
     axes: Annotated[Axes, AnyCase] | None = None
     span_s: Point | None = None
     pulses_at_log_times: bool = False
+    dynamics: DynamicsName | None = None
+    duration_s: Positive | None = None
+    acceleration_sd_m_s2: Annotated[Positive, pydantic.Field(ge=1e-6, le=1e6)] = 0.5
+    first_acceleration_m_s2: Point = [0.0, 0.0]
+    jerk_sd_m_s3: Positive = 1.0
+    turn_rate_deg_s: Number = 0.0
+    turn_sd_deg_s2: Positive = 5.0
+    seed: Annotated[int, pydantic.Field(ge=0, lt=2**63, strict=True)] = 0
 
 
-class PriorKeys(Section):
+class PriorKeys(Keys):
     zeta: _Several = [1.0]
     chi_m2_s4: _Several = [1.0]
     initial_position_m: Point | None = None
@@ -95,12 +105,12 @@ class PriorKeys(Section):
     strength_log_sd: _Several = [Prior.strength_log_sd]
 
 
-class _Reflector(Section):
+class _Reflector(Keys):
     position_m: Point
     cross_section_m2: Size
 
 
-class _Faults(Section):
+class _Faults(Keys):
     boresight_deg: _PerRadar = [0.0]
     boresight_sd_deg: Size = 0.0
     range_bias_m: _PerRadar = [0.0]
@@ -119,11 +129,11 @@ class _Faults(Section):
     multipath_m: Size = Faults.multipath_m
 
 
-class _PriorFile(Section):
+class _PriorFile(Keys):
     prior: PriorKeys
 
 
-class _Scenario(Section):
+class _Scenario(Keys):
     radars: Annotated[list[_Radar], pydantic.Field(min_length=1)]
     track: _Track
     waveform: _Waveform = _Waveform()
@@ -133,15 +143,21 @@ class _Scenario(Section):
 
 _LEG_KEYS = {"start_m", "heading_deg", "speed_m_s", "acceleration_m_s2", "legs"}
 _LOG_KEYS = {"log", "pulses_at_log_times", *LogKeys._fields}
+_RANDOM_KEYS = {"dynamics", "duration_s", "acceleration_sd_m_s2", "seed"}
+_KEYS_OF_DYNAMICS = {
+    "constant-velocity": set(),
+    "constant-acceleration": {"first_acceleration_m_s2", "jerk_sd_m_s3"},
+    "coordinated-turn": {"turn_rate_deg_s", "turn_sd_deg_s2"},
+}
 
 
 def load_scenario(name: PathLike) -> Scenario:
-    """The built-in scenario `track-a` or `track-b`, or the one in a TOML file."""
+    """The scenario `name`: the built-in `track-a` or `track-b`, or the path of a TOML file."""
     check_arguments(load_scenario, locals())
     return load_scenario_and_track(name)[0]
 
 
-def load_scenario_and_track(name: PathLike) -> tuple[Scenario, Track | FlightLog]:
+def load_scenario_and_track(name: PathLike) -> tuple[Scenario, Track | FlightLog | RandomTrack]:
     if name in BUILT_IN:
         with as_file(files("mrblat.models").joinpath("scenarios", f"{name}.toml")) as path:
             return load_scenario_and_track(path)
@@ -164,7 +180,7 @@ def load_scenario_and_track(name: PathLike) -> tuple[Scenario, Track | FlightLog
 
 
 def load_prior(path: PathLike) -> Prior:
-    """The `[prior]` table of a TOML file, which may be a whole scenario."""
+    """The `[prior]` table of the TOML file `path`, which may be a whole scenario."""
     check_arguments(load_prior, locals())
     path = existing_file(path, "a TOML file with a [prior] table")
     with naming(path):
@@ -196,8 +212,10 @@ def _waveform(stated: _Waveform) -> Waveform:
     )
 
 
-def _track(stated: _Track, path: Path) -> Track | FlightLog:
+def _track(stated: _Track, path: Path) -> Track | FlightLog | RandomTrack:
     given = stated.model_fields_set
+    if given & _RANDOM_KEYS.union(*_KEYS_OF_DYNAMICS.values()):
+        return _random_track(stated)
     if given & _LEG_KEYS and given & _LOG_KEYS:
         raise InputError(
             f"`track.{min(given & _LEG_KEYS)}` is for legs and `track.{min(given & _LOG_KEYS)}` for a log. Keep one."
@@ -211,6 +229,24 @@ def _track(stated: _Track, path: Path) -> Track | FlightLog:
     legs = tuple(_leg(leg, number) for number, leg in enumerate(stated.legs, 1))
     start = (stated.start_m[0], stated.start_m[1])
     return Track(start, stated.heading_deg, legs, stated.speed_m_s, stated.acceleration_m_s2)
+
+
+def _random_track(stated: _Track) -> RandomTrack:
+    if stated.dynamics is None or stated.start_m is None or stated.heading_deg is None or stated.duration_s is None:
+        raise InputError("A random `track` needs `dynamics`, `start_m`, `heading_deg` and `duration_s`.")
+    allowed = {"cross_section_m2", "start_m", "heading_deg", "speed_m_s", *_RANDOM_KEYS}
+    if unused := stated.model_fields_set - allowed - _KEYS_OF_DYNAMICS[stated.dynamics]:
+        raise InputError(f"`track.{min(unused)}` has no use with the dynamics {stated.dynamics}. Leave it out.")
+    further, latents = {
+        "constant-acceleration": (stated.first_acceleration_m_s2, {"jerk_sd": stated.jerk_sd_m_s3}),
+        "coordinated-turn": ([np.deg2rad(stated.turn_rate_deg_s)], {"turn_sd": np.deg2rad(stated.turn_sd_deg_s2)}),
+    }.get(stated.dynamics, ([], {}))
+    velocity = stated.speed_m_s * np.exp(1j * np.deg2rad(stated.heading_deg))
+    first, latents["precision"] = (
+        [*stated.start_m, velocity.real, velocity.imag, *further],
+        stated.acceleration_sd_m_s2**-2,
+    )
+    return RandomTrack(stated.dynamics, first, stated.duration_s, latents, stated.seed)
 
 
 def _leg(stated: _Leg, number: int) -> Leg:

@@ -29,9 +29,13 @@ def simulate(
 ) -> Recording:
     """Simulate Z, the matched-filter output of every virtual channel, on the chirp's band, in the scenario's frame.
 
-    `snr_offset` in dB scales the echo and leaves the noise draw as it is. By default the received
-    spectrum is drawn directly, as in (2). With `time_domain`, every delayed chirp and noise sample of (1)
-    is generated and transformed, which is slower and gives the same distribution.
+    Args:
+        scenario: a `Scenario`, or what `load_scenario` takes.
+        seed: of the noise and of any random faults.
+        snr_offset: in dB. It scales the echo and leaves the noise draw as it is.
+        time_domain: generate and transform every delayed chirp and noise sample of (1). That is slower than drawing
+            the spectrum directly, as in (2), and gives the same distribution.
+        progress: whether to show a progress bar.
     """
     check_arguments(simulate, locals())
     if not isinstance(scenario, Scenario):

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrblat.models.signals.times import read_times
 from mrblat.models.support.arguments import check_arguments, checked_point
 from mrblat.models.support.errors import InputError
+from mrblat.models.support.times import read_times
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from mrblat.comparisons import compare
 from mrblat.comparisons.reports.output import write_figure
 from mrblat.inference import Result, fit, load_result, save_result
-from mrblat.inference.views.arviz_versions import arviz
+from mrblat.inference.results.arviz_versions import arviz
 from mrblat.models import DoubtfulResultWarning, InputError, load_recording, simulate
 
 pytestmark = pytest.mark.both_pythons

@@ -13,7 +13,7 @@ from mrblat.comparisons.benchmarks.parts import PARTS, WAITS
 from mrblat.inference import method_names
 from mrblat.models.formats.captures.boards import BOARDS
 from mrblat.models.formats.recordings.recording_files import SUFFIXES
-from mrblat.models.likelihood import Amplitude
+from mrblat.models.terms.likelihood import Amplitude
 
 pytestmark = pytest.mark.quick
 

@@ -7,7 +7,7 @@ from conftest import PULSES
 from oracles import dense_posterior, diagonal_blocks
 
 from mrblat.inference import Problem, RadarNode, fit
-from mrblat.inference.gaussian.gauss_markov import Sites
+from mrblat.inference.conditionals.track import Sites
 from mrblat.inference.message_passing import batch, duration, repair
 from mrblat.models import DoubtfulResultWarning, InputError, Prior, reduce_recording
 

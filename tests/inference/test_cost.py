@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mrblat.inference import Result, fit, load_result, register_guide, register_method, save_result
-from mrblat.inference.cost import _covered, count_gradients, measured
+from mrblat.inference.core.cost import _covered, count_gradients, measured
 
 pytestmark = pytest.mark.quick
 

@@ -13,7 +13,7 @@ from numpyro import handlers
 from numpyro.infer.util import potential_energy
 
 from mrblat.inference import fit, log_importance_weights, method_names
-from mrblat.inference.problem import Problem
+from mrblat.inference.radar.problem import Problem
 from mrblat.inference.search.track_search import search_track
 from mrblat.models import (
     DoubtfulResultWarning,
@@ -34,7 +34,7 @@ MAP_OFFSET = np.array([563_000.0, 6_320_000.0])
 
 # Each of their fits compiles anew, and they take their frame and scale from `structured`'s sites.
 AUTO_GUIDES = ("svi-meanfield", "svi-lowrank", "svi-fullrank", "laplace")
-# Their libraries compile the gradient many times over. They share all but the search with `dadvi`: see rivals/.
+# Their libraries compile the gradient many times over. They share all but the search with `dadvi`: see core/general/.
 FROM_LIBRARIES = ("pathfinder", "mclmc", "svi-flow")
 QUICK = ("mrblat", "kalman", "structured", "detect-track", "network")
 

@@ -13,8 +13,8 @@ from scipy import stats
 
 from mrblat.comparisons.benchmarks.transcription import kinematic_matrices
 from mrblat.models import InputError, Prior, radar_model, reduce_recording, simulate
-from mrblat.models.kinematics import MarkovKinematics
 from mrblat.models.signals.echoes import track_power
+from mrblat.models.terms.kinematics import MarkovKinematics
 
 TIME, PRECISION = np.array([0, 0.3, 0.4, 1.0]), np.array([0.5, 2.0, 0.1, 3.0])
 MEAN, SD = np.array([5.0, 200, 1, -2]), np.array([1.0, 2, 0.5, 3])

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mrblat.models import InputError, likelihood
-from mrblat.models.likelihood import log_likelihood_ratio
+from mrblat.models import InputError
 from mrblat.models.support.programs import cache_folder, program_files, xla_hints
 from mrblat.models.support.programs.program import Program, program
+from mrblat.models.terms import likelihood
+from mrblat.models.terms.likelihood import log_likelihood_ratio
 
 pytestmark = [pytest.mark.quick, pytest.mark.both_pythons, pytest.mark.usefixtures("float64")]
 POWER, SNR = np.array([0.5, 4.0]), np.array([1.0, 3.0])

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.quick
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 # Other tests run these pages' examples, and then check what they found.
-TESTED_IN_DEPTH = ("own-model.md", "optimiser.md", "model.md", "suite.md")
+TESTED_IN_DEPTH = ("model-parts.md", "own-model.md", "optimiser.md", "model.md", "suite.md")
 
 # These lists grow, and a program that leaves them out asks for whatever the release shows.
 GROWING_DEFAULTS = {("mrblat.comparisons.bench", "parts"), ("bench", "only")}

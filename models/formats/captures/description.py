@@ -13,10 +13,10 @@ from mrblat.models.formats.captures.setups.setup_files import read_setup_file
 from mrblat.models.formats.toml_files import (
     AnyCase,
     Count,
+    Keys,
     Number,
     Numbers,
     Point,
-    Section,
     beside,
     checked,
     read_toml,
@@ -28,14 +28,14 @@ from mrblat.models.support.files import existing_file, naming
 _Antennas = Annotated[list[Annotated[Count, pydantic.Field(le=4)]], pydantic.Field(min_length=1, max_length=512)]
 
 
-class Placement(Section):
+class Placement(Keys):
     position_m: Point
     boresight_deg: Number = 0.0
     start_time_s: Number = 0.0
     """Of the capture's first frame, on the clock that all radars share."""
 
 
-class Description(Section):
+class Description(Keys):
     start_frequency_hz: Annotated[Number, pydantic.Field(ge=1e9)]
     slope_hz_s: Number
     sample_rate_hz: Annotated[Number, pydantic.Field(ge=1e4)]

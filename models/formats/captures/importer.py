@@ -55,11 +55,15 @@ def import_captures(
     remove_background: bool = False,
     progress: bool = False,
 ) -> Recording:
-    """Read TI DCA1000 raw captures, one for each radar.
+    """Read TI DCA1000 raw captures.
 
-    `config` is a mmWave SDK .cfg, a Lua script, JSON export or LogFile.txt of mmWave Studio, or a TOML description.
-    Without it, the LogFile.txt beside the first capture is read. `board` names TI's board, such as "xwr1843".
-    `remove_background` subtracts what stands still before the loops are added, so that they add up for what moves.
+    Args:
+        captures: the file of each radar.
+        config: a mmWave SDK .cfg, a Lua script, JSON export or LogFile.txt of mmWave Studio, or a TOML description.
+            None reads the LogFile.txt beside the first capture.
+        board: TI's board, such as "xwr1843".
+        remove_background: subtract what stands still before the loops are added, so that they add up for what moves.
+        progress: whether to show a progress bar.
     """
     check_arguments(import_captures, locals())
     return read_captures(captures, config, board, remove_background, progress).recording

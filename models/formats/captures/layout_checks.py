@@ -134,8 +134,8 @@ def _seen_layout(values: np.ndarray, expected: Layout, stated: Setup) -> Layout 
         return unlike
     if stated.real_samples:
         return None
-    rivals = [own for own in spectra if own.lanes not in (1, alike.lanes)]
-    is_telling = all(is_clearly_better(alike, own) or spectra[alike].beats(spectra[own]) for own in rivals)
+    others = [own for own in spectra if own.lanes not in (1, alike.lanes)]
+    is_telling = all(is_clearly_better(alike, own) or spectra[alike].beats(spectra[own]) for own in others)
     return alike if is_telling or alike != expected else None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mrblat.models.formats.flight_logs.logged_rows import LoggedRows
 from mrblat.models.formats.flight_logs.tables import cell_values
-from mrblat.models.formats.flight_logs.tables.cell_values import Cells
+from mrblat.models.formats.flight_logs.tables.cell_values import PackedColumn
 from mrblat.models.support.errors import Doubt, InputError
 
 _MOST_DEPTH = 32
@@ -42,7 +42,7 @@ def read_gpx(text: str) -> LoggedRows:
 class _TrackPoints:
     def __init__(self, text: str) -> None:
         lines = array.array("i")
-        self.times, self.latitudes, self.longitudes = Cells(lines), Cells(lines), Cells(lines)
+        self.times, self.latitudes, self.longitudes = PackedColumn(lines), PackedColumn(lines), PackedColumn(lines)
         self.track_starts: set[int] = set()
         self.left_out = 0
         self._open: list[str] = []

@@ -27,7 +27,7 @@ _BROKEN_FILE_ERRORS = (
 
 
 def save_recording(recording: Recording, path: PathLike) -> None:
-    """Write `recording` atomically, in the format that the suffix names."""
+    """Write `recording` atomically, in the format that the suffix of `path` names."""
     check_arguments(save_recording, locals())
     path = prepare_file(path, SUFFIXES)
     arrays = {name: value for name in FIELDS if (value := getattr(recording, name)) is not None}
@@ -37,7 +37,7 @@ def save_recording(recording: Recording, path: PathLike) -> None:
 
 
 def load_recording(path: PathLike) -> Recording:
-    """Read and check a recording. Nothing is unpickled, and an `iq` over 256 MB stays on disk."""
+    """Read and check the recording at `path`. Nothing is unpickled, and an `iq` over 256 MB stays on disk."""
     check_arguments(load_recording, locals())
     path = existing_file(path, "a recording file")
     suffix = path.suffix.lower()

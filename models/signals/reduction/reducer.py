@@ -15,11 +15,11 @@ from mrblat.models.signals.reduction.interference import noise_rises, weigh_down
 from mrblat.models.signals.reduction.profile_transform import ProfileTransform
 from mrblat.models.signals.reduction.stuck_channels import without_stuck_channels
 from mrblat.models.signals.sample_file import chunks, radar_samples
-from mrblat.models.signals.times import check_pulse_times, read_times, time_doubts
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError
 from mrblat.models.support.limits import MOST_APERTURE, MOST_ARRAY_BYTES, check_bytes
 from mrblat.models.support.threads import in_threads, own_cores
+from mrblat.models.support.times import check_pulse_times, read_times, time_doubts
 
 _MOST_NOISE_MISMATCH_DB = 1.0
 _MOST_THREADS = 4  # each has working arrays of its own

@@ -9,7 +9,7 @@ from numpyro.infer.util import log_density, potential_energy
 from mrblat.comparisons import load_posterior, posterior_names
 from mrblat.comparisons.benchmark_suite.posterior import SHIPPED
 from mrblat.inference import FlatDensity, Result, fit
-from mrblat.inference.checks.heaviest_mode import heaviest_mode
+from mrblat.inference.core.checks.heaviest_mode import heaviest_mode
 from mrblat.models import DoubtfulResultWarning, InputError, Prior, build_model, radar_model, reduce_recording
 
 shipped = functools.cache(load_posterior)
@@ -98,9 +98,9 @@ def test_errors_that_the_positions_mean_sd_ratio_hides_are_faults_too():
 @pytest.mark.quick
 def test_only_draws_with_a_gap_are_cut_down_to_their_heaviest_mode():
     for name in ("faint-9db", "one-radar", "installation"):
-        assert heaviest_mode(Result.from_draws(shipped(name).reference.draws))[1] == ()
+        assert heaviest_mode(Result.from_draws(shipped(name).reference.draws), 2)[1] == ()
     draws = shipped("mirror").reference.draws
-    heaviest, (doubt,) = heaviest_mode(Result.from_draws(draws))
+    heaviest, (doubt,) = heaviest_mode(Result.from_draws(draws), 2)
     assert doubt.code == "several-modes" and (heaviest.draws["state"][..., 1] > 0).all()
     assert heaviest.draws["state"].shape[1] == np.sum(draws["state"][..., 0, 1] > 0)
 

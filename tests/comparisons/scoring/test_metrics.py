@@ -8,7 +8,7 @@ from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.moments import Moments
 from mrblat.comparisons.scoring.scores import _process_noise, score
 from mrblat.inference import Result
-from mrblat.inference.problem import Problem
+from mrblat.inference.radar.problem import Problem
 from mrblat.models import Arc, Scenario, Stop, Straight, Track, simulate
 
 pytestmark = [pytest.mark.both_pythons, pytest.mark.quick]

@@ -11,11 +11,10 @@ from scipy import stats
 from mrblat.inference import load_result
 from mrblat.inference.checks.installation import installation_doubts
 from mrblat.inference.checks.jitter import jitter_doubts
-from mrblat.inference.checks.linearised import Linearised, Seen, flat_view
+from mrblat.inference.checks.linearised import Linearised, flat_sighting
 from mrblat.inference.checks.wander import wander_p_value
 from mrblat.inference.search.static_echoes import static_echo_doubts
 from mrblat.models import Faults, MarkovKinematics, Radar, load_scenario, reduce_recording, save_recording, simulate
-from mrblat.models.signals.geometry import range_and_sine
 from mrblat.models.signals.reduction import reduce_with_doubts
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 
@@ -24,7 +23,7 @@ AROUND = (Radar((50, 0)), Radar((240, 290), -115), Radar((-140, 290), 115))
 
 def checked(scenario, echoes, track=None):
     track = scenario.states if track is None else track
-    seen = Seen(*range_and_sine(track[:, None, :2], echoes.sensors.position, echoes.sensors.facing))
+    seen = flat_sighting(track, echoes.sensors)
     return installation_doubts(echoes, track, seen, ())
 
 
@@ -73,7 +72,7 @@ def test_each_fault_is_named_with_its_radar_size_and_key(scenario, faults, code,
 def test_the_wander_test_keeps_its_level_and_finds_what_single_pulses_hide():
     long = load_scenario("track-a").select(slice(100, 300))
     echoes, random = reduce_recording(simulate(long, snr_offset=6)), np.random.default_rng(0)
-    measured = Linearised.along(long.states, echoes, Seen(*np.moveaxis(flat_view(long.states, echoes.sensors), -1, 0)))
+    measured = Linearised.along(long.states, echoes, flat_sighting(long.states, echoes.sensors))
     root = np.linalg.cholesky(measured.information)
     noises = [measured._replace(score=(root @ random.normal(size=(200, 3, 2, 1)))[..., 0]) for _ in range(400)]
     assert np.mean([wander_p_value(own) < 0.05 for own in noises]) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 400)

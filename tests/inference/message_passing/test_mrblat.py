@@ -8,13 +8,13 @@ from oracles import dense_posterior, diagonal_blocks
 
 from mrblat.comparisons.benchmarks.transcription import kinematic_matrices, plain_mrblat
 from mrblat.inference import fit
-from mrblat.inference.gaussian.state_algebra import Matrix, Vector
+from mrblat.inference.conditionals.state_algebra import Matrix, Vector
 from mrblat.inference.message_passing.algorithm import expected_squares, factor_covariances
 from mrblat.inference.message_passing.batch import pass_messages
 from mrblat.inference.message_passing.data_message import Pulse, minimise_kl
 from mrblat.inference.message_passing.settings import MrblatSettings, Readings, TrackerSettings
 from mrblat.inference.message_passing.window import Window
-from mrblat.inference.problem import Problem
+from mrblat.inference.radar.problem import Problem
 from mrblat.models import Prior, Radar, Scenario, simulate
 
 

@@ -9,8 +9,8 @@ from conftest import PULSES, errors
 
 from mrblat.inference import Problem, fit
 from mrblat.inference.checks.bayes_factor import target_bayes_factor
+from mrblat.inference.radar import modes
 from mrblat.inference.search.clear_peaks import onto_peaks
-from mrblat.inference.structured import modes
 from mrblat.models import DoubtfulResultWarning, Scenario, simulate
 from mrblat.models.signals.reduction import reducer
 from mrblat.models.simulation.tracks import Arc, Straight, Track

@@ -32,7 +32,7 @@ _NUMBERS = {
 }
 
 
-class Cells:
+class PackedColumn:
     """A column, packed: a Python string for each cell would take ten times the file's size."""
 
     def __init__(self, lines: "array.array[int]") -> None:
@@ -78,7 +78,7 @@ def number(cell: Cell, mark: str) -> float:
     return float(_digits(cell, mark))
 
 
-def since_first(cells: Cells, mark: str) -> np.ndarray:
+def since_first(cells: PackedColumn, mark: str) -> np.ndarray:
     """Subtracted before they are rounded: float64 holds nanoseconds since 1970 only to the nearest 256."""
     first, exact = decimal.Decimal(_digits(next(iter(cells)), mark)), decimal.Context(prec=40)
     return np.fromiter((float(exact.subtract(decimal.Decimal(_digits(cell, mark)), first)) for cell in cells), float)
@@ -98,11 +98,11 @@ def _respelt(text: str) -> str:
     return text if text.isascii() else text.translate(_SPELLING)
 
 
-def clock_seconds(cells: Cells) -> np.ndarray:
+def clock_seconds(cells: PackedColumn) -> np.ndarray:
     """Seconds since the first cell, from times of day with or without a date, or from minutes and seconds."""
     first_line, first_text = next(iter(cells))
     first = _stamp((first_line, first_text))
-    seconds, dates, has_fractions = np.empty(len(cells)), Cells(cells.lines), False
+    seconds, dates, has_fractions = np.empty(len(cells)), PackedColumn(cells.lines), False
     for row, cell in enumerate(cells):
         stamp = _stamp(cell)
         if any((stamp[part] is None) != (first[part] is None) for part in ("date", "hours")):
@@ -140,7 +140,7 @@ def _time_of_day(stamp: re.Match[str]) -> float:
     return 3600 * hours + 60 * minutes + float(stamp["seconds"].replace(",", "."))
 
 
-def _days(dates: Cells) -> np.ndarray:
+def _days(dates: PackedColumn) -> np.ndarray:
     """Days since the earliest date. A log spans one midnight at most, which settles the order of day and month."""
     distinct: dict[str, int] = {}
     for line, text in dates:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mrblat.models.formats.flight_logs.logged_rows import LoggedRows, LogKeys
 from mrblat.models.formats.flight_logs.tables import cell_values, conventions
-from mrblat.models.formats.flight_logs.tables.cell_values import Cells
+from mrblat.models.formats.flight_logs.tables.cell_values import PackedColumn
 from mrblat.models.formats.flight_logs.tables.column_titles import Column, choose_columns, unit_named, words
 from mrblat.models.formats.flight_logs.tables.text_table import TextTable
 from mrblat.models.support.errors import Doubt, InputError
@@ -73,9 +73,9 @@ def _whole_degrees_scaled(values: dict[str, np.ndarray]) -> dict[str, np.ndarray
 
 def _gathered(
     table: TextTable, columns: dict[str, Column], from_program: bool
-) -> tuple[dict[str, Cells], dict[str, Column], tuple[Doubt, ...]]:
+) -> tuple[dict[str, PackedColumn], dict[str, Column], tuple[Doubt, ...]]:
     lines = array.array("i")
-    cells = {name: Cells(lines) for name in columns}
+    cells = {name: PackedColumn(lines) for name in columns}
     last_place = max(column.place for column in columns.values())
     for line, row in table.rows:
         if any(row[len(table.header) :]):
@@ -98,7 +98,7 @@ def _gathered(
     return cells, columns, ()
 
 
-def _numbers(cells: Cells, mark: str, from_program: bool) -> Iterator[float]:
+def _numbers(cells: PackedColumn, mark: str, from_program: bool) -> Iterator[float]:
     for cell in cells:
         text = cell[1].lower()
         if from_program and (text in _UNKNOWN or text in _SWITCHES):

@@ -1,0 +1,1 @@
+"""The checks that hold for any model. No check reads the truth."""

@@ -1,0 +1,1 @@
+"""Gaussian algebra on a chain, in time linear in its length, and maps from standard normal variables."""

@@ -1,0 +1,1 @@
+"""Hamiltonian moves on a whitened posterior."""

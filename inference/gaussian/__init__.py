@@ -1,1 +1,0 @@
-"""Gaussian algebra on a track, in time linear in its length. It knows the kinematics, and no radar."""

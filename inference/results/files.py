@@ -1,0 +1,144 @@
+"""Results on disk: OUT.nc for ArviZ, and OUT.csv for everything else."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import xarray as xr
+
+from mrblat.inference.results.layout import FORMAT_VERSION, JSON_FIELDS, OPTIONAL_FIELDS, datatree
+from mrblat.inference.results.result import Result
+from mrblat.models.chain import StateNames
+from mrblat.models.formats.hdf5_files import ShelteredFile
+from mrblat.models.formats.signatures import sign
+from mrblat.models.support.arguments import check_arguments
+from mrblat.models.support.errors import Doubt, InputError
+from mrblat.models.support.files import PathLike, atomic_path, check_format_version, naming, prepare_file, write_text
+
+# Files with no codes hold one of these fixed phrases in each of the package's own warnings.
+_CODES_BY_PHRASE = {
+    "The fit diverged": "diverged",
+    "There is no target on this track": "no-target",
+    "the echo is missing there": "lost",
+    "a much stronger echo lies elsewhere": "stronger-echo",
+    "it reaches the end of every radar's gate": "end-of-gate",
+    "the echo lies at endfire": "endfire",
+    "the prior and the data disagree": "prior-conflict",
+    "The mean field has no stable fixed point": "not-converged",
+    "The search did not end at a mode": "not-converged",
+    "SVI did not converge": "not-converged",
+    "The fit did not converge": "not-converged",
+    "A point target does not fit": "not-a-point",
+    "ended early, and the others carried on": "node-ended",
+    "NUTS failed its checks": "sampler-failed",
+    "There are competing modes": "competing-modes",
+    "dB from its `noise_variance`": "noise-level",
+}
+
+
+def to_datatree(result: Result) -> xr.DataTree:
+    """`result` in ArviZ's layout, as it is saved, in the recording's frame. For ArviZ, use `Result.to_arviz`."""
+    check_arguments(to_datatree, locals())
+    return datatree(result)
+
+
+def _stem(out: PathLike) -> Path:
+    out = Path(out)
+    return out.with_suffix("") if out.suffix.lower() in (".nc", ".csv") else out
+
+
+def prepare_result_files(out: PathLike) -> tuple[Path, Path]:
+    """The paths OUT.nc and OUT.csv, checked so that a fit never replaces a recording."""
+    if Path(out).name in ("", "..") or str(out).endswith("/"):
+        raise InputError(f"Cannot write the result to {str(out)!r}: it names a folder. Add a file name.")
+    netcdf, table = (prepare_file(f"{_stem(out)}{suffix}") for suffix in (".nc", ".csv"))
+    if h5py.is_hdf5(netcdf) and _holds_iq(netcdf):
+        raise InputError(f"{netcdf} is a recording, and the result would replace it. Choose another name.")
+    return netcdf, table
+
+
+def _holds_iq(path: Path) -> bool:
+    try:
+        with h5py.File(path) as file:
+            return "iq" in file
+    except OSError:
+        return False
+
+
+def save_result(result: Result, out: PathLike) -> tuple[Path, Path]:
+    """Write `result` atomically as OUT.nc and OUT.csv, and return their paths. `out` may end in either suffix."""
+    check_arguments(save_result, locals())
+    netcdf, table = prepare_result_files(out)
+    rows = result.to_dataframe()
+    with atomic_path(netcdf) as scratch:
+        with ShelteredFile(scratch, "w+") as stream:
+            to_datatree(result).to_netcdf(stream, engine="h5netcdf")
+        sign(scratch, "save_result")
+        lines = [_header(rows.columns), *(",".join(map(repr, row)) for row in rows.to_numpy().tolist())]
+        write_text(table, "\n".join(lines) + "\n")
+    return netcdf, table
+
+
+def _header(names: Iterable[str]) -> str:
+    """A spreadsheet would run a name that begins like a formula."""
+    line = io.StringIO()
+    csv.writer(line).writerow("'" * name.startswith(("=", "+", "-", "@", "\t", "\r")) + name for name in names)
+    return line.getvalue().removesuffix("\r\n")
+
+
+def load_result(out: PathLike) -> Result:
+    """Read back the file that `save_result` wrote to `out`."""
+    check_arguments(load_result, locals())
+    path = Path(out) if Path(out).suffix.lower() == ".nc" else Path(f"{_stem(out)}.nc")
+    if not path.is_file():
+        raise InputError(f"{path} is not there. Give the name that the result was saved under.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree, naming(path):
+            check_format_version(tree.attrs["format_version"], FORMAT_VERSION)
+            return _from_datatree(tree)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError) as error:
+        raise InputError(f"{path} is not a whole mrblat result ({error!r}). Delete it, and fit again.") from error
+
+
+def _code_from_text(warning: str) -> str:
+    return next((code for phrase, code in _CODES_BY_PHRASE.items() if phrase in warning), "other")
+
+
+def _from_datatree(tree: xr.DataTree) -> Result:
+    def arrays(group: str) -> dict[str, np.ndarray]:
+        variables = tree[group].data_vars if group in tree.children else {}  # type: ignore[union-attr]
+        return {str(name): values.values for name, values in variables.items()}
+
+    nested: dict[str, Any] = {name: json.loads(tree.attrs[name]) for name in JSON_FIELDS if name in tree.attrs}
+    codes = nested.pop("warning_codes", None) or map(_code_from_text, nested["warnings"])
+    nested["warnings"] = tuple(Doubt(code, text) for code, text in zip(codes, nested["warnings"], strict=True))
+    if "names" in tree.attrs:
+        names = StateNames(**json.loads(tree.attrs["names"]))
+        nested["names"] = names._replace(components=tuple(names.components), units=tuple(names.units))
+    renamed = json.loads(tree.attrs.get("renamed_sites", "{}"))
+    moments = tree.children["moments"].dataset
+    return Result(
+        mean=moments["mean"].values,
+        covariance=moments["covariance"].values,
+        time=moments["time"].values,
+        draws={renamed.get(name, name): values for name, values in arrays("posterior").items()},
+        sample_stats=arrays("sample_stats"),
+        log_likelihood=next(iter(arrays("log_likelihood").values()), None),
+        log_weights=arrays("importance").get("log_weights"),
+        observed_echo=arrays("observed_data").get("echo"),
+        predicted_echo=arrays("posterior_predictive").get("echo", [None])[0],
+        exact_moments=bool(tree.attrs["exact_moments"]),
+        method=str(tree.attrs["method"]),
+        model=str(tree.attrs.get("model", "radar_model")),
+        seed=int(tree.attrs["seed"]),
+        seconds=float(tree.attrs["seconds"]),
+        **{name: kind(tree.attrs[name]) for name, kind in OPTIONAL_FIELDS.items() if name in tree.attrs},
+        **nested,
+    )

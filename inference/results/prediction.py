@@ -1,0 +1,163 @@
+"""The track between and after the pulses.
+
+The kinematics (3) define the state at the pulses alone, and two half steps are not one whole step: an extra pulse
+would change the model. So no step is split. A step's acceleration a is held through it, which is what G describes:
+
+    φ(t_n + s) = T(s) φ_n + G(s) a_{n+1},    a_{n+1} = G(Δt)⁻¹ (φ_{n+1} − T(Δt) φ_n).
+
+After the last pulse the steps go on at the median Δt, since Λ_a was learnt for that, each with a new a ~ N(0, Λ_a⁻¹).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.stats import chi2
+
+from mrblat.models.chain import StateNames
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.times import read_times
+from mrblat.models.terms.kinematics import TRACK
+
+INDEPENDENT_DRAWS = (
+    "The draws show no correlation from one pulse to the next, so the sds between pulses dip below those at the "
+    "pulses, by up to about 30%. For times between pulses, use `structured` or `nuts`."
+)
+ASSUMED_KINEMATICS = (
+    "The prediction takes the paper's kinematics, but the model was `{}`. If that moves the target otherwise, fit "
+    "again with pulses at these times whose samples are NaN."
+)
+_LEAST_DRAWS = 10  # two pulses have 8 components, and their sample covariance needs more draws than that
+_MISSED_INDEPENDENCE = 1e-6
+_DAY, _THREE_YEARS = 86_400, 1e8  # s
+
+
+def track_table(time: np.ndarray, mean: np.ndarray, covariance: np.ndarray, names: StateNames = TRACK) -> pd.DataFrame:
+    """A track has its position's covariance too, before any further components."""
+    table = dict(zip(names.components, mean.T, strict=True))
+    table |= dict(
+        zip((f"sd_{name}" for name in names.components), np.sqrt(np.einsum("nii->in", covariance)), strict=True)
+    )
+    if names.step == TRACK.step:
+        first = (*TRACK.components, *(f"sd_{name}" for name in TRACK.components))
+        table = {name: table[name] for name in first} | {"cov_xy": covariance[:, 0, 1]} | table
+    return pd.DataFrame({"time": time} | table, dtype=float)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction:
+    """The state's moments at chosen times, in the recording's frame. Components are x, y, vx, vy, in m and m/s."""
+
+    time: np.ndarray
+    mean: np.ndarray
+    """(time, 4)."""
+    covariance: np.ndarray
+    """(time, 4, 4)."""
+    warnings: tuple[str, ...] = ()
+    """The result's, then the prediction's own."""
+
+    def __repr__(self) -> str:
+        return f"Prediction({len(self.time)} times, warnings={self.warnings})"
+
+    @property
+    def sd(self) -> np.ndarray:
+        """(time, 4)."""
+        return np.sqrt(np.einsum("nii->ni", self.covariance))
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each time, with the columns of a result's CSV file, in the recording's frame."""
+        return track_table(self.time, self.mean, self.covariance)
+
+
+def located(times: ArrayLike, pulse_times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The checked times, the last pulse at or before each, and the seconds since that pulse."""
+    asked, rounding = _on_the_clock(times, pulse_times), 4 * np.spacing(np.abs(pulse_times).max())
+    pulse = np.searchsorted(pulse_times, asked + rounding, side="right") - 1
+    if (pulse < 0).any():
+        raise InputError(
+            f"{asked.min()} s is before the first pulse, at {pulse_times[0]} s, where the model begins. Give times on "
+            "the recording's clock, or fit again with earlier pulses whose samples are NaN."
+        )
+    since = asked - pulse_times[pulse]
+    return asked, pulse, np.where(since > rounding, since, 0.0)
+
+
+def _on_the_clock(times: ArrayLike, pulse_times: np.ndarray) -> np.ndarray:
+    wanted = "`times` must be one finite number or a list of them, in s on the recording's clock."
+    try:
+        read = read_times("times", times)
+    except InputError as error:
+        raise InputError(f"{wanted} {error}") from None
+    asked = np.atleast_1d(read.origin + read.seconds)
+    if asked.ndim != 1 or not np.isfinite(asked).all():
+        raise InputError(wanted)
+    # A result knows no dates, so they can be placed only on a clock that counts from 1970.
+    leeway = _DAY if read.are_dates else _THREE_YEARS
+    if (asked > pulse_times[-1] + leeway).any() or (read.are_dates and (asked < pulse_times[0] - leeway).any()):
+        raise InputError(
+            f"{wanted} That runs from {pulse_times[0]} to {pulse_times[-1]} s, far from these. If the recording was "
+            "given dates, it counts from the first: subtract that date from `times`."
+        )
+    return asked
+
+
+def _transition(seconds: np.ndarray) -> np.ndarray:
+    """T, in NumPy: JAX would work in single precision here, and compile for each number of times."""
+    return np.eye(4) + np.eye(4, k=2) * seconds[:, None, None]
+
+
+def _gain(seconds: np.ndarray) -> np.ndarray:
+    return np.eye(4) * np.stack([seconds**2 / 2, seconds**2 / 2, seconds, seconds], axis=-1)[:, None]
+
+
+def _power(covariance: np.ndarray, exponent: float) -> np.ndarray:
+    """The symmetric power, leaving out directions with no variance."""
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > 1e-14 * values[..., -1:]
+    return (vectors * (kept * np.where(kept, values, 1) ** exponent)[..., None, :]) @ vectors.mT
+
+
+def step_correlations(state: np.ndarray, pulses: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The whitened Cov(φ_n, φ_{n+1}) of the draws for each n of `pulses`, and whether it looks like zero throughout."""
+    pooled = state.reshape(-1, *state.shape[2:])
+    if len(pooled) < _LEAST_DRAWS:
+        raise InputError(f"Times between pulses need {_LEAST_DRAWS} draws or more. Raise the setting `draws`.")
+
+    def white(pulse: int) -> np.ndarray:
+        centred = pooled[:, pulse] - pooled[:, pulse].mean(0)
+        return centred @ _power(centred.T @ centred, -0.5)
+
+    steps, index = np.unique(pulses, return_inverse=True)
+    correlations = np.array([white(n).T @ white(n + 1) for n in steps])
+    independent = len(pooled) * np.sum(correlations**2) < chi2.isf(_MISSED_INDEPENDENCE, correlations.size)
+    return correlations[index], bool(independent)
+
+
+def interpolate(
+    means: np.ndarray, covariances: np.ndarray, correlation: np.ndarray, interval: np.ndarray, since: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Moments inside steps, from those at their two ends, (2, time, ...). φ(t) is linear in the ends."""
+    late = _gain(since) @ np.linalg.inv(_gain(interval))
+    early = _transition(since) - late @ _transition(interval)
+    # The draws give the correlation only, so that their Monte Carlo error leaves no jump at a pulse.
+    roots = _power(covariances, 0.5)
+    cross = early @ roots[0] @ correlation @ roots[1] @ late.mT
+    covariance = early @ covariances[0] @ early.mT + late @ covariances[1] @ late.mT + cross + cross.mT
+    return (early @ means[0, ..., None] + late @ means[1, ..., None])[..., 0], covariance
+
+
+def forecast(
+    mean: np.ndarray, covariance: np.ndarray, precision: np.ndarray, interval: float, since: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Moments at `since` seconds after a pulse. New accelerations are uncorrelated with it, with variance E[Λ_a⁻¹]."""
+    variance = np.diag(np.mean(1 / precision, axis=(0, 1)))
+    steps, rest = np.divmod(since, interval)
+    whole, part = _gain(np.array([interval])), _gain(rest)
+    # The whole steps' kicks then coast for rest, rest + Δt, …, and T is linear in that time: Σ T Q Tᵀ needs only
+    # its mean and variance.
+    kick, coasting, shear = whole @ variance @ whole, _transition(rest + (steps - 1) * interval / 2), np.eye(4, k=2)
+    steps = steps[:, None, None]
+    added = steps * (coasting @ kick @ coasting.mT + (steps**2 - 1) * interval**2 / 12 * shear @ kick @ shear.T)
+    ahead = _transition(since)
+    return ahead @ mean, ahead @ covariance @ ahead.mT + added + part @ variance @ part

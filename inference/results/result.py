@@ -1,0 +1,243 @@
+"""The one type that every method returns."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mrblat.inference.results import prediction
+from mrblat.inference.results.guide import moved_guide
+from mrblat.inference.results.layout import datatree, for_arviz
+from mrblat.inference.results.loo import psis_loo, recorded_pulses, sampler_efficiency
+from mrblat.models.chain import AUXILIARY, StateNames
+from mrblat.models.support.display import as_html, as_text, time_span, warning_lines
+from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError, code_of
+from mrblat.models.terms.kinematics import TRACK
+
+
+def whole_state(draws: Mapping[str, np.ndarray], state: np.ndarray) -> np.ndarray:
+    """The draws of `state` with any auxiliary components that a result's `draws` hold apart."""
+    return np.concatenate([state, draws[AUXILIARY]], -1) if AUXILIARY in draws else state
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """A posterior over a state at each step. For a recording that is x, y, vx, vy at each pulse, in its own frame."""
+
+    mean: np.ndarray
+    """(step, component)."""
+    covariance: np.ndarray
+    """(step, component, component)."""
+    draws: dict[str, np.ndarray]
+    """Each latent and deterministic site that the method has, by its name, as (chain, draw, ...). The paper's model
+    has `state` (pulse, 4), `precision` (4) and `strength` (radar)."""
+    exact_moments: bool = True
+    """False where `mean` and `covariance` are those of the draws, and so carry Monte Carlo error."""
+    sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
+    """(chain, draw) each, under ArviZ's names."""
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    """Why the result is doubtful. Empty if every check passed."""
+    guide: Callable[..., Any] | None = None
+    """The fitted NumPyro guide, with the model's arguments, where the method has one. Not saved."""
+    # `fit` fills in the rest.
+    log_likelihood: np.ndarray | None = None
+    """(chain, draw, step), summed over each step's readings."""
+    observed_echo: np.ndarray | None = None
+    """(pulse, radar): |c| at the posterior mean position, in noise sds. NaN where the pulse is missing."""
+    predicted_echo: np.ndarray | None = None
+    """(draw, pulse, radar): the same for data replicated from the posterior."""
+    method: str = ""
+    time: np.ndarray = field(default_factory=lambda: np.empty(0))
+    seed: int = 0
+    settings: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+    seconds: float = 0.0
+    """Wall time of the method, with any compilation."""
+    compile_seconds: float | None = None
+    """The part of `seconds` in which JAX traced, compiled, or loaded from its cache. None if it was not recorded."""
+    gradients: int | None = None
+    """Gradients of the log density, over all pulses and radars, with those for the start. None if unknown."""
+    model: str = "radar_model"
+    """The name of the model that the method worked on."""
+    fingerprint: dict[str, Any] = field(default_factory=dict)
+    """Of an exact sampler's data and model, by which `compare` knows that it is the reference for a problem."""
+    log_weights: np.ndarray | None = None
+    """(chain, draw): log p − log q at a guide's `draws`, wherever it has `log_likelihood`."""
+    names: StateNames = TRACK
+    """Of the state's `site`, of one `step`, and of its `components`."""
+
+    def __repr__(self) -> str:
+        return f"Result({self.method!r}, {len(self.mean)} {self.names.step}s, warnings={self.warnings})"
+
+    def __str__(self) -> str:
+        return as_text(f"Result of {self.method}", self._facts(), warning_lines(self.warnings))
+
+    def _repr_html_(self) -> str:
+        return as_html(f"Result of {self.method}", self._facts().items(), warning_lines(self.warnings))
+
+    def _facts(self) -> dict[str, str]:
+        def listed(values: np.ndarray, style: str) -> str:
+            parts = zip(self.names.components, values, self.names.units, strict=False)
+            return ", ".join(f"{name} {value:{style}} {unit}".rstrip() for name, value, unit in parts)
+
+        is_track = self.names.step == TRACK.step
+        facts = {
+            "model": self.model,
+            f"{self.names.step}s": time_span(self.time) if is_track and len(self.time) else str(len(self.mean)),
+            f"last {'position' if is_track else 'state'}": listed(
+                self.mean[-1, : self.names.scored], ".2f" if is_track else ".4g"
+            ),
+            "median sd": listed(np.median(self.sd, axis=0), ".3g"),
+        }
+        if self.names.site in self.draws:
+            sites = ", ".join(list(self.draws)[:8]) + (", …" if len(self.draws) > 8 else "")
+            facts["chains × draws"] = "{} × {}, of {}".format(*self.draws[self.names.site].shape[:2], sites)
+        if (k := self.diagnostics.get("pareto_k")) is not None:
+            facts["Pareto k"] = f"{k:.2f}"
+        verdict = "DOUBTFUL" if self.doubtful else "reference" if self.is_reference else "passed"
+        return facts | {"checks": verdict}
+
+    @classmethod
+    def from_draws(cls, draws: dict[str, Any], *, state: str = "state", **fields: Any) -> "Result":
+        """For a method that has `draws` alone. Those of the chain are named `state`, and `fields` are the class's."""
+        draws = {name: np.asarray(values) for name, values in draws.items()} if hasattr(draws, "items") else {}
+        if state not in draws or draws[state].ndim not in (3, 4):
+            raise InputError(
+                f"The draws need `{state}`, with the axes (chain, draw, pulse, 4) or (chain, draw, step, ...)."
+            )
+        pooled = draws[state].reshape(-1, draws[state].shape[2], size := math.prod(draws[state].shape[3:]))
+        may_be_track = state == TRACK.site and size >= len(TRACK.components)
+        fields.setdefault("names", TRACK.resized(size) if may_be_track else StateNames.plain(state, size))
+        mean = pooled.mean(0)
+        centred = (pooled - mean).transpose(1, 2, 0)
+        covariance = centred @ centred.transpose(0, 2, 1) / (len(pooled) - 1)
+        return cls(mean=mean, covariance=covariance, draws=draws, exact_moments=False, **fields)
+
+    @property
+    def sd(self) -> np.ndarray:
+        """(step, component)."""
+        return np.sqrt(np.einsum("nii->ni", self.covariance))
+
+    @property
+    def state_draws(self) -> np.ndarray:
+        """(chain, draw, step, component), whatever the site's own name and shape are."""
+        own = self.draws[self.names.site]
+        return own.reshape(*own.shape[:2], *self.mean.shape)
+
+    @property
+    def doubtful(self) -> bool:
+        return bool(self.warnings)
+
+    @property
+    def warning_codes(self) -> tuple[str, ...]:
+        """The kind of each of `warnings`."""
+        return tuple(map(code_of, self.warnings))
+
+    @property
+    def is_reference(self) -> bool:
+        """Whether this is an exact sampler's result that passed all its checks, even if the model misfits the data."""
+        allowed = (*self.diagnostics.get("misfit", ()), *self.diagnostics.get("mixture", ()))
+        failed = [doubt for doubt in self.warnings if doubt not in allowed and code_of(doubt) != "weak-channel"]
+        return bool(self.diagnostics.get("exact_sampler")) and not failed
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each step, with the columns of the CSV file, in the recording's frame."""
+        return prediction.track_table(self.time, self.mean, self.covariance, self.names).rename_axis(self.names.step)
+
+    def to_arviz(self) -> Any:
+        """An InferenceData under ArviZ 0.23 and a DataTree under 1.x, in the recording's frame.
+
+        ArviZ's own LOO is not valid for a guide's draws, so reading their log-likelihood warns. Use `loo` for those.
+        """
+        return for_arviz(datatree(self))
+
+    def loo(self) -> Any:
+        """Leave-one-out over pulses, as the ELPDData that `arviz.compare` takes. It does not depend on the frame.
+
+        A guide's is corrected by `log_weights`. If they cannot repair the guide, it is flagged and warns as invalid.
+        """
+        if self.log_likelihood is None or not recorded_pulses(self.log_likelihood).size:
+            raise InputError(
+                f"This result of `{self.method}` has no log-likelihood, so it has no LOO. Fit with evidence=True, by "
+                "an exact sampler or a method with a guide."
+            )
+        exact = self.diagnostics.get("exact_sampler")
+        weights = None if exact else self.log_weights
+        if not exact and weights is None:
+            raise InputError(
+                f"The draws of `{self.method}` are not an exact sampler's and have no log weights, so no LOO of them "
+                "is valid. If the method has a guide, fit again with evidence=True. Otherwise use `nuts`."
+            )
+        if not all(np.isfinite(values).all() for values in (self.log_likelihood, weights) if values is not None):
+            raise InputError(f"`{self.method}` has draws with no finite density, so it has no LOO. Use `nuts`.")
+        draws = self.draws | {"state": self.state_draws}
+        sampled = {name: draws[name] for name in self.diagnostics.get("by_site", draws)}  # the latents
+        efficiency = sampler_efficiency(sampled) if exact else 1.0
+        found, doubt = psis_loo(self.log_likelihood, weights, efficiency, "sampler-failed" not in self.warning_codes)
+        if doubt is not None:
+            self._warn(doubt)
+        return found
+
+    def predict(self, times: ArrayLike) -> prediction.Prediction:
+        """The state's moments at `times`, in s on the recording's clock and in its frame, from the first pulse on.
+
+        Between pulses, each step's acceleration is held. After the last, the steps go on at the median interval with
+        no data, which needs draws of the paper's `precision`. Another `model` is taken to move as the paper's does.
+        """
+        if self.names != TRACK:
+            raise InputError(
+                f"`predict` knows the paper's kinematics alone. For `{self.model}`, fit again with further "
+                f"{self.names.step}s at these times, whose readings are missing."
+            )
+        if len(self.time) != len(self.mean) or not all(np.isfinite(a).all() for a in (self.mean, self.covariance)):
+            raise InputError("This result has no times, or its fit diverged, so it predicts nothing. Fit again.")
+        asked, pulse, since = prediction.located(times, self.time)
+        mean, covariance, doubts = self.mean[pulse].astype(float), self.covariance[pulse].astype(float), []
+        after = (since > 0) & (pulse == len(self.time) - 1)
+        if (between := (since > 0) & ~after).any():
+            ends = np.stack([pulse[between], pulse[between] + 1])
+            correlation, independent = prediction.step_correlations(self.draws["state"], ends[0])
+            mean[between], covariance[between] = prediction.interpolate(
+                self.mean[ends], self.covariance[ends], correlation, np.diff(self.time)[ends[0]], since[between]
+            )
+            if independent:
+                doubts.append(Doubt("independent-draws", prediction.INDEPENDENT_DRAWS))
+        if after.any():
+            if len(self.time) < 2 or self.draws.get("precision", np.empty(0)).shape[2:] != (4,):
+                raise InputError(
+                    "Times after the last pulse need two pulses or more, and draws of `precision` with four entries. "
+                    "Fit again with later pulses whose samples are NaN."
+                )
+            interval = float(np.median(np.diff(self.time)))
+            mean[after], covariance[after] = prediction.forecast(
+                self.mean[-1], self.covariance[-1], self.draws["precision"], interval, since[after]
+            )
+        if since.any() and self.model != "radar_model":
+            doubts.append(Doubt("assumed-kinematics", prediction.ASSUMED_KINEMATICS.format(self.model)))
+        for doubt in doubts:
+            self._warn(doubt)
+        return prediction.Prediction(asked, mean, covariance, (*self.warnings, *doubts))
+
+    def _warn(self, doubt: Doubt) -> None:
+        warnings.warn(Doubt(doubt.code, f"{self.method}: {doubt}"), DoubtfulResultWarning, stacklevel=3)
+
+    def reported(self, names: StateNames) -> "Result":
+        """With these `names` for the components that it has, and with auxiliary ones set apart."""
+        size, draws = min(self.mean.shape[1], len(names.reported.components)), dict(self.draws)
+        if size < self.mean.shape[1]:
+            draws["state"], draws[AUXILIARY] = np.split(draws["state"], [size], -1)
+        mean, covariance = self.mean[:, :size], self.covariance[:, :size, :size]
+        return replace(self, mean=mean, covariance=covariance, draws=draws, names=names.resized(size))
+
+    def moved(self, offset: np.ndarray) -> "Result":
+        """The same result in a frame where every position is larger by `offset`."""
+        shift = np.pad(offset, (0, self.mean.shape[1] - len(offset)))
+        draws = {**self.draws, "state": self.draws["state"] + shift}
+        guide = None if self.guide is None else moved_guide(self.guide, shift)
+        return replace(self, mean=self.mean + shift, draws=draws, guide=guide)

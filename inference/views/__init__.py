@@ -1,1 +1,0 @@
-"""The work behind a result's methods: ArviZ's layout, leave-one-out, and the track at other times."""

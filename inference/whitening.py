@@ -1,0 +1,97 @@
+"""`structured`'s fit in the service of other inference: as a start, and as a change of variables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array
+from numpyro import handlers
+from numpyro.infer.util import log_density
+
+from mrblat.inference.core.density.joint import Model, ProperImputation
+from mrblat.inference.core.guides import run_as_auxiliary, sample_at
+from mrblat.inference.core.problem import MarkovProblem
+from mrblat.inference.core.targets import Transport, centre_of
+from mrblat.inference.results.guide import Guide
+from mrblat.inference.sources import Source, as_problem
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.float64 import Sendable, in_float64, require_float64
+
+
+@in_float64
+def first_guess(problem: Source | MarkovProblem, **options: Any) -> dict[str, np.ndarray]:
+    """A value for each latent site near the posterior's centre, found from the data, to start a method from.
+
+    Args:
+        problem: a `Recording`, a `StateSpaceModel` or a `Problem`. The values are in a recording's frame, as those of
+            `reduce_recording` are, and relative to a problem's `origin`, as its `model_args` are.
+        **options: `fit`'s `model`, `prior`, `amplitude`, `start` and `seed`. A `Problem` has its own.
+    """
+    own, shift = as_problem(problem, options)
+    values = jax.device_get(centre_of(own.approximate("never").surrogate))
+    return own.density.outward(values | {"state": values["state"] + shift})
+
+
+def whitened_log_density(
+    log_joint: Callable[[dict[str, Array]], Array], surrogate: Transport, white: dict[str, Array]
+) -> Array:
+    """The posterior in the surrogate's standard normal variables. The Jacobian keeps it exact."""
+    values, log_jacobian = surrogate.transport(white)
+    return log_joint(values) + log_jacobian
+
+
+class Whitening(Sendable):
+    """A reparameteriser that makes the posterior nearly standard normal, for NumPyro's own `MCMC` and `SVI`.
+
+    It is fitted to a `Recording`, with `fit`'s `model`, `prior`, `amplitude`, `start` and `seed` as `options`, and then
+    works in the recording's frame. Fitted to a `Problem`, it works relative to `origin`, as `problem.model` does.
+    """
+
+    @in_float64
+    def __init__(self, recording: Source | MarkovProblem, **options: Any) -> None:
+        problem, self._shift = as_problem(recording, options)
+        self._surrogate, self._density = problem.approximate("if-doubtful").surrogate, problem.density
+        self._sites = {f"{name}_white": shape for name, shape in self._surrogate.shapes.items()}
+
+    def reparam(self, model: Model) -> Model:
+        """`model` over new latents, NAME_white. Its own become deterministic sites, with the same posterior."""
+
+        def whitened(*arguments: Any, **options: Any) -> None:
+            require_float64()
+            standard = {
+                name: dist.Normal(jnp.zeros(shape)).to_event().mask(False) for name, shape in self._sites.items()
+            }
+            values, log_jacobian = self._transport({name: numpyro.sample(name, own) for name, own in standard.items()})
+            with handlers.block():
+                log_joint, trace = log_density(ProperImputation(handlers.seed(model, 0)), arguments, options, values)
+            latents = {name for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
+            if unmatched := latents ^ set(values):
+                raise InputError(
+                    f"This model and the one that the whitening was fitted to differ in the site `{min(unmatched)}`. "
+                    "Give this one to Whitening as `model=`."
+                )
+            numpyro.factor("log_joint", log_joint + log_jacobian)
+            derived = {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"}
+            for name, value in (values | derived).items():
+                numpyro.deterministic(name, value)
+
+        return whitened
+
+    def guide(self, white_guide: Guide) -> Guide:
+        """A guide on the model itself, from one on `reparam(model)`."""
+
+        def guide(*arguments: Any, **options: Any) -> None:
+            white = run_as_auxiliary(white_guide, self._sites, *arguments, **options)
+            sample_at(*self._transport(white), self._density.spec)
+
+        return guide
+
+    def _transport(self, white: dict[str, Array]) -> tuple[dict[str, Array], Array]:
+        values, log_jacobian = self._surrogate.transport(
+            {name: white[f"{name}_white"] for name in self._surrogate.shapes}
+        )
+        return self._density.outward(values | {"state": values["state"] + self._shift}), log_jacobian

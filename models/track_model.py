@@ -1,0 +1,138 @@
+"""A model of a track from three parts: how the target moves, where the radars see it, and what it echoes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import numpyro
+import pydantic
+from jaxtyping import Array
+
+from mrblat.models.formats.toml_files import AnyCase, Keys, Number, Size, checked, read_toml
+from mrblat.models.model import echo_strength, observe, radar_model
+from mrblat.models.signals.echoes import Echoes
+from mrblat.models.support.arguments import check_arguments
+from mrblat.models.support.errors import InputError
+from mrblat.models.support.files import PathLike, existing_file, naming
+from mrblat.models.support.float64 import require_float64
+from mrblat.models.terms.constant_acceleration import ConstantAcceleration
+from mrblat.models.terms.coordinated_turn import CoordinatedTurn
+from mrblat.models.terms.dynamics import ConstantVelocity, Dynamics, flight, state_names
+from mrblat.models.terms.extended_target import Body, Wander
+from mrblat.models.terms.likelihood import Amplitude, Echo, PointEcho
+from mrblat.models.terms.prior import Prior
+from mrblat.models.terms.sensor import LineArray, Sensor, checked_sighting
+
+DynamicsName = Annotated[Literal["constant-velocity", "constant-acceleration", "coordinated-turn"], AnyCase]
+DYNAMICS: dict[str, Dynamics] = {
+    "constant-velocity": ConstantVelocity(),
+    "constant-acceleration": ConstantAcceleration(),
+    "coordinated-turn": CoordinatedTurn(),
+}
+_PARTS: dict[str, tuple[Any, str]] = {
+    "dynamics": (Dynamics, "one of their names, or an object with `further`, `latents` and `step`"),
+    "sensor": (Sensor, "an object with the method `sighting`"),
+    "echo": (Echo, "an object with the method `distribution`"),
+}
+
+
+class ModelKeys(Keys):
+    """Zero leaves a term out."""
+
+    dynamics: DynamicsName = "constant-velocity"
+    boresight_sd_deg: Annotated[Size, pydantic.Field(le=45)] = 0.0
+    range_bias_sd_m: Size = 0.0
+    clock_sd_s: Size = 0.0
+    channel_phase_sd_deg: Annotated[Size, pydantic.Field(le=60)] = 0.0
+    height_m: Number = 0.0
+    height_sd_m: Size = 0.0
+    extent_m: Size = 0.0
+
+
+@dataclass(frozen=True)
+class TrackModel:
+    """A NumPyro function with the arguments of `radar_model`. Two with the same description are equal."""
+
+    keys: ModelKeys
+    given: tuple[tuple[str, Any], ...] = ()
+    """The user's own parts, by their kind."""
+
+    @property
+    def __name__(self) -> str:
+        keys = self.keys.model_dump(exclude_defaults=True).items()
+        parts = [f"{name}={value!r}" if isinstance(value, str) else f"{name}={value:g}" for name, value in keys]
+        return f"build_model({', '.join([*parts, *(f'{kind}={type(own).__name__}' for kind, own in self.given)])})"
+
+    def prepare(self, echoes: Echoes, amplitude: Amplitude) -> Body | None:
+        """What cannot be worked out in compiled code, since it sets the shapes of arrays."""
+        return Body.seen_in(echoes, self.keys.extent_m, amplitude) if self.keys.extent_m else None
+
+    def __call__(
+        self,
+        echoes: Echoes,
+        prior: Prior | None = None,
+        amplitude: Amplitude = "constant",
+        observed: bool = True,
+        prepared: Body | None = None,
+    ) -> Array:
+        check_arguments(radar_model, {"echoes": echoes, "prior": prior})
+        require_float64()
+        prior, parts = Prior() if prior is None else prior, dict(self.given)
+        dynamics, echo = parts.get("dynamics", DYNAMICS[self.keys.dynamics]), parts.get("echo", PointEcho())
+        sensor = parts.get("sensor", LineArray(**self.keys.model_dump(exclude={"dynamics", "extent_m"})))
+        names = state_names(dynamics)
+        if (body := self.prepare(echoes, amplitude) if prepared is None else prepared) is not None:
+            echo = body
+            dynamics = sensor = Wander(dynamics, sensor, echo, echoes)
+            names = names.with_auxiliary(dynamics.count)
+
+        latents, strength = dynamics.latents(prior), echo_strength(echoes, prior)
+        state = numpyro.sample("state", flight(dynamics, latents, echoes.time, prior), infer={"names": names})
+        sighting = checked_sighting(sensor, state, echoes)
+        observe(echo.distribution(sighting, strength, echoes, amplitude), echoes, observed)
+        return state
+
+
+def build_model(**keys: Any) -> Callable[..., Any]:
+    """A model for `model=`. With no keys, or only their defaults, it is `radar_model`.
+
+    Args:
+        **keys: those of docs/real-radars.md, and `dynamics`, which is `constant-velocity`, `constant-acceleration` or
+            `coordinated-turn`. Your own `Dynamics`, `Sensor` or `Echo` goes in as `dynamics`, `sensor` or `echo`.
+    """
+    given = {name: own.item() if isinstance(own, np.generic) else own for name, own in keys.items() if own is not None}
+    parts = {
+        kind: given.pop(kind) for kind in _PARTS if kind in given and (kind, type(given[kind])) != ("dynamics", str)
+    }
+    stated = checked(given, ModelKeys)
+    for kind, part in parts.items():
+        if isinstance(part, type) or not isinstance(part, _PARTS[kind][0]):
+            hint = f" Write {part.__name__}() for an object of that class." if isinstance(part, type) else ""
+            raise InputError(f"`{kind}` is {part!r:.60}. Give {_PARTS[kind][1]}.{hint}")
+    if "sensor" in parts and (errors := stated.model_dump(exclude_defaults=True, exclude={"dynamics", "extent_m"})):
+        raise InputError(
+            f"`{min(errors)}` is a key of the built-in sensor. Give it to the LineArray that yours builds on."
+        )
+    if "echo" in parts and stated.extent_m:
+        raise InputError("`extent_m` brings an echo of its own. Leave it or `echo` out.")
+    if "dynamics" in parts:
+        state_names(parts["dynamics"])
+    return _model(stated, tuple(parts.items()))
+
+
+def load_model(path: PathLike) -> Callable[..., Any]:
+    """`build_model` of the keys at the top of the TOML file `path`."""
+    check_arguments(load_model, locals())
+    path = existing_file(path, "a TOML file with the model's keys")
+    with naming(path):
+        if not (keys := read_toml(path)):
+            raise InputError(
+                "It holds no keys. Write one in TOML, such as `boresight_sd_deg = 2`. For the paper's model, give no "
+                "model file."
+            )
+        return _model(checked(keys, ModelKeys), ())
+
+
+def _model(keys: ModelKeys, given: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+    return TrackModel(keys, given) if given or keys != ModelKeys() else radar_model
