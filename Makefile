@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= 2
 BIN = $(VENV)/bin
 
 .PHONY: demo quick floors test lint format
@@ -22,7 +23,7 @@ floors: | $(BIN)/uv
 
 # One BLAS thread each, since the two workers already fill two cores.
 test: $(VENV)/.installed-for-tests
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n $(WORKERS) --dist loadfile $(PYTEST_ARGS)
 
 # mypy and import-linter cannot follow the package-dir mapping, so they get a folder of links under the installed names.
 lint: $(VENV)/.installed-for-tests
