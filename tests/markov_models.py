@@ -47,7 +47,7 @@ def pendulum(y):
 
     def step(previous, reading):
         mean, sd = swing(previous, gravity), jnp.stack([0.02, push_sd])
-        state = numpyro.sample("swing", dist.Normal(mean, sd).to_event(1))
+        state = numpyro.sample("state", dist.Normal(mean, sd).to_event(1))
         numpyro.sample("y", dist.Normal(state[0], noise_sd), obs=reading)
         return state, None
 
@@ -63,8 +63,50 @@ def pendulum_readings(steps, seed=0):
     return angles + 0.2 * random.normal(size=steps)
 
 
-def pendulum_posterior(steps, seed=0):
-    readings = pendulum_readings(steps, seed)
-    return StateSpaceModel(
-        pendulum, (readings,), state="swing", time=np.arange(steps) / 10, components=("angle", "rate")
-    )
+def population(counts):
+    """Ricker's map, which overshoots its capacity."""
+    growth, shock_sd = numpyro.sample("growth", dist.LogNormal(0, 0.5)), numpyro.sample("shock_sd", dist.HalfNormal())
+
+    def step(previous, count):
+        state = numpyro.sample("state", dist.Normal(previous + growth * (1 - jnp.exp(previous)), shock_sd))
+        numpyro.sample("count", dist.Poisson(10 * jnp.exp(state)), obs=count)
+        return state, None
+
+    scan(step, 0.0, counts)
+
+
+def population_readings(steps, seed=0):
+    random, state = np.random.default_rng(seed), np.zeros(steps)
+    for n in range(steps):
+        state[n] = state[n - 1] + 1.5 * (1 - np.exp(state[n - 1])) + 0.3 * random.normal()
+    return random.poisson(10 * np.exp(state))
+
+
+def jumps(y):
+    """A random walk whose steps have heavy tails."""
+    step_scale, noise_sd = (numpyro.sample(name, dist.HalfNormal()) for name in ("step_scale", "noise_sd"))
+
+    def step(previous, reading):
+        state = numpyro.sample("state", dist.StudentT(4, previous, step_scale))
+        numpyro.sample("y", dist.Normal(state, noise_sd), obs=reading)
+        return state, None
+
+    scan(step, 0.0, y)
+
+
+def jumps_readings(steps, seed=0):
+    random = np.random.default_rng(seed)
+    return np.cumsum(0.3 * random.standard_t(4, steps)) + 0.5 * random.normal(size=steps)
+
+
+MODELS = {
+    "volatility": (volatility, volatility_readings),
+    "pendulum": (pendulum, pendulum_readings),
+    "population": (population, population_readings),
+    "jumps": (jumps, jumps_readings),
+}
+
+
+def posterior(name, steps):
+    model, readings = MODELS[name]
+    return StateSpaceModel(model, (readings(steps),))

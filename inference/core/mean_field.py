@@ -49,11 +49,11 @@ class Residual(NamedTuple):
 
     def stepped(self, root: Any, by_mean: Any, by_root: Any) -> "Residual":
         """From the gradients of E[log p] in the means and in the roots S. By Price's theorem the second is −Λ S."""
-        root, by_root, factor = (np.moveaxis(own, -1, 0) for own in (root, by_root, self.root))
+        root, by_root, factor = (np.moveaxis(np.asarray(own), -1, 0) for own in (root, by_root, self.root))
         relative = clipped(-root.mT @ by_root, 1 / _MOST_RESCALING, _MOST_RESCALING)
         variance = np.linalg.inv(_RATE * relative + (1 - _RATE) * np.eye(root.shape[1]))
         upper = np.linalg.cholesky(variance[:, ::-1, ::-1])[:, ::-1, ::-1]
-        return Residual(self.shift + _RATE * by_mean.T, np.moveaxis(factor @ upper, 0, -1))  # type: ignore[arg-type]
+        return Residual(self.shift + _RATE * by_mean.T, (factor @ upper).transpose(1, 2, 0))  # type: ignore[arg-type]
 
 
 class Factors(NamedTuple):

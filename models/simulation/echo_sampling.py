@@ -1,4 +1,4 @@
-"""Draws of `RadarEcho`, with NumPy's faster generator, and a few pulses at a time to stay in the processor's cache."""
+"""What `RadarEcho.sample` draws, to rounding, but a few pulses at a time so that they stay in the processor's cache."""
 
 import functools
 import math
@@ -32,13 +32,13 @@ def sample_profiles(target: Target, key: Array, amplitude: Amplitude) -> np.ndar
     shapes, roots = _kept_range_factors(pickle.dumps(jax.device_get(target)))
     steering, weight, noise_key = _channel_factors(target, key, amplitude)
     steering, weight = jax.device_get((steering, weight))
-    random = np.random.default_rng(np.asarray(jax.random.key_data(noise_key)))
     (pulses, radars, channels), knots = weight.shape, shapes.shape[-1]
     profiles, step = zeros_with_room((pulses, radars, knots, 2, channels)), math.ceil(_CHUNK_PROFILES / channels)
+    white = np.asarray(_white(noise_key, (*weight.shape, knots))).view(float)
     for radar, root in enumerate(roots):
         for first in range(0, pulses, step):
             chosen = np.arange(first, first + step).clip(max=pulses - 1)  # one size of chunk, so one program
-            noise = _coloured(random.standard_normal((2 * knots, step * channels)), root)
+            noise = _coloured(white[chosen, radar].reshape(-1, 2 * knots).T, root)
             chunk = np.asarray(_assembled(*(own[chosen, radar] for own in (shapes, steering, weight)), noise))
             profiles[first : first + step, radar] = chunk[: pulses - first]
     return profiles
@@ -62,9 +62,14 @@ def _channel_factors(target: Target, key: Array, amplitude: Amplitude) -> tuple[
     return RadarEcho(*target, amplitude).channel_factors(key)
 
 
+@functools.partial(program, static_argnames="shape")
+def _white(key: Array, shape: tuple[int, ...]) -> Array:
+    return jax.random.normal(key, shape, complex)
+
+
 def _coloured(white: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """rootᵀ white / √2, since a complex normal's two parts share its variance."""
-    return dtrmm(0.5**0.5, root.T, white.T, side=1, lower=1, trans_a=1).T
+    """rootᵀ white."""
+    return dtrmm(1, root.T, white.T, side=1, lower=1, trans_a=1).T
 
 
 @program

@@ -21,9 +21,9 @@ from mrblat.comparisons.studies.study_summary import interval_of_maximum
 from mrblat.inference import Problem, Result, methods, register_method
 from mrblat.inference.search.clear_peaks import power_along
 from mrblat.models import Arc, Faults, InputError, Prior, Track, reduce_recording, simulate
+from mrblat.models.real_radars import ModelKeys
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import PAPER_RADARS
-from mrblat.models.track_model import ModelKeys
 
 pytestmark = pytest.mark.usefixtures("own_registry")
 
@@ -205,8 +205,10 @@ def test_the_fault_study_counts_its_runs_and_finds_a_large_fault_costly_and_warn
     done = fault_study(tmp_path, 2, modelled_runs=0, workers=0)
     assert not not_known_to("faults", tmp_path) and not (tmp_path / "modelled.csv").exists()
     clean, mean_field, tiny, large = done.rows
-    assert [(row["method"], row["runs"]) for row in (clean, mean_field)] == [("structured", 4), ("mrblat", 4)]
-    assert clean["warned"] == mean_field["warned"] <= 1  # 0.8% of clean runs get a false alarm
+    assert [(row["method"], row["runs"], row["warned"]) for row in (clean, mean_field)] == [
+        ("structured", 4, 0),
+        ("mrblat", 4, 0),
+    ]
     assert (large["poor"], large["poor_warned"], tiny["warned"]) == (2, 2, 0)
     assert f"2 of {2 + tiny['poor']}" in str(done)  # 30 correlated pulses can cover under 85% by chance
     assert large["rmse"] > 3 * clean["rmse"] and (tmp_path / "faults.png").exists()

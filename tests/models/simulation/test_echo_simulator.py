@@ -1,4 +1,4 @@
-"""The simulator's quick draws, against `RadarEcho.sample`."""
+"""The simulator's quick draws, against JAX's own generator and `RadarEcho.sample`."""
 
 from dataclasses import replace
 
@@ -25,7 +25,7 @@ def plain_sampler(amplitude):
     ("waveform", "amplitude", "has_few_samples"),
     [(Waveform(), "constant", False), (Waveform(duration=1e-6, sample_rate=20e6), "fluctuating", True)],
 )
-def test_a_draw_has_the_echo_and_the_noise_of_the_likelihood(waveform, amplitude, has_few_samples):
+def test_a_draw_is_the_sample_of_the_likelihood(waveform, amplitude, has_few_samples):
     # 50 pulses are one chunk and part of another.
     simulator = EchoSimulator.of(replace(load_scenario("track-a").select(slice(180, 230)), waveform=waveform), 20)
     assert (simulator.blank.sensors.spectrum.shape[1] < simulator.blank.profiles.shape[1]) == has_few_samples
@@ -33,19 +33,14 @@ def test_a_draw_has_the_echo_and_the_noise_of_the_likelihood(waveform, amplitude
     share[3, 1], share[45, 2, 4] = 0, 0
     moved = simulator._replace(states=simulator.states + 5, blank=simulator.blank._replace(channel_share=share))
     plain = plain_sampler(amplitude)
-    for own, seed in [(simulator, 2**62 + 1), (moved, 0)]:
-        # A seed gives the same noise at any strength, so the difference from a silent target is the echo alone.
-        silent = own._replace(strength=own.strength * 1e-200)
-        noise, expected = silent.draw(seed, amplitude).profiles, np.asarray(plain(silent, seed))
-        np.testing.assert_allclose(
-            own.draw(seed, amplitude).profiles - noise, np.asarray(plain(own, seed)) - expected, atol=1e-8
-        )
-        assert np.array_equal(noise.any((2, 3)), expected.any((2, 3)))
-        rows = [np.moveaxis(part, -1, 2).reshape(-1, 2 * part.shape[2]) for part in (noise, expected)]
-        found, wanted = (part.T @ part / len(part) for part in rows)
-        assert abs(found - wanted).max() < 6 * wanted.max() * np.sqrt(4 / len(rows[0]))
-        assert np.trace(found) == pytest.approx(np.trace(wanted), rel=0.04)
-        assert len(np.unique(rows[0][:, 20])) >= np.count_nonzero(rows[0][:, 20])  # no chunk repeats another
+    for own, seed in [(simulator, 0), (simulator, 2**62 + 1), (moved, 0)]:
+        np.testing.assert_allclose(own.draw(seed, amplitude).profiles, plain(own, seed), rtol=0, atol=1e-8)
+
+
+def test_a_draw_follows_another_setting_of_the_generator(scenario):
+    simulator = EchoSimulator.of(scenario)
+    with jax.threefry_partitionable(False):
+        np.testing.assert_allclose(simulator.draw(1).profiles, plain_sampler("constant")(simulator, 1), atol=1e-8)
 
 
 def test_a_change_in_the_last_digit_of_the_radars_leaves_the_noise_of_a_seed(scenario):

@@ -67,7 +67,10 @@ def test_a_long_sum_in_a_repeated_step_compiles(entries, refused):
     np.testing.assert_allclose(found, (1 + entries / 1e4) ** 3)
 
 
-@pytest.mark.parametrize("hint", ["mark", "option"])
+COPES = pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="this XLA compiles a long sum under the mark")
+
+
+@pytest.mark.parametrize("hint", [pytest.param("mark", marks=COPES), "option"])
 def test_a_hint_that_the_compiler_refuses_falls_back(hint, refused, monkeypatch):
     if hint == "mark":
         monkeypatch.setattr(one_kernel, "_MOST_REPEATED_ENTRIES", 10**6)
