@@ -33,8 +33,8 @@ def accuracy(name, steps):
 
 
 def warm_seconds(model):
-    costs = [fit(model, "structured").diagnostics for _ in range(2)][-1]
-    return costs["seconds"] - costs["compile_seconds"]
+    warm = [fit(model, "structured") for _ in range(2)][-1]
+    return warm.seconds - warm.compile_seconds
 
 
 def stock_seconds(model):
