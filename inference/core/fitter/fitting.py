@@ -13,6 +13,7 @@ from mrblat.inference.core.density.centres import latents_at
 from mrblat.inference.core.density.joint import JointDensity
 from mrblat.inference.core.density.slips import check_slips
 from mrblat.inference.core.fitter.evaluation import Evaluation, evaluate
+from mrblat.inference.core.fitter.recentring import is_pulled, recentred
 from mrblat.inference.core.fitter.shaping import shaped
 from mrblat.inference.core.fitter.start import Start, turned_start
 from mrblat.inference.core.fitter.surrogate import Sites, Surrogate, matched_normals
@@ -81,6 +82,9 @@ def finished(problem: MarkovProblem, fitted: Fit) -> Fit:
         further = _climbed(problem, fitted.start, TOLERANCE, corrects)
         fitted = further._replace(steps=fitted.steps + further.steps)
     surrogate, holds = shaped(fitted.surrogate, fitted.start.local, fitted.draws, fitted.design, problem.random)
+    if surrogate.mixture is None and is_pulled(surrogate, fitted.draws, fitted.design):  # a mixture's weights are exact
+        surrogate, has_mixed = recentred(surrogate, fitted.start.local, problem.random)
+        holds &= has_mixed
     return fitted._replace(start=fitted.start._replace(surrogate=jax.device_put(surrogate)), holds_globals=holds)
 
 
