@@ -33,7 +33,7 @@ def recentred(surrogate: Any, local: tuple[str, ...], random: np.random.Generato
     half = matched_normals(random, max(_LEAST_PAIRS, 8 * (size // 8 + 1)), size)
     offsets, centre = globals_at(surrogate, np.r_[half, -half])[0] - surrogate.centre, surrogate.centre
     white = random.standard_normal((len(offsets), *surrogate.shapes["state"]))
-    leaps, aims = _FIRST_LEAPS, []
+    leaps, aims = _FIRST_LEAPS, list[np.ndarray]()
     while len(aims) < _SETTLING_MOVES + _KEPT_MOVES:
         white, gradient, acceptance = _moved(surrogate, local, centre + offsets, white, leaps, random)
         if acceptance > _LEAST_ACCEPTANCE and np.isfinite(gradient).all():

@@ -21,9 +21,9 @@ from mrblat.comparisons.studies.study_summary import interval_of_maximum
 from mrblat.inference import Problem, Result, methods, register_method
 from mrblat.inference.search.clear_peaks import power_along
 from mrblat.models import Arc, Faults, InputError, Prior, Track, reduce_recording, simulate
-from mrblat.models.real_radars import ModelKeys
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import PAPER_RADARS
+from mrblat.models.track_model import ModelKeys
 
 pytestmark = pytest.mark.usefixtures("own_registry")
 
