@@ -28,7 +28,7 @@ def broken_calls(name, old, new):
         place, new_kind, new_default = present.pop(parameter, (None, None, None))
         if new_kind not in (kind, "POSITIONAL_OR_KEYWORD"):
             yield f"{name}: `{parameter}` is gone"
-        elif kind != "KEYWORD_ONLY" and place != index:
+        elif kind not in ("KEYWORD_ONLY", "VAR_KEYWORD") and place != index:
             yield f"{name}: `{parameter}` has moved"
         elif default not in (None, new_default) and (name, parameter) not in GROWING_DEFAULTS:
             yield f"{name}: `{parameter}` has another default"
