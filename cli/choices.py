@@ -21,6 +21,11 @@ METHODS = (
     "mclmc",
     "dadvi",
     "svi-flow",
+    "blocked",
+    "pathfinder-raw",
+    "mclmc-raw",
+    "dadvi-raw",
+    "svi-flow-raw",
 )
 BENCHMARKS = ("mrblat", "nuts", "smoother", "scaling", "node")
 WAITS = ("help", "first-fit", "warm-mrblat", "warm-structured", "nuts-rate", "reproduce")

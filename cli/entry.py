@@ -27,7 +27,7 @@ app = typer.Typer(
 for command in (
     *(fit_commands.demo, recording_commands.simulate, recording_commands.import_),
     *(recording_commands.inspect, recording_commands.clean),
-    *(fit_commands.fit, fit_commands.compare, fit_commands.budget, fit_commands.network),
+    *(fit_commands.fit, fit_commands.diagnose, fit_commands.compare, fit_commands.budget, fit_commands.network),
     *(study_commands.study, study_commands.calibrate, study_commands.faults),
     *(suite_commands.suite, suite_commands.references),
     *(study_commands.reproduce, study_commands.bench),

@@ -8,6 +8,7 @@ import typer
 
 from mrblat import comparisons, inference, models
 from mrblat.cli import options
+from mrblat.cli.choices import Amplitude
 from mrblat.cli.options import (
     METHOD_LIST,
     AmplitudeOption,
@@ -75,6 +76,9 @@ def fit(
     evidence: Annotated[
         bool, typer.Option("--evidence", help="Add the log-likelihood, a predictive check, the ELBO and Pareto k.")
     ] = False,
+    diagnose: Annotated[
+        bool, typer.Option("--diagnose", help="Also estimate how far the fit is from the posterior.")
+    ] = False,
     quiet: Quiet = False,
 ) -> None:
     """Estimate the track in a recording with one method."""
@@ -90,9 +94,47 @@ def fit(
         prior=options.prior(prior),
         settings=settings,
         evidence=evidence,
+        diagnose=diagnose,
         progress=not quiet,
     )
+    if diagnose:
+        print(f"{result.diagnosis}\n")
     save(result)
+
+
+def diagnose(
+    result: Annotated[Path, typer.Argument(metavar="RESULT.nc", help="A saved fit, of any method.")],
+    recording: RecordingPath,
+    out: Annotated[
+        Path | None,
+        typer.Option("-o", "--out", metavar="DIR", help="A folder for the figure, its numbers and the table."),
+    ] = None,
+    seed: Seed = 0,
+    start: Start = None,
+    amplitude: Annotated[Amplitude | None, typer.Option(help="Default: the result's own.")] = None,
+    model: ModelOption = None,
+    prior: PriorOption = None,
+    quiet: Quiet = False,
+) -> None:
+    """Estimate how far a fit is from the posterior, with no reference. It takes the result's own prior and start."""
+    from mrblat.comparisons.charts.diagnosis_files import diagnosis_writer
+
+    fitted, loaded = inference.load_result(result), models.load_recording(recording)
+    write = None if out is None else diagnosis_writer(out)
+    found = inference.diagnose(
+        fitted,
+        loaded,
+        seed=seed,
+        start=start,
+        amplitude=amplitude,
+        model=options.model(model),
+        prior=options.prior(prior),
+        progress=not quiet,
+    )
+    print(found)
+    if write is not None:
+        write(found)
+        print(f"\nThe figure, its numbers and the table are in {out}")
 
 
 def compare(

@@ -80,5 +80,19 @@ def settings(assignments: list[str] | None, method: str | None = None) -> dict[s
         owner, _, name = key.strip().rpartition(".")
         if not equals or not (owner := owner or method or ""):
             raise models.InputError(f"Cannot read --set {assignment}. Write it as in --set mrblat.sweeps=50.")
-        changes.setdefault(owner, {})[name] = None if value.strip().lower() == "none" else value.strip()
+        changes.setdefault(owner, {})[name] = _value(value)
     return changes
+
+
+def varied(assignments: list[str] | None) -> dict[str, list[str | None]]:
+    found: dict[str, list[str | None]] = {}
+    for assignment in assignments or ():
+        key, _, values = assignment.partition("=")
+        if not names(values):
+            raise models.InputError(f"Cannot read --vary {assignment}. Write it as in --vary block=1,4,16.")
+        found.setdefault(key.strip(), []).extend(map(_value, names(values)))
+    return found
+
+
+def _value(text: str) -> str | None:
+    return None if text.strip().lower() == "none" else text.strip()

@@ -38,6 +38,11 @@ def study(
     radars: Annotated[str | None, typer.Option(metavar="N,...", help="Numbers of radars to sweep.")] = None,
     sweeps: Annotated[str | None, typer.Option(metavar="N,...", help="MRBLaT's sweeps for each pulse.")] = None,
     priors: Priors = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=A,B,...", help="Sweep a setting, as in block=1,4,16. May be repeated."),
+    ] = None,
+    diagnose: Annotated[bool, typer.Option("--diagnose", help="Diagnose each fit, for its sd ratio.")] = False,
     amplitude: AmplitudeOption = "constant",
     model: ModelOption = None,
     changes: MethodSettings = None,
@@ -63,6 +68,8 @@ def study(
         workers=workers,
         scheduler=scheduler,
         batch=batch,
+        vary=options.varied(vary),
+        diagnose=diagnose,
         progress=not quiet,
     )
     print(f"{done}\n\nWrote {out / 'summary.csv'}")

@@ -11,6 +11,7 @@ from .studies.calibration import Calibration, calibrate
 from .studies.fault_study import FaultStudy, fault_study
 from .studies.monte_carlo import Study, load_study, study
 from .studies.reproduction import Reproduction, reproduce
+from .variance_plots import plot_correlation, plot_coverage, plot_ranks, plot_sd_ratio, plot_sweep
 
 __all__ = [
     "Benchmarks",
@@ -31,9 +32,14 @@ __all__ = [
     "fault_study",
     "load_posterior",
     "load_study",
+    "plot_correlation",
+    "plot_coverage",
     "plot_error",
+    "plot_ranks",
     "plot_sd",
+    "plot_sd_ratio",
     "plot_state",
+    "plot_sweep",
     "plot_track",
     "posterior_names",
     "reproduce",

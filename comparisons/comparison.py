@@ -11,17 +11,22 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mrblat.comparisons import defaults
-from mrblat.comparisons.reports.authorship import DEMO_TITLE, authors, is_renamed_result
+from mrblat.comparisons.charts.chart import chart_files, write_charts
+from mrblat.comparisons.charts.of_fits import correlation_chart, labelled, sd_ratio_charts, sd_ratios
+from mrblat.comparisons.reports.authorship import DEMO_TITLE, LATEX_MARK, authors, is_renamed_result
 from mrblat.comparisons.reports.destination import Destination
+from mrblat.comparisons.reports.figures import MOST_COMPONENTS
 from mrblat.comparisons.reports.output import write_json
 from mrblat.comparisons.reports.report import write_report
 from mrblat.comparisons.reports.sections import FIGURE_NAMES, sections, summary_table
 from mrblat.comparisons.reports.verdict import findings, verdict
 from mrblat.comparisons.scoring.moments import Moments
-from mrblat.comparisons.scoring.scores import latent_scores, score, true_kl
+from mrblat.comparisons.scoring.scores import diagnosed_scores, latent_scores, score, true_kl
 from mrblat.comparisons.scoring.subject import Subject
 from mrblat.inference.core.checks.diagnostics import leave_one_out
 from mrblat.inference.core.density.joint import Model
+from mrblat.inference.core.diagnosis.diagnosing import Diagnostician
+from mrblat.inference.core.problem import MarkovProblem
 from mrblat.inference.core.running import check_method, warn_if_doubtful
 from mrblat.inference.core.samplers.agreement import disputed
 from mrblat.inference.fingerprint import check_reference, with_fingerprint
@@ -36,7 +41,7 @@ from mrblat.models.state_space import StateSpaceModel
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.display import as_html
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.files import PathLike
+from mrblat.models.support.files import PathLike, write_text
 from mrblat.models.support.plain_values import plain
 from mrblat.models.terms.likelihood import Amplitude
 from mrblat.models.terms.prior import Prior
@@ -60,6 +65,10 @@ class Comparison:
     def _repr_html_(self) -> str:
         table = summary_table(self.metrics)
         return as_html(f"Comparison on {self.metrics['title']}", table.rows, self.metrics["verdict"], table.header)
+
+    def to_latex(self) -> str:
+        """The printed table, for the package booktabs."""
+        return summary_table(self.metrics).latex()
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each method, with its metrics over the whole track. Axes are those of the recording's frame."""
@@ -88,8 +97,8 @@ def compare(
     """Fit a recording or a `StateSpaceModel` with each method, and score the results.
 
     Scores against the exact posterior need a sampler that passes its checks. Two that pass and disagree are both
-    refused. With `smc`, each guide gets its true KL. `seed`, `start`, `amplitude`, `prior`, `model` and `progress` are
-    as in `fit`.
+    refused. With `smc`, each guide gets its true KL. With no reference, each fit is diagnosed. `seed`, `start`,
+    `amplitude`, `prior`, `model` and `progress` are as in `fit`.
 
     Args:
         recording: the data, in whose frame every position is given and returned.
@@ -136,11 +145,12 @@ def compare(
                 save(name)
         references = sorted((own for own in results.values() if own.is_reference), key=lambda own: own is not stored)
         subject = Subject.of(recording, problem, results, references[0] if references else None)
+        results |= {} if references else _diagnosed(problem, results)
         metrics = _metrics(title, problem.density.spec.name, results, references, notes, subject)
         if stage is not None:
             write_json(stage / "metrics.json", metrics)
-            shown = sections(metrics, results, subject, stored is None)
-            write_report(stage, metrics, results, shown)
+            write_report(stage, metrics, results, sections(metrics, results, subject, stored is None))
+            _write_for_print(stage, Comparison(results, metrics), subject)
     warn_of(notes)
     for result in results.values():
         warn_if_doubtful(result)
@@ -157,6 +167,27 @@ def demo(out: PathLike | None = "demo", *, progress: bool = False) -> Comparison
     return compare(recording, _DEMO_METHODS, out, settings=settings, title=DEMO_TITLE, progress=progress)
 
 
+def _diagnosed(problem: MarkovProblem, results: Mapping[str, Result]) -> dict[str, Result]:
+    """None where `structured` refuses the model, which a user's own method may still fit."""
+    diagnostician = Diagnostician(problem)
+    try:
+        return {name: diagnostician.attached_to(result) for name, result in results.items()}
+    except InputError:
+        return {}
+
+
+def _write_for_print(directory: Path, done: Comparison, subject: Subject) -> None:
+    write_text(directory / "comparison.tex", LATEX_MARK + done.to_latex())
+    if (reference := done.results.get(done.metrics["reference"])) is not None:
+        ratios = sd_ratios(done.results, reference)
+    else:
+        ratios = {labelled(name, d): d.sd_ratio for name, own in done.results.items() if (d := own.diagnosis)}
+    names = subject.names
+    write_charts(directory, "sd-ratio", sd_ratio_charts(ratios, subject.time, names))
+    shown = range(min(names.scored, MOST_COMPONENTS))
+    write_charts(directory, "correlation", [correlation_chart(done.results, names, index) for index in shown])
+
+
 def _destination(folder: Path, title: str, methods: list[str], stored: Result | None) -> tuple[Destination, list[str]]:
     """With the methods whose results are to be saved. A reference that lies in the folder stays as it is."""
 
@@ -168,6 +199,7 @@ def _destination(folder: Path, title: str, methods: list[str], stored: Result | 
     kept = [stored.method] if stored is not None and _is_saved_at(stored, folder / f"{stored.method}.nc") else []
     saved = [name for name in methods if name not in kept]
     names = ["metrics.json", "report.html", *(f"{name}.png" for name in FIGURE_NAMES)]
+    names += ["comparison.tex", *chart_files(["sd-ratio", "correlation"])]
     names += [name + suffix for name in saved for suffix in suffixes]
     return Destination(command, folder, names, former), saved
 
@@ -191,6 +223,8 @@ def _metrics(
             entry |= true_kl(evidence["log_z"], evidence.get("log_z_mcse", np.nan), result)
         entry["latents"] = latent_scores(result, subject.listed, None if result is exact else exact)
         entry["lost"] = subject.has_lost(result)
+        if (found := result.diagnosis) is not None:
+            entry |= diagnosed_scores(found)
         entry["findings"] = findings(plain({key: value for key, value in entry.items() if key != "per_pulse"}))
     has_loo = exact is not None and exact.log_likelihood is not None
     metrics = plain(

@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 
 from mrblat.inference.baselines.detect_track import DetectSettings, fit_detect_track
 from mrblat.inference.baselines.kalman import KalmanSettings, fit_kalman
+from mrblat.inference.core.blocked.fitting import BlockedSettings, fit_blocked
 from mrblat.inference.core.checks.exactness import checked_as_reference
 from mrblat.inference.core.density.joint import Model
+from mrblat.inference.core.diagnosis.diagnosing import Diagnostician
+from mrblat.inference.core.general.common import FlatSettings
 from mrblat.inference.core.general.dadvi import DadviSettings, fit_dadvi
 from mrblat.inference.core.general.flow import FlowSettings, fit_flow
 from mrblat.inference.core.general.mclmc import MclmcSettings, fit_mclmc
 from mrblat.inference.core.general.pathfinder import PathfinderSettings, fit_pathfinder
-from mrblat.inference.core.mean_field import fit_mean_field
 from mrblat.inference.core.problem import MarkovProblem, Unsuited
 from mrblat.inference.core.running import Method, check_shape, run_estimator, warn_if_doubtful
 from mrblat.inference.core.samplers.nuts import NutsSettings, fit_nuts
@@ -44,7 +46,7 @@ from mrblat.models.terms.prior import Prior
 def _mrblat_on_any_model(problem: MarkovProblem, settings: MrblatSettings) -> Result:
     if changed := settings.model_dump(exclude_defaults=True, exclude={"draws", "repair"}):
         raise Unsuited(f"the setting `{min(changed)}` belongs to Algorithm 1 as the paper has it")
-    return fit_mean_field(problem, settings.draws)
+    return fit_blocked(problem, BlockedSettings(draws=settings.draws), needs_gaussian_steps=True)
 
 
 _METHODS = {
@@ -66,8 +68,15 @@ _METHODS = {
     "mclmc": Method(fit_mclmc, MclmcSettings(), is_near_exact=True, libraries=("blackjax",)),
     "dadvi": Method(fit_dadvi, DadviSettings()),
     "svi-flow": Method(fit_flow, FlowSettings(), libraries=("flowjax", "equinox")),
+    "blocked": Method(fit_blocked, BlockedSettings()),
 }
-_LATER = frozenset({"smc", "pathfinder", "mclmc", "dadvi", "svi-flow"})  # names that programs were free to register
+# The general methods on their own: in the model's variables, and not in those that `structured` has whitened.
+_METHODS |= {
+    f"{name}-raw": own._replace(settings=own.settings.changed({"variables": "raw"}, name))
+    for name, own in _METHODS.items()
+    if isinstance(own.settings, FlatSettings)
+}
+_LATER = frozenset(list(_METHODS)[list(_METHODS).index("smc") :])  # names that programs were free to register
 
 _FEWEST_DRAWS = 50  # for the check of jitter
 _BUILT_IN = frozenset(_METHODS)
@@ -142,6 +151,7 @@ def fit(
     evidence: bool = False,
     progress: bool = False,
     model: Model | None = None,
+    diagnose: bool = False,
 ) -> Result:
     """Approximate the posterior of a recording's track, or of a `StateSpaceModel`.
 
@@ -158,6 +168,7 @@ def fit(
             Pareto k. `nuts` and `smc` always have them.
         progress: whether to show a progress bar.
         model: a NumPyro function with the arguments of `radar_model` and a `state` site. For a recording only.
+        diagnose: whether to estimate how far the fit is from the posterior, as the result's `diagnosis`.
 
     Returns:
         The result. A doubtful one is returned too, with a `DoubtfulResultWarning`.
@@ -170,6 +181,7 @@ def fit(
     result = with_fingerprint(
         run_method(problem, method, chosen, evidence or method in ("nuts", "smc")), recording, problem
     )
+    result = Diagnostician(problem).attached_to(result) if diagnose else result
     warn_if_doubtful(result)
     return result
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from mrblat.comparisons.benchmark_suite.posterior import Posterior, as_posteriors, log_density_at, reference_path
 from mrblat.comparisons.benchmark_suite.reference import Reference, rounded, save_reference
-from mrblat.comparisons.benchmark_suite.summaries import Summary, latent_values, scores
 from mrblat.comparisons.reports.destination import Destination
+from mrblat.inference.core.diagnosis.summaries import Summary, latent_values, scores
 from mrblat.inference.core.samplers.agreement import disagreement, moment_errors
 from mrblat.inference.core.samplers.mode_shares import Walls, walls_of
 from mrblat.inference.fingerprint import data_digest
@@ -135,7 +135,7 @@ def _floor(smc: Result, summary: Summary, problem: Problem, walls: Walls) -> dic
     found = []
     for picks in problem.random.integers(len(pooled["state"]), size=(_FLOOR_SETS, 1, FLOOR_DRAWS)):
         picked = Result.from_draws({name: values[picks] for name, values in pooled.items()})
-        found.append(scores(Summary.of(picked, problem.density.spec, walls), summary))
+        found.append(scores(Summary.of(picked, problem.density.spec, walls), summary, problem.density.spec.names))
     columns = {name: np.array([row[name] for row in found]) for name in found[0]}
     return {
         name: float(np.sqrt(np.mean((values - 1) ** 2)) if "sd_ratio" in name else values.mean())

@@ -10,10 +10,10 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from mrblat.comparisons.benchmark_suite import summaries
 from mrblat.comparisons.benchmark_suite.reference import Reference, load_reference
 from mrblat.comparisons.scoring.scores import true_kl
 from mrblat.inference.core.density.joint import Model
+from mrblat.inference.core.diagnosis.summaries import Summary, faults, scores
 from mrblat.inference.core.importance import at_draws, missing_latent
 from mrblat.inference.core.running import check_shape
 from mrblat.inference.fingerprint import data_digest
@@ -111,14 +111,13 @@ class Posterior:
         check_shape(problem, result.method or "The method", result)
         if np.shape(result.draws.get("state", ()))[2:] != result.mean.shape:
             raise InputError("The result needs draws of `state`, with the axes (chain, draw, pulse, 4).")
-        reference = self.reference
-        found: dict[str, Any] = summaries.scores(
-            summaries.Summary.of(result, problem.density.spec, reference.walls), reference.summary
-        )
+        reference, spec = self.reference, problem.density.spec
+        found: dict[str, Any] = scores(Summary.of(result, spec, reference.walls), reference.summary, spec.names)
         if "elbo" in result.diagnostics:
             found |= true_kl(reference.log_z, reference.log_z_mcse, result)
-        is_finite = np.isfinite([found[name] for name in ("sd_ratio", "mean_error", "kl", "correlation_error")]).all()
-        return found | {"faults": summaries.faults(found) if is_finite else ["not-finite"]}
+        position, velocity, further = (spec.names.components[part] for part in (np.s_[:2], np.s_[2:4], np.s_[4:]))
+        shown = faults(found, position, {"velocity": velocity, "further": further})
+        return found | {"faults": shown if np.isfinite(found["correlation_error"]) else ["not-finite"]}
 
 
 @in_float64

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mrblat.comparisons.benchmark_suite.summaries import Summary
+from mrblat.inference.core.diagnosis.summaries import Summary
 from mrblat.inference.core.samplers.mode_shares import Walls
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import atomic_path, check_format_version, naming

@@ -12,16 +12,19 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from mrblat.comparisons.benchmark_suite.building import FLOOR_DRAWS
 from mrblat.comparisons.benchmark_suite.posterior import Posterior
-from mrblat.comparisons.reports.figures import colours, panel_grid
+from mrblat.comparisons.reports.figures import colours, literal, panel_grid
 from mrblat.comparisons.reports.report import Page, write_page
 from mrblat.comparisons.reports.sections import Section
-from mrblat.comparisons.reports.tables import Table, number
+from mrblat.comparisons.reports.tables import number
 from mrblat.comparisons.studies.fingerprints import ENVIRONMENT
+from mrblat.inference.methods import method_names
+from mrblat.models.support.display import Table
 
 COLUMNS = (
     *("posterior", "method", "sd_ratio", "mean_error", "kl", "gradients", "seconds", "compile_seconds", "status"),
     *("faults", "warnings", "true_kl", "true_kl_mcse", "correlation_error", "mode_error", "latent_sd_ratio"),
     *("latent_mean_error", "sd_ratio_x", "sd_ratio_y", "sd_ratio_vx", "sd_ratio_vy", "draws", "error"),
+    *("diagnosis", "median_sd_ratio", "diagnosed_median_sd_ratio"),
 )
 _SHOWN = {
     "sd_ratio": ("sd ratio", ".2f"),
@@ -37,6 +40,7 @@ _COSTS = {"seconds": "seconds, without compilation", "gradients": "gradient eval
 _MARKERS = "osD^vP<>p*hdX8H"
 _LEGEND_COLUMN = 1.8  # inches
 _KL_LIMITS = (1e-5, 1e4)
+_CLOSE = 0.15
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -44,11 +48,11 @@ Rows = Sequence[Mapping[str, Any]]
 def score_table(rows: Rows) -> Table:
     def cells(row: Mapping[str, Any]) -> list[str]:
         scores = [number(row[key], style) for key, (_, style) in _SHOWN.items()]
-        status = row["status"] if row["status"] == "passed" else row["status"].upper()
-        return [row["posterior"], row["method"], *scores, status, row["faults"] or "-"]
+        status = "no warning" if row["status"] == "passed" else row["status"].upper()
+        return [row["posterior"], row["method"], *scores, status, row["diagnosis"] or "-", row["faults"] or "-"]
 
     titles = [title for title, _ in _SHOWN.values()]
-    return Table(["posterior", "method", *titles, "own checks", "faults"], [cells(row) for row in rows])
+    return Table(["posterior", "method", *titles, "own checks", "diagnosis", "faults"], [cells(row) for row in rows])
 
 
 def notes(rows: Rows) -> list[str]:
@@ -65,6 +69,26 @@ def notes(rows: Rows) -> list[str]:
     ]
 
 
+def findings(rows: Rows) -> list[str]:
+    """How well the diagnosis did, and which scores rest on another method's fit."""
+    scored = [row for row in rows if row["status"] != "failed"]
+    flags = [[row["diagnosis"] != "accurate" for row in scored if bool(row["faults"]) == own] for own in (True, False)]
+    ratios = [
+        row["diagnosed_median_sd_ratio"] / row["median_sd_ratio"] for row in scored if row["diagnosis"] != "untrusted"
+    ]
+    found = [
+        f"The diagnosis, which sees no reference, flags {sum(flags[0])} of {len(flags[0])} faulty fits and "
+        f"{sum(flags[1])} of {len(flags[1])} right ones. Where it is trusted, its median sd ratio is within "
+        f"{_CLOSE:.0%} of the reference's in {sum(abs(own - 1) <= _CLOSE for own in ratios)} of {len(ratios)} fits."
+    ]
+    if helped := [name for name in dict.fromkeys(row["method"] for row in rows) if f"{name}-raw" in method_names()]:
+        found.append(
+            f"By default {', '.join(helped)} work in variables that `structured` has whitened. "
+            f"{', '.join(f'{name}-raw' for name in helped)} show what they do on their own."
+        )
+    return found
+
+
 def method_table(rows: Rows) -> Table:
     """Medians count a failed fit as the worst, so that failing never improves one."""
     lines = []
@@ -77,6 +101,7 @@ def method_table(rows: Rows) -> Table:
             [
                 method,
                 *map(str, (len(scored) - len(faulty), len(faulty), sum(row["status"] == "passed" for row in faulty))),
+                str(sum(row["diagnosis"] == "accurate" for row in faulty)),
                 str(len(own) - len(scored)),
                 f"{min(ratios):.2f} to {max(ratios):.2f}" if ratios else "-",
                 *(
@@ -90,6 +115,7 @@ def method_table(rows: Rows) -> Table:
         "right",
         "faulty",
         "of them unwarned",
+        "of them undiagnosed",
         "failed",
         "sd ratio",
         "KL",
@@ -127,11 +153,6 @@ def _posterior_table(posteriors: Sequence[Posterior]) -> Table:
     return Table(["posterior", "pulses", "radars", "dimensions", "modes", "log Z", "NUTS", *floors, "about"], lines)
 
 
-def _text(name: str) -> str:
-    """Matplotlib reads dollar signs as maths."""
-    return name.replace("$", r"\$")
-
-
 def cost_figure(rows: Rows, floors: Mapping[str, float], cost: str) -> Figure:
     """A panel for each posterior in `floors`."""
     methods = list(dict.fromkeys(row["method"] for row in rows))
@@ -143,7 +164,7 @@ def cost_figure(rows: Rows, floors: Mapping[str, float], cost: str) -> Figure:
     figure, panels = panel_grid(len(floors), 3 if len(floors) in (5, 6, 9) else 4, 3.0 if len(floors) > 2 else 5.0, 2.8)
     for ax, (name, floor) in zip(panels, floors.items(), strict=True):
         _draw_panel(ax, [row for row in rows if row["posterior"] == name], floor, cost, styles)
-        ax.set(title=_text(name), xlabel=_COSTS[cost])
+        ax.set(title=literal(name), xlabel=_COSTS[cost])
     handles = [Line2D([], [], label=name, **style) for name, style in styles.items()]
     handles += [
         Line2D([], [], marker="o", color="k", markerfacecolor="none", linestyle="", label="hollow: it warned"),
@@ -203,7 +224,7 @@ def _sections(rows: Rows, posteriors: Sequence[Posterior]) -> Iterator[Section]:
     yield Section(
         "Scores",
         "The mean error is in the reference's sds. The true KL is log Z − ELBO, of a guide's whole distribution, in "
-        "nat. A fit's own checks know nothing of the reference, and the faults come from it.",
+        "nat. A fit's own checks and its diagnosis know nothing of the reference, and the faults come from it.",
         score_table(rows),
     )
     yield Section(
@@ -220,7 +241,10 @@ def write_report(
     failed = sum(row["status"] == "failed" for row in rows)
     page = Page(
         f"Benchmark on {len(posteriors)} posterior{'s' * (len(posteriors) > 1)}",
-        [f"Of {len(rows)} fits, {right} are right, {len(rows) - right - failed} are faulty, and {failed} failed."],
+        [
+            f"Of {len(rows)} fits, {right} are right, {len(rows) - right - failed} are faulty, and {failed} failed.",
+            *findings(rows),
+        ],
         [("", note) for note in notes([row for row in rows if row["status"] == "failed"])],
         list(_sections(rows, posteriors)),
         {

@@ -1,6 +1,7 @@
 """`mrblat suite`: every method on every posterior, on Dask, with each score saved so that a killed run resumes."""
 
 import dataclasses
+import functools
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,21 +15,24 @@ from mrblat.comparisons import defaults
 from mrblat.comparisons.benchmark_suite.building import build_references
 from mrblat.comparisons.benchmark_suite.posterior import Posterior, as_posteriors, reference_path
 from mrblat.comparisons.benchmark_suite.reference import load_reference
-from mrblat.comparisons.benchmark_suite.report import COLUMNS, notes, score_table, write_report
+from mrblat.comparisons.benchmark_suite.report import COLUMNS, findings, notes, score_table, write_report
+from mrblat.comparisons.reports.authorship import LATEX_MARK
 from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.output import write_csv, write_json
 from mrblat.comparisons.studies.fingerprints import ENVIRONMENT
 from mrblat.comparisons.studies.records import Record
 from mrblat.comparisons.studies.workers import Workers
 from mrblat.inference.cluster import check_cluster, usable_cores
+from mrblat.inference.core.diagnosis.diagnosing import Diagnostician
 from mrblat.inference.core.running import ASSUMED_PAPER_MODEL, Method, check_draws, run_estimator
 from mrblat.inference.fingerprint import data_digest
 from mrblat.inference.methods import portable, resolve_methods
+from mrblat.inference.results.result import Result
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.code_digest import code_digest
 from mrblat.models.support.display import as_html
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.files import PathLike, check_format_version, clear_leftovers, prepare_directory
+from mrblat.models.support.files import PathLike, check_format_version, clear_leftovers, prepare_directory, write_text
 from mrblat.models.support.plain_values import plain
 from mrblat.models.support.progress import progress_bar
 
@@ -42,13 +46,17 @@ class Suite:
     """Those of scores.csv."""
 
     def __str__(self) -> str:
-        return "\n".join([str(score_table(self.rows)), *notes(self.rows)])
+        return "\n".join([str(score_table(self.rows)), *notes(self.rows), *findings(self.rows)])
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
         table = score_table(self.rows)
-        return as_html("Scores", table.rows, notes(self.rows), table.header)
+        return as_html("Scores", table.rows, [*notes(self.rows), *findings(self.rows)], table.header)
+
+    def to_latex(self) -> str:
+        """The printed table, for the package booktabs."""
+        return score_table(self.rows).latex()
 
     def to_dataframe(self) -> pd.DataFrame:
         return pd.DataFrame(self.rows)
@@ -62,13 +70,27 @@ class _Scoring:
     methods: Sequence[tuple[str, Method]]
     seed: int
 
+    @functools.cached_property
+    def _diagnostician(self) -> Diagnostician:
+        return Diagnostician(self.posterior.problem(self.seed))
+
+    def _diagnosed(self, result: Result) -> Row:
+        """With the median sd ratio of the position, as the reference has it and as the diagnosis does."""
+        assert self.posterior.reference is not None
+        found = self._diagnostician(result)
+        return {
+            "diagnosis": found.verdict,
+            "median_sd_ratio": np.median(result.sd[:, :2] / self.posterior.reference.sd[:, :2]),
+            "diagnosed_median_sd_ratio": np.median(found.sd_ratio[:, :2]),
+        }
+
     def __call__(self, run: int) -> Record:
         (name, method), problem = self.methods[run], self.posterior.checked_problem(self.seed)
         row: Row = {"posterior": self.posterior.name, "method": name}
         try:
             with np.errstate(all="ignore"):
                 result = run_estimator(problem, name, method, evidence="elbo")
-            row |= self.posterior.score_on(problem, result)
+                row |= self.posterior.score_on(problem, result) | self._diagnosed(result)
         except Exception as error:  # a user's method may raise anything, and the others must still be scored
             row |= {"status": "failed", "error": f"{type(error).__name__}: {error}"[:1000]}
         else:
@@ -119,7 +141,7 @@ def suite(
     chosen = as_posteriors(posteriors)
     for _, method in portables:
         check_draws(method.settings, max(len(own.recording.time) for own in chosen), 4, "pulse")
-    reports = Destination("suite", out, ["scores.csv", "report.html", "seconds.png", "gradients.png"])
+    reports = Destination("suite", out, ["scores.csv", "scores.tex", "report.html", "seconds.png", "gradients.png"])
     directory = reports.folder
     clear_leftovers(prepare_directory(directory / "runs"))
     chosen = [own if own.reference else _with_reference(own, directory / "references", progress) for own in chosen]
@@ -141,6 +163,7 @@ def suite(
     ordered = [rows[place] for place in paths]
     with reports.staged() as stage:
         write_csv(stage / "scores.csv", ordered)
+        write_text(stage / "scores.tex", LATEX_MARK + Suite(ordered).to_latex())
         used = {name: own.settings.model_dump() | {"seed": seed} for name, own in portables}
         write_report(stage, ordered, chosen, used)
     return Suite(ordered)

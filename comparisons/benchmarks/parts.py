@@ -12,9 +12,10 @@ import jax
 from mrblat.comparisons.benchmarks import scale_benchmarks, speed_benchmarks
 from mrblat.comparisons.benchmarks.timing import Finding, nothing_cached, peak_memory
 from mrblat.comparisons.benchmarks.waits import USUAL_WAITS, WAITS, measure_waits
-from mrblat.comparisons.reports.tables import Table, number
+from mrblat.comparisons.reports.tables import number
 from mrblat.inference.cluster import usable_cores
 from mrblat.models.support.arguments import check_arguments
+from mrblat.models.support.display import Table
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.float64 import in_float64

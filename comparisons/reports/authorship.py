@@ -12,10 +12,12 @@ import scipy.io
 from mrblat.models.formats.signatures import signature
 
 DEMO_TITLE = "track A, pulses 100 to 299"
+LATEX_MARK = "% A table from mrblat. It needs the package booktabs.\n"
 
 _VERSION = r'\{\s+"format_version": \d+,\s+'
 _PAGE = r"<!doctype html>.*?<title>mrblat: "
 _TRACK = "time,x,y,vx,vy,sd_x,sd_y,sd_vx,sd_vy,cov_xy"
+_WITH_CHARTS = "compare demo diagnose study calibrate suite"  # which never share the name of a chart or a table
 # How each text file begins, and who writes it so. The first match counts.
 _BEGINNINGS = (
     (rf'{_VERSION}"title": "{DEMO_TITLE}"|{_PAGE}(Posterior comparison: )?{DEMO_TITLE}<', "demo"),
@@ -27,10 +29,12 @@ _BEGINNINGS = (
     (r"fault,size,layout,method,runs,|fault,runs,coverage,", "faults"),
     (r"track,method,figure,paper,ours,|\| method \| figure \| A, paper \|", "reproduce"),
     (r'\{"run": "', "study calibrate faults"),
+    (f"{LATEX_MARK}|quantity,against,curve,x,y,low,high", _WITH_CHARTS),
 )
 # `write_figure` gives a PNG 110 dpi and no text, where other programs name themselves. The group is its width.
 _FIGURE = re.compile(rb"\x89PNG.{8}IHDR(.{4}).{17}pHYs(?:\0\0\x10\xeb){2}\x01.{8}IDAT", re.DOTALL)
 _INSPECTION_WIDTH = 1430
+_PDF_INFO = 2**16  # bytes from the end, where Matplotlib writes it
 _WITH_FIGURES = {"compare", "demo", "budget", "study", "calibrate", "faults", "reproduce", "suite"}
 _OF_A_CAPTURE = {"iq", "time", "frequency", "radar_position", "boresight", "element_position"}
 _OF_A_SIMULATION = {"truth", "template", "noise_variance", "carrier_frequency", "max_range"}
@@ -45,6 +49,8 @@ def authors(path: Path) -> set[str]:
             return {signed} if (signed := signature(path)) else _of_unsigned(path)
         with path.open("rb") as file:
             beginning = file.read(4096)
+        if beginning.startswith(b"%PDF"):
+            return set(_WITH_CHARTS.split()) if b"/Creator (mrblat)" in path.read_bytes()[-_PDF_INFO:] else set()
         if figure := _FIGURE.match(beginning):
             return _of_figure(path, int.from_bytes(figure[1]))
         if (text := beginning.decode("latin-1")).splitlines()[0] == _TRACK:

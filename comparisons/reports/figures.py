@@ -12,9 +12,9 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from scipy.stats import chi2, norm
 
 from mrblat.comparisons.scoring.conditions import Conditions
-from mrblat.comparisons.scoring.metrics import LEVEL
 from mrblat.comparisons.scoring.scores import SD_TOLERANCE
 from mrblat.comparisons.scoring.subject import Subject
+from mrblat.inference.core.diagnosis.distances import LEVEL
 from mrblat.inference.results.result import Result
 from mrblat.models.chain import StateNames
 from mrblat.models.terms.kinematics import TRACK
@@ -189,7 +189,7 @@ def sd_ratio_figure(scores: Mapping[str, Mapping[str, Any]], subject: Subject) -
                 style = {"color": colours(scores)[name], "label": name if axes is panels[0] else None}
                 axes.plot(time, np.array(ratio, float), linewidth=1.2, **style)
         ratio_axis(axes)
-        axes.set_ylabel(literal(f"sd of {component} ÷ the reference's"))
+        axes.set_ylabel(literal(f"sd of {component} ÷ the posterior's"))
     if snr is not None:
         panels[-1].plot(time, snr, color="k", linewidth=1)
         panels[-1].set_ylabel("SNR (dB)")

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from scipy.stats import norm
 
 from mrblat.comparisons.reports.figures import MOST_ELLIPSES, colours, draw_ellipses, literal, time_axis
-from mrblat.comparisons.scoring.metrics import LEVEL
+from mrblat.inference.core.diagnosis.distances import LEVEL
 from mrblat.inference.results.result import Result
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.arguments import check_arguments
@@ -30,7 +30,7 @@ def plot_track(results: Results, recording: Recording | None = None, *, ax: Axes
     series = _series(results)
     if any(result.names.step != TRACK.step for _, result, _ in series):
         raise InputError("These results are not of a track in the plane. Use plot_state.")
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     for label, result, colour in series:
         ax.plot(*result.mean[:, :2].T, color=colour, linewidth=1, label=label)
         shown = slice(None, None, 1 + len(result.mean) // MOST_ELLIPSES)
@@ -59,7 +59,7 @@ def plot_error(results: Results, recording: Recording, component: str = "x", *, 
         raise InputError(f"The recording has no `truth` for {component}, so there is no error to plot. Use plot_sd.")
     if not all(np.array_equal(result.time, recording.time) for _, result, _ in series):
         raise InputError("A result's times differ from the recording's. Give the recording that was fitted.")
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     for label, result, colour in series:
         half_width = norm.ppf((1 + LEVEL) / 2) * result.sd[:, index]
         ax.fill_between(result.time, -half_width, half_width, color=colour, alpha=0.2, linewidth=0)
@@ -75,7 +75,7 @@ def plot_state(results: Results, component: str = "x", *, ax: Axes | None = None
     """
     check_arguments(plot_state, locals())
     series = _series(results)
-    (index, what, clock), ax = _component(component, series), _axes(ax)
+    (index, what, clock), ax = _component(component, series), given_or_new(ax)
     for label, result, colour in series:
         mean, half_width = result.mean[:, index], norm.ppf((1 + LEVEL) / 2) * result.sd[:, index]
         ax.fill_between(result.time, mean - half_width, mean + half_width, color=colour, alpha=0.2, linewidth=0)
@@ -91,7 +91,7 @@ def plot_sd(results: Results, component: str = "x", *, ax: Axes | None = None) -
     """
     check_arguments(plot_sd, locals())
     series = _series(results)
-    (index, what, clock), ax = _component(component, series), _axes(ax)
+    (index, what, clock), ax = _component(component, series), given_or_new(ax)
     for label, result, colour in series:
         ax.plot(result.time, result.sd[:, index], color=colour, linewidth=1.2, label=label)
         ax.update_datalim([(result.time[0], 0)])
@@ -125,7 +125,7 @@ def _component(name: str, series: list[tuple[str, Result, Any]]) -> tuple[int, s
     return index, literal(names.label(index)), clock
 
 
-def _axes(ax: Axes | None) -> Axes:
+def given_or_new(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     from matplotlib import pyplot  # a notebook shows only pyplot's figures, and importing it chooses a backend

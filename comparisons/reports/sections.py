@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mrblat.comparisons.reports import check_figures, figures
-from mrblat.comparisons.reports.tables import Table, metric_table, number
+from mrblat.comparisons.reports.tables import metric_table, number
 from mrblat.comparisons.scoring.subject import Subject
 from mrblat.inference.core.running import ASSUMED_PAPER_MODEL
 from mrblat.inference.results.result import Result
+from mrblat.models.support.display import Table
 from mrblat.models.terms.kinematics import TRACK
 
 _COLUMNS = {
@@ -25,6 +26,9 @@ _COLUMNS = {
     "coverage_band": ("band", ".0%"),
     "sd_ratio": ("sd ratio", ".3f"),
     "mean_error": ("mean error (sd)", ".3f"),
+    "diagnosed_sd_ratio": ("diagnosed sd ratio", ".2f"),
+    "diagnosed_mean_error": ("diagnosed mean error (sd)", ".2f"),
+    "expected_coverage": ("expected coverage", ".0%"),
     "kl": ("KL (nat)", ".3g"),
     "wasserstein": ("W2", ".3g"),
     "lag_correlation": ("lag-1 correlation", ".3f"),
@@ -82,20 +86,23 @@ def _listed(components: Sequence[str]) -> str:
     return " and ".join(components) if len(components) < 3 else "all components"
 
 
-def _checks(name: str, metrics: Mapping[str, Any]) -> str:
+def _checks(name: str, metrics: Mapping[str, Any]) -> list[str]:
+    """What the method's own checks say, and what the reference or the diagnosis does."""
+    entry = metrics["methods"][name]
     if name == metrics["reference"]:
-        return "reference"
-    if list(metrics["methods"][name].get("warning_codes", ())) == [ASSUMED_PAPER_MODEL]:
-        return "paper's model"
-    return "DOUBTFUL" if metrics["methods"][name]["doubtful"] else "passed"
+        return ["reference", "-"]
+    accuracy = ", ".join(entry.get("findings", ())) or entry.get("diagnosis", "unchecked")
+    if list(entry.get("warning_codes", ())) == [ASSUMED_PAPER_MODEL]:
+        return ["paper's model", accuracy]
+    return ["DOUBTFUL" if entry["doubtful"] else "no warning", accuracy]
 
 
 def _with_checks(table: Table, metrics: Mapping[str, Any]) -> Table:
-    return Table([*table.header, "checks"], [[*row, _checks(row[0], metrics)] for row in table.rows])
+    return Table([*table.header, "checks", "accuracy"], [[*row, *_checks(row[0], metrics)] for row in table.rows])
 
 
 def summary_table(metrics: Mapping[str, Any]) -> Table:
-    keys = "rmse coverage sd_ratios mean_error seconds"
+    keys = "rmse coverage sd_ratios mean_error diagnosed_sd_ratio expected_coverage seconds"
     return _with_checks(_table("method", metrics["methods"], keys, components=_scored(metrics)), metrics)
 
 
@@ -105,7 +112,7 @@ def sections(metrics: Mapping[str, Any], results: Results, subject: Subject, wit
         "Summary",
         "Coverage is the share of pulses whose 95% ellipse holds the true position. "
         * (subject.truth is not None)
-        + "The sd ratio is the method's posterior sd over the reference's, as a geometric mean over "
+        + "The sd ratio is the method's sd over the posterior's, as a geometric mean over "
         f"{subject.names.step}s. Seconds include any compilation.",
         summary_table(metrics),
     )
@@ -164,6 +171,17 @@ def _accuracy(metrics: Mapping[str, Any], results: Results, subject: Subject) ->
                 names.components,
             ),
             ("sd-ratio", figures.sd_ratio_figure(scores, subject)),
+        )
+    if diagnosed := {name: own.diagnosis for name, own in results.items() if own.diagnosis and reference is None}:
+        ratios = {name: {"per_pulse": own.to_dataframe().to_dict("list")} for name, own in diagnosed.items()}
+        yield Section(
+            "Diagnosis",
+            f"With no reference, the posterior is estimated from the model's gradients. The figures are for "
+            f"{_listed(_scored(metrics))}. The expected coverage is the posterior's mass in a fit's 95% regions.",
+            _with_checks(
+                _table("method", scores, "diagnosed_sd_ratio diagnosed_mean_error expected_coverage"), metrics
+            ),
+            ("sd-ratio", figures.sd_ratio_figure(ratios, subject)),
         )
     if truth is not None:
         yield Section(

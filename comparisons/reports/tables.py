@@ -1,22 +1,9 @@
-"""Tables of text, shared by the terminal and the report."""
+"""Tables of scores, shared by the terminal and the report."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-
-class Table(NamedTuple):
-    header: list[str]
-    rows: list[list[str]]
-
-    def __str__(self) -> str:
-        lines = [self.header, *self.rows]
-        widths = [max(len(line[column]) for line in lines) for column in range(len(self.header))]
-        return "\n".join(
-            "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip() for line in lines
-        )
-
-    def markdown(self) -> str:
-        return "".join(f"| {' | '.join(line)} |\n" for line in (self.header, ["---"] * len(self.header), *self.rows))
+from mrblat.models.support.display import Table
 
 
 def number(value: float | None, style: str = ".3g") -> str:

@@ -50,7 +50,10 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
     elif samplers:
         opening = f"There is no reference, because {samplers[0]} failed a check. No method is scored against it."
     else:
-        opening = "There is no reference. Add nuts to the methods to see how far they are from the exact posterior."
+        opening = "There is no reference. Add nuts to the methods to measure how far they are from the exact posterior."
+    if diagnosed := [entry["diagnostics"]["diagnosis"] for entry in scores.values() if "diagnosis" in entry]:
+        doubts = dict.fromkeys(doubt for own in diagnosed for doubt in own["doubts"])
+        opening = " ".join([opening, "What follows on each fit's accuracy is its diagnosis, an estimate.", *doubts])
     if misfit := scores[reference or next(iter(scores))]["diagnostics"].get("misfit"):
         opening = f"{' '.join(misfit)} That holds for every method, the exact posterior too. {opening}"
     return [opening, *(_method(name, entry, is_track) for name, entry in scores.items() if name != reference)]
@@ -80,8 +83,11 @@ def _method(name: str, entry: Mapping[str, Any], is_track: bool) -> str:
             text += (
                 f" Of the other latents, the sd of {worst} is farthest off, at {ratios[worst]:.2f} of the exact one."
             )
-    text += _truth(entry)
-    return text if text != f"{name}:" else f"{name}: It passed its checks. There is nothing to score it against."
+    elif "diagnosis" in entry:
+        text += f" {entry['diagnosed_finding']}"
+    else:
+        text += " Nothing has checked its accuracy."
+    return text + _truth(entry)
 
 
 def _truth(entry: Mapping[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""Per-pulse metrics against the truth and against a reference posterior, and how each is pooled."""
+"""Per-pulse metrics against the truth, and any metric pooled over pulses."""
 
 from typing import Any
 
@@ -6,10 +6,9 @@ import numpy as np
 from scipy.stats import chi2
 
 from mrblat.comparisons.scoring.moments import Moments, jackknife_error
-from mrblat.models.chain import StateNames
+from mrblat.inference.core.diagnosis.distances import LEVEL, pool
 from mrblat.models.terms.kinematics import TRACK
 
-LEVEL = 0.95
 COVERAGE_LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 _BAND_CHUNK = 64
 _LOST_CELLS, _LOST_PULSES = 2.0, 10
@@ -71,48 +70,8 @@ def coverage(mean: np.ndarray, covariance: np.ndarray, truth: np.ndarray) -> Per
     }
 
 
-def against_reference(moments: Moments, reference: Moments, names: StateNames = TRACK) -> PerPulse:
-    """Metrics (replicate, step) of the components in `names`. Those that pool components take the scored ones.
-
-    KL(method ‖ reference) and Wasserstein-2 are between each step's Gaussians.
-    """
-    size, scored = len(names.components), names.scored
-    offset, sd = moments.mean[..., :size] - reference.mean[..., :size], reference.sd[..., :size]
-    ratio, error, offset = moments.sd[..., :size] / sd, offset / sd, offset[..., :scored]
-    own, exact = moments.covariance[..., :scored, :scored], reference.covariance[..., :scored, :scored]
-    spread, axes = np.linalg.eigh(exact)
-    root, whitener = (axes * spread[..., None, :] ** power for power in (0.5, -0.5))
-    relative, overlap = (_eigenvalues(factor.mT @ own @ factor) for factor in (whitener, root))
-    shape_distance = np.einsum("...ii->...", own + exact) - 2 * np.sqrt(np.maximum(overlap, 0)).sum(-1)
-    return {
-        "sd_ratio": np.exp(np.log(ratio[..., :scored]).mean(-1)),
-        **{f"sd_ratio_{name}": ratio[..., index] for index, name in enumerate(names.components)},
-        "mean_error": np.sqrt(np.mean(error[..., :scored] ** 2, axis=-1)),
-        **{f"mean_error_{name}": error[..., index] for index, name in enumerate(names.components)},
-        "kl": np.sum(relative - 1 - np.log(relative) + (offset[..., None, :] @ whitener)[..., 0, :] ** 2, -1) / 2,
-        "wasserstein": np.sqrt(np.sum(offset**2, axis=-1) + np.maximum(shape_distance, 0)),
-    }
-
-
-def _eigenvalues(matrices: np.ndarray) -> np.ndarray:
-    """A diverged fit gives NaN here, where LAPACK would raise."""
-    is_finite = np.isfinite(matrices).all((-1, -2))[..., None]
-    return np.where(is_finite, np.linalg.eigvalsh(np.where(is_finite[..., None], matrices, 0)), np.nan)
-
-
 def lag_correlation(moments: Moments, scored: int = TRACK.scored) -> PerPulse:
     return {"lag_correlation": moments.lag_correlation[..., :scored].mean(-1)}
-
-
-def pool(name: str, values: np.ndarray) -> np.ndarray:
-    """Over the last axis: the geometric mean of ratios, the RMS of errors, and the plain mean of the rest."""
-    if not values.shape[-1]:
-        return np.full(values.shape[:-1], np.nan)
-    if name.startswith("sd_ratio"):
-        return np.exp(np.log(values).mean(-1))
-    if name.endswith("rmse") or name.startswith("mean_error"):
-        return np.sqrt(np.mean(values**2, axis=-1))
-    return values.mean(-1)
 
 
 def pooled(per_pulse: PerPulse, pulses: np.ndarray) -> dict[str, Any]:

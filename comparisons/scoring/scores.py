@@ -9,6 +9,8 @@ from mrblat.comparisons.scoring import metrics
 from mrblat.comparisons.scoring.moments import Moments, jackknife_error
 from mrblat.inference.core.checks.diagnostics import ess
 from mrblat.inference.core.density.joint import Global
+from mrblat.inference.core.diagnosis.distances import against_reference, pool
+from mrblat.inference.results.diagnosis import Diagnosis
 from mrblat.inference.results.result import Result
 from mrblat.models.terms.kinematics import COMPONENTS, TRACK
 
@@ -33,7 +35,7 @@ def score(
             below = np.sum(result.predicted_echo < result.observed_echo, axis=0)[~np.isnan(result.observed_echo)]
             extras["predictive_share"] = np.mean(np.abs((below + 0.5) / (len(result.predicted_echo) + 1) - 0.5) < 0.45)
         if reference is not None:
-            own |= metrics.against_reference(moments, reference, names)
+            own |= against_reference(moments, reference, names)
             ratios = np.stack([own[f"sd_ratio_{name}"][0] for name in names.components[: names.scored]])
             extras["sd_ratio_quantiles"] = dict(
                 zip(("5%", "50%", "95%"), np.quantile(ratios, [0.05, 0.5, 0.95]), strict=True)
@@ -72,6 +74,19 @@ def score(
             "groups": {name: {"pulses": mask.sum(), **pooled(mask)} for name, mask in groups.items()},
             "per_pulse": per_pulse,
         }
+
+
+def diagnosed_scores(diagnosis: Diagnosis) -> dict[str, Any]:
+    """Pooled as those against a reference are."""
+    scored = diagnosis.names.scored
+    with np.errstate(all="ignore"):
+        pooled = {name: pool(name, getattr(diagnosis, name)[:, :scored].ravel()) for name in ("sd_ratio", "mean_error")}
+    found = {
+        "diagnosis": diagnosis.verdict,
+        "diagnosed_finding": diagnosis.finding,
+        "expected_coverage": diagnosis.coverage,
+    }
+    return found | {f"diagnosed_{name}": float(value) for name, value in pooled.items()}
 
 
 def true_kl(log_z: float, log_z_mcse: float, result: Result) -> dict[str, float]:

@@ -15,9 +15,11 @@ from numpyro import handlers
 from numpyro.infer import Predictive
 
 from mrblat.comparisons import defaults
+from mrblat.comparisons.charts.chart import chart_files, write_charts
+from mrblat.comparisons.charts.of_runs import ranks_chart
+from mrblat.comparisons.reports.authorship import LATEX_MARK
 from mrblat.comparisons.reports.figures import colours, panel_grid
 from mrblat.comparisons.reports.output import write_csv, write_figure
-from mrblat.comparisons.reports.tables import Table
 from mrblat.comparisons.scoring.rank_test import DRAWS, POINTS, ecdf_band, rank_test
 from mrblat.comparisons.studies import runs as saved
 from mrblat.inference.cluster import check_cluster
@@ -31,8 +33,9 @@ from mrblat.models.signals.echoes import Echoes
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.support.arguments import check_arguments
+from mrblat.models.support.display import Table
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.files import PathLike, naming
+from mrblat.models.support.files import PathLike, naming, write_text
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.programs.program import program
 from mrblat.models.terms.likelihood import Amplitude, check_amplitude
@@ -59,12 +62,16 @@ class Calibration:
     notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        lines = [
-            [row["method"], *(str(row[key]) for key in ("runs", "flagged", "verdict", "failed"))] for row in self.rows
-        ]
         note = f"An exact method fails {FALSE_REJECTION_RATE:.0%} of the time at most. Few runs can pass a wrong one."
-        table = Table(["method", "runs", "flagged", "verdict", "failed quantities"], lines)
-        return f"{table}\n\n{' '.join([note, *self.notes])}"
+        return f"{self._table()}\n\n{' '.join([note, *self.notes])}"
+
+    def to_latex(self) -> str:
+        """The printed table, for the package booktabs."""
+        return self._table().latex()
+
+    def _table(self) -> Table:
+        lines = [[str(row[key]) for key in ("method", "runs", "flagged", "verdict", "failed")] for row in self.rows]
+        return Table(["method", "runs", "flagged", "verdict", "failed quantities"], lines)
 
 
 @dataclass(frozen=True)
@@ -241,7 +248,8 @@ def calibrate(
     }
     plan |= {"settings": {name: own.model_dump() for name, own in chosen.items()}, "quantities": quantities}
     plan |= saved.model_plan(model, trial.methods.items())
-    reports = saved.claim("calibrate", directory, ["calibration.csv", "calibration.png"])
+    files = [*(f"calibration.{suffix}" for suffix in ("csv", "png", "tex")), *chart_files(["ranks"])]
+    reports = saved.claim("calibrate", directory, files)
     saved.begin(directory / "calibration.json", plan | {"prior": dataclasses.asdict(prior)})
     options: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "batch": 1, "progress": progress}
     saved.complete(directory, [trial], runs, methods=list(chosen), reports=reports, **options)
@@ -251,10 +259,14 @@ def calibrate(
         _verdict(name, own, flags, quantities)
         for (name, own), flags in zip(ranks.items(), found["flagged"].T, strict=True)
     ]
+    done, rate = Calibration(ranks, rows, tuple(saved.model_note(plan))), FALSE_REJECTION_RATE / len(quantities)
     with reports.staged() as stage:
         write_csv(stage / "calibration.csv", rows)
         write_figure(stage / "calibration.png", _ecdf_figure(ranks, quantities))
-    return Calibration(ranks, rows, tuple(saved.model_note(plan)))
+        write_text(stage / "calibration.tex", LATEX_MARK + done.to_latex())
+        columns = ({name: own[:, index] for name, own in ranks.items()} for index in range(len(quantities)))
+        write_charts(stage, "ranks", [ranks_chart(*own, rate) for own in zip(columns, quantities, strict=True)])
+    return done
 
 
 def _tested(ranks: np.ndarray, quantities: Sequence[str]) -> dict[str, Any]:

@@ -14,20 +14,21 @@ from mrblat.comparisons import defaults
 from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.figures import panel_grid
 from mrblat.comparisons.reports.output import write_csv, write_figure
-from mrblat.comparisons.reports.tables import Table, number
+from mrblat.comparisons.reports.tables import number
 from mrblat.comparisons.scoring.cramer_rao import cramer_rao_rmse
-from mrblat.comparisons.scoring.metrics import LEVEL
 from mrblat.comparisons.studies import runs as saved
-from mrblat.comparisons.studies.monte_carlo import Case
+from mrblat.comparisons.studies.cases import Case, Flight
 from mrblat.comparisons.studies.study_summary import summarise
 from mrblat.inference.cluster import check_cluster
 from mrblat.inference.core.density.joint import Model
+from mrblat.inference.core.diagnosis.distances import LEVEL
 from mrblat.inference.methods import portable, resolve_settings
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.faults import Faults
 from mrblat.models.simulation.scenario import PAPER_RADARS, Radar, Scenario
 from mrblat.models.simulation.tracks import Arc, Track
 from mrblat.models.support.arguments import check_arguments
+from mrblat.models.support.display import Table
 from mrblat.models.support.files import PathLike
 from mrblat.models.terms.prior import Prior
 from mrblat.models.track_model import ModelKeys, build_model
@@ -140,9 +141,8 @@ def fault_study(
 
     def case(index: int, scenario: Scenario, methods: Sequence[str], model: Model | None = None) -> Case:
         variants = [(name, portable(name, resolve_settings(name), moments_only=True)) for name in methods]
-        return Case(
-            EchoSimulator.of(scenario, _SNR_OFFSET), Prior(), "constant", variants, saved.run_seed(seed, index), model
-        )
+        flight = Flight(EchoSimulator.of(scenario, _SNR_OFFSET), Prior(), "constant", model)
+        return Case(flight, variants, saved.run_seed(seed, index))
 
     faults = [("none", 0.0)] * _CLEAN_REPEATS + [
         (kind, size) for kind, (_, sizes, _) in _KINDS.items() for size in sizes

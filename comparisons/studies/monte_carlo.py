@@ -1,8 +1,7 @@
-"""`study`: Monte Carlo over a scenario, with sweeps over SNR, radars, priors and MRBLaT's sweeps."""
+"""`study`: Monte Carlo over a scenario or a model, with sweeps over SNR, radars, priors and any method's settings."""
 
 import dataclasses
 import itertools
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,30 +10,35 @@ from typing import Any
 import numpy as np
 
 from mrblat.comparisons import defaults
+from mrblat.comparisons.charts.chart import chart_files, write_charts
+from mrblat.comparisons.charts.of_runs import coverage_chart, label_of, sweep_chart
+from mrblat.comparisons.reports.authorship import LATEX_MARK
 from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.output import write_csv, write_figure
-from mrblat.comparisons.scoring.metrics import needed_levels
 from mrblat.comparisons.studies import runs as saved
-from mrblat.comparisons.studies.study_figures import study_figures
-from mrblat.comparisons.studies.study_summary import MEANINGS, summarise, summary_table
+from mrblat.comparisons.studies.cases import Case, Flight, Scene, Series
+from mrblat.comparisons.studies.study_figures import study_figures, sweep_file
+from mrblat.comparisons.studies.study_summary import SWEPT, summarise, summary_table, varied
 from mrblat.inference.cluster import check_cluster
 from mrblat.inference.core.density.joint import Model
-from mrblat.inference.core.running import Method, check_draws
+from mrblat.inference.core.running import Method, check_draws, check_method
 from mrblat.inference.core.settings import Settings
 from mrblat.inference.methods import portable, resolve_methods
 from mrblat.inference.radar.density import check_model
-from mrblat.inference.radar.problem import Problem
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.scenario_files import load_scenario
+from mrblat.models.state_space import StateSpaceModel
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.files import PathLike
+from mrblat.models.support.files import PathLike, write_text
 from mrblat.models.terms.likelihood import Amplitude, check_amplitude
 from mrblat.models.terms.prior import Prior
 
 _PLAN = "study.json"
-_REPORTS = ("summary.csv", "rmse.png", "by-snr-offset.png", "by-radars.png", "by-sweeps.png", "by-prior.png")
+_MOST_CURVES = 5
+
+Methods = Sequence[tuple[str, Method]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +52,16 @@ class Study:
     """(row, pulse) in m."""
 
     def __str__(self) -> str:
-        return "\n\n".join([str(summary_table(self.rows)), *saved.model_note(self.plan)])
+        return "\n\n".join([str(summary_table(self.rows, self.plan)), *saved.model_note(self.plan)])
+
+    def to_latex(self) -> str:
+        """The printed table, for the package booktabs."""
+        return summary_table(self.rows, self.plan).latex()
+
+    def _by_variant(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """From (run, variant, ...), under each variant's label."""
+        rows = self.rows[: values.shape[1]]
+        return {label_of(row, varied(rows, self.plan)): values[:, index] for index, row in enumerate(rows)}
 
     def runs(self, case: int = 0) -> dict[str, np.ndarray]:
         """What each run saved, with the axes (run, variant, ...)."""
@@ -56,39 +69,8 @@ class Study:
         return saved.read_runs(self.directory, case, self.plan["runs"])
 
 
-@dataclass(frozen=True)
-class Case:
-    """One scenario with its methods: from a run's number to what it found."""
-
-    simulator: EchoSimulator
-    prior: Prior
-    amplitude: Amplitude
-    variants: list[tuple[str, Method]]
-    seed: int
-    model: Model | None
-
-    def problem(self, run: int) -> Problem:
-        seed = saved.run_seed(self.seed, run)
-        echoes = self.simulator.draw(seed, self.amplitude)
-        return Problem.from_echoes(echoes, seed=seed, amplitude=self.amplitude, prior=self.prior, model=self.model)
-
-    def __call__(self, run: int) -> saved.Record:
-        problem, truth = self.problem(run), self.simulator.states
-        results, methods = [saved.attempt(problem, *own) for own in self.variants], [own for _, own in self.variants]
-        with np.errstate(all="ignore"):
-            levels = [needed_levels(result.mean, result.covariance, truth) for result in results]
-        return {
-            "error": np.array([result.mean[:, :4] - truth for result in results]),
-            "covariance": np.array([result.covariance[:, :2, :2] for result in results]),
-            "needed_level": np.array([[own[meaning] for meaning in MEANINGS] for own in levels]),
-            "warnings": np.array([json.dumps(saved.own_warnings(*own)) for own in zip(results, methods, strict=True)]),
-            "is_reference": np.array([result.is_reference for result in results]),
-            "seconds": np.array([result.seconds for result in results]),
-        }
-
-
 def study(
-    scenario: Scenario | PathLike,
+    scenario: Scenario | StateSpaceModel | PathLike,
     methods: Sequence[str],
     runs: int,
     out: PathLike,
@@ -105,13 +87,17 @@ def study(
     batch: int = defaults.BATCH,
     progress: bool = False,
     model: Model | None = None,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    diagnose: bool = False,
+    latents: Mapping[str, Any] | None = None,
 ) -> Study:
     """Fit `runs` noise draws with every method, for every combination of the swept values.
 
     The result depends on none of `workers`, `scheduler` and `batch`.
 
     Args:
-        scenario: where the data come from: a `Scenario`, or what `load_scenario` takes.
+        scenario: where the data come from: a `Scenario`, what `load_scenario` takes, or a `StateSpaceModel`, which
+            draws new latents and readings for each run.
         methods: their names.
         runs: how many draws of the noise each combination gets.
         out: the folder in which each run is saved as it finishes. The same call resumes.
@@ -128,62 +114,117 @@ def study(
         batch: runs in one task.
         progress: whether to show a progress bar.
         model: what the methods fit, in the scenario's frame.
+        vary: swept: lists of values, by a setting's name. `block` is that of every method that has it, and
+            `blocked.block` that of one.
+        diagnose: whether to diagnose each fit, which gives sd ratios with no sampler among the methods.
+        latents: values at which a `StateSpaceModel` draws its data, by name. The others come from its prior.
     """
     check_arguments(study, locals())
-    radar_counts, sweeps = (None if own is None else list(map(int, own)) for own in (radar_counts, sweeps))
-    check_amplitude(amplitude)
-    check_model(model)
     check_cluster(workers, scheduler)
     saved.check_runs(runs, batch)
-    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    variants = _variants(resolve_methods(methods, settings), sweeps)
+    vary = {name: np.ravel(np.array(own, object)).tolist() for name, own in (vary or {}).items()}
+    swept = vary | ({"sweeps": list(map(int, sweeps))} if sweeps is not None and len(sweeps := list(sweeps)) else {})
+    variants = _variants(resolve_methods(methods, settings), swept)
     portables = [(name, portable(name, own, moments_only=True)) for name, own in variants]
-    for _, method in portables:
-        check_draws(method.settings, len(scenario.time), 4, "pulse")
-    cases, jobs, counts = [], [], dict.fromkeys(radar_counts) if radar_counts else (None,)
-    for offset, count in itertools.product(dict.fromkeys(snr_offsets), counts):
-        simulator = EchoSimulator.of(scenario if count is None else scenario.with_radar_count(count), offset)
-        for prior in priors or [scenario.prior]:
-            prior.check_radar_count(len(simulator.strength))
-            jobs.append(Case(simulator, prior, amplitude, portables, seed, model))
-            cases.append(
-                {"snr_offset": float(offset), "radars": len(simulator.strength), "prior": dataclasses.asdict(prior)}
-            )
-    if not jobs:
-        raise InputError("`snr_offsets` is empty. Give at least one, in dB.")
+    if isinstance(scenario, StateSpaceModel):
+        of_radars = {"radar_counts": radar_counts, "priors": priors, "model": model}
+        of_radars |= {"snr_offsets": any(snr_offsets) or None, "amplitude": amplitude != "constant" or None}
+        if given := [name for name, value in of_radars.items() if value is not None]:
+            raise InputError(f"`{given[0]}` is for a scenario. A StateSpaceModel has all of its model in its function.")
+        scenes, facts = _series(scenario, dict(latents or {}), portables)
+    elif latents:
+        raise InputError("`latents` is for a StateSpaceModel. A scenario has its own track.")
+    else:
+        scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+        scenes, facts = _flights(scenario, snr_offsets, radar_counts, priors, amplitude, model, portables)
 
-    directory = Path(out)
     plan = {
         "runs": runs,
         "seed": seed,
         "amplitude": amplitude,
         "methods": list(dict.fromkeys(name for name, _ in variants)),
         "variants": [{"method": name, "settings": own.model_dump()} for name, own in variants],
-        "cases": cases,
-        "range_cell": float(simulator.blank.sensors.resolution.min()),
-        "scenario": {
-            name: value
-            for name, value in dataclasses.asdict(scenario).items()
-            if name != "prior" and (name != "faults" or scenario.faults)
-        },
+        **facts,
+        **({"varied": list(dict.fromkeys(name.rpartition(".")[2] for name in vary))} if vary else {}),
+        **({"diagnose": True} if diagnose else {}),
     }
-    if model is not None:  # one that cannot work says so before any worker starts
-        _ = jobs[0].problem(0).density
-    reports = claim_study(directory)
-    saved.begin(directory / _PLAN, plan | saved.model_plan(model, portables))
-    names = [name for name, _ in variants]
+    reports = claim_study(directory := Path(out), plan.get("varied", ()))
+    saved.begin(directory / _PLAN, plan)
+    jobs = [Case(scene, portables, seed, bool(diagnose), bool(vary)) for scene in scenes]
     options: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "batch": batch, "progress": progress}
-    saved.complete(directory, jobs, runs, methods=names, reports=reports, **options)
+    saved.complete(directory, jobs, runs, methods=[name for name, _ in variants], reports=reports, **options)
     done = load_study(directory)
     with reports.staged() as stage:
-        write_csv(stage / "summary.csv", done.rows)
-        for name, figure in study_figures(done.plan, done.rows, done.pulse_rmse):
-            write_figure(stage / f"{name}.png", figure)
+        _write_reports(stage, done)
     return done
 
 
-def claim_study(directory: Path) -> Destination:
-    return saved.claim("study", directory, _REPORTS)
+def _flights(
+    scenario: Scenario,
+    snr_offsets: Sequence[float],
+    radar_counts: Sequence[int] | None,
+    priors: Sequence[Prior] | None,
+    amplitude: Amplitude,
+    model: Model | None,
+    methods: Methods,
+) -> tuple[list[Scene], dict[str, Any]]:
+    """A scene for each combination, and their entries in the plan."""
+    check_amplitude(amplitude)
+    check_model(model)
+    for _, method in methods:
+        check_draws(method.settings, len(scenario.time), 4, "pulse")
+    counts: Any = dict.fromkeys(map(int, () if radar_counts is None else radar_counts)) or [None]
+    cases, scenes = [], list[Scene]()
+    for offset, count in itertools.product(dict.fromkeys(snr_offsets), counts):
+        simulator = EchoSimulator.of(scenario if count is None else scenario.with_radar_count(count), offset)
+        for prior in priors or [scenario.prior]:
+            prior.check_radar_count(len(simulator.strength))
+            scenes.append(Flight(simulator, prior, amplitude, model))
+            cases.append(
+                {"snr_offset": float(offset), "radars": len(simulator.strength), "prior": dataclasses.asdict(prior)}
+            )
+    if not scenes:
+        raise InputError("`snr_offsets` is empty. Give at least one, in dB.")
+    if model is not None:  # one that cannot work says so before any worker starts
+        _ = scenes[0].draw(0)[0].density
+    stated = {
+        name: value
+        for name, value in dataclasses.asdict(scenario).items()
+        if name != "prior" and (name != "faults" or scenario.faults)
+    }
+    facts = {"cases": cases, "range_cell": float(simulator.blank.sensors.resolution.min()), "scenario": stated}
+    return scenes, facts | saved.model_plan(model, methods)
+
+
+def _series(source: StateSpaceModel, latents: dict[str, Any], methods: Methods) -> tuple[list[Scene], dict[str, Any]]:
+    problem = (scene := Series(source, latents)).draw(0)[0]
+    for name, method in methods:
+        check_method(problem, name, method)
+    spec = problem.density.spec
+    facts = {"cases": [{}], "range_cell": None, "model": spec.name, "assume_paper_model": []}
+    return [scene], facts | {"steps": len(problem.time), "components": spec.names.components, "latents": latents}
+
+
+def _write_reports(directory: Path, done: Study) -> None:
+    write_csv(directory / "summary.csv", done.rows)
+    write_text(directory / "summary.tex", LATEX_MARK + done.to_latex())
+    if "scenario" in done.plan:
+        for name, figure in study_figures(done.plan, done.rows, done.pulse_rmse):
+            write_figure(directory / f"{name}.png", figure)
+    levels = list(done._by_variant(done.runs()["needed_level"][:, :, 0]).items())
+    shown = np.unique(np.linspace(0, len(levels) - 1, _MOST_CURVES).round().astype(int))
+    write_charts(directory, "coverage", [coverage_chart(dict(levels[index] for index in shown))])
+    has_reference = any("sd_ratio" in row for row in done.rows)
+    outcomes = ("coverage", "sd_ratio" if has_reference else "diagnosed_sd_ratio", "warm_seconds")
+    for name in (swept := varied(done.rows, done.plan)):
+        others = [own for own in swept if own != name]
+        write_charts(directory, sweep_file(name), [sweep_chart(done.rows, name, others, own) for own in outcomes])
+
+
+def claim_study(directory: Path, varied: Sequence[str] = ()) -> Destination:
+    pictures = [f"{name}.png" for name in ("rmse", *map(sweep_file, SWEPT))]
+    charts = chart_files(["coverage", *map(sweep_file, (*SWEPT, *varied))])
+    return saved.claim("study", directory, ["summary.csv", "summary.tex", *pictures, *charts])
 
 
 def load_study(directory: PathLike) -> Study:
@@ -198,11 +239,22 @@ def load_study(directory: PathLike) -> Study:
     return Study(directory, plan, rows, np.array(curves))
 
 
-def _variants(chosen: dict[str, Settings], sweeps: Sequence[int] | None) -> list[tuple[str, Settings]]:
-    if sweeps and not any(hasattr(own, "sweeps") for own in chosen.values()):
-        raise InputError(f"None of {', '.join(chosen)} has sweeps to vary. Add mrblat to the methods.")
-    return [
-        (name, own if count is None else own.changed({"sweeps": count}, name))
-        for name, own in chosen.items()
-        for count in dict.fromkeys(sweeps if sweeps and hasattr(own, "sweeps") else [None])
-    ]
+def _variants(chosen: dict[str, Settings], swept: Mapping[str, Sequence[Any]]) -> list[tuple[str, Settings]]:
+    """Every combination of the values of those settings that each method has."""
+    grids: dict[str, dict[str, Sequence[Any]]] = {name: {} for name in chosen}
+    for key, values in swept.items():
+        owner, _, setting = key.rpartition(".")
+        owners = [name for name, own in chosen.items() if setting in type(own).model_fields and owner in ("", name)]
+        if not owners:
+            hint = "Add mrblat to the methods." if key == "sweeps" else "Give it as in `block` or `blocked.block`."
+            raise InputError(f"None of {', '.join(chosen)} has {key} to vary. {hint}")
+        if not values:
+            raise InputError(f"There are no values of `{key}` to vary. Give a list of them.")
+        for name in owners:
+            grids[name][setting] = values
+    combined = (
+        (name, chosen[name].changed(dict(zip(grid, values, strict=True)), name))
+        for name, grid in grids.items()
+        for values in itertools.product(*grid.values())
+    )
+    return list(dict.fromkeys(combined))

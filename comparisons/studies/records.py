@@ -29,7 +29,7 @@ def read_record(path: Path) -> Record:
 def differences(first: Record, second: Record) -> dict[int | None, str]:
     """For each method that differs by more than time and rounding, an array in which it does. None stands for all."""
     found: dict[int | None, str] = {}
-    for name in (name for name in first | second if name != "seconds"):
+    for name in (name for name in first | second if not name.endswith("seconds")):
         if name not in first or name not in second or first[name].shape != second[name].shape:
             return {None: name}
         for index, pair in enumerate(zip(first[name], second[name], strict=True)):

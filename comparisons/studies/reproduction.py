@@ -13,7 +13,7 @@ from mrblat.comparisons import defaults
 from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.figures import panel_grid, track_figure
 from mrblat.comparisons.reports.output import write_csv, write_figure
-from mrblat.comparisons.reports.tables import Table, number
+from mrblat.comparisons.reports.tables import number
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.cramer_rao import cramer_rao_rmse
 from mrblat.comparisons.studies.monte_carlo import Study, claim_study, study
@@ -30,6 +30,7 @@ from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.scenario_files import BUILT_IN, load_scenario
 from mrblat.models.support.arguments import check_arguments
+from mrblat.models.support.display import Table
 from mrblat.models.support.files import PathLike, write_text
 
 METHODS = ("mrblat", "kalman", "structured")
@@ -59,6 +60,10 @@ class Reproduction:
 
     def __str__(self) -> str:
         return str(_table(self.rows))
+
+    def to_latex(self) -> str:
+        """The printed table, for the package booktabs."""
+        return _table(self.rows).latex()
 
 
 def reproduce(
@@ -158,7 +163,7 @@ def _rmse_figure(studies: Mapping[str, Study], bounds: Mapping[str, np.ndarray])
     figure, panels = panel_grid(len(studies), 1, 9.5, 3.4)
     for axes, (name, done) in zip(panels, studies.items(), strict=True):
         axes.plot(bounds[name], "k--", linewidth=0.9, label=_BOUND)
-        draw_pulse_rmse(axes, done.rows, done.pulse_rmse, np.array(done.plan["scenario"]["states"]))
+        draw_pulse_rmse(axes, done.rows, done.pulse_rmse, done.plan)
         axes.set_title(f"Track {name[-1].upper()}, {done.plan['runs']} runs", fontsize=11)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     return figure

@@ -16,9 +16,9 @@ from mrblat.comparisons.studies.resuming import RunFolder
 from mrblat.comparisons.studies.workers import Job, Workers
 from mrblat.inference.cluster import usable_cores
 from mrblat.inference.core.density.joint import Model
+from mrblat.inference.core.problem import MarkovProblem
 from mrblat.inference.core.running import ASSUMED_PAPER_MODEL, Method, run_estimator
 from mrblat.inference.radar.density import PAPER_MODEL, model_name
-from mrblat.inference.radar.problem import Problem
 from mrblat.inference.results.result import Result
 from mrblat.models.support.errors import Doubt, InputError, code_of
 from mrblat.models.support.files import check_format_version, existing_file, naming, prepare_directory
@@ -40,15 +40,18 @@ def check_runs(runs: int, batch: int = 1) -> None:
         )
 
 
-def attempt(problem: Problem, name: str, method: Method) -> Result:
+def attempt(problem: MarkovProblem, name: str, method: Method) -> Result:
     """A fit whose arithmetic breaks down counts as diverged, and does not end the study."""
     try:
         with np.errstate(all="ignore"):
             return run_estimator(problem, name, method)
     except (np.linalg.LinAlgError, ArithmeticError) as error:
-        mean = np.full((len(problem.echoes.time), 4), np.nan)
+        names = problem.density.spec.names.reported
+        mean = np.full((len(problem.time), size := len(names.components)), np.nan)
         doubt = Doubt("diverged", f"The fit diverged: {error}.")
-        return Result(mean=mean, covariance=mean[..., None] * np.eye(4), draws={}, warnings=(doubt,), method=name)
+        return Result(
+            mean=mean, covariance=mean[..., None] * np.eye(size), draws={}, warnings=(doubt,), method=name, names=names
+        )
 
 
 def own_warnings(result: Result, method: Method) -> list[str]:

@@ -9,31 +9,30 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 from scipy.signal import find_peaks
 
+from mrblat.comparisons.charts.of_runs import AXES, label_of
 from mrblat.comparisons.reports.figures import colours, panel_grid
-from mrblat.comparisons.scoring.metrics import LEVEL
-from mrblat.comparisons.studies.study_summary import varied
+from mrblat.comparisons.studies.study_summary import SWEPT, varied
+from mrblat.inference.core.diagnosis.distances import LEVEL
 
 Rows = Sequence[Mapping[str, Any]]
 
-_AXIS_TITLES = {
-    "snr_offset": "SNR offset (dB)",
-    "radars": "radars",
-    "sweeps": "sweeps for each pulse",
-    "prior": "prior",
-}
 _AT_REST_BELOW = 0.1  # of the median speed
 
 
 def study_figures(plan: Mapping[str, Any], rows: Rows, pulse_rmse: np.ndarray) -> Iterator[tuple[str, Figure]]:
     figure, (axes,) = panel_grid(1, 1, 9.5, 3.8)
     first_case = rows[: len(plan["variants"])]
-    draw_pulse_rmse(axes, first_case, pulse_rmse, np.array(plan["scenario"]["states"]))
-    swept = [name for name in varied(rows) if name != "sweeps"]
+    draw_pulse_rmse(axes, first_case, pulse_rmse, plan)
+    swept = [name for name in varied(rows, plan) if name not in varied(first_case, plan)]
     axes.set_title(", ".join([f"{plan['runs']} runs", *(f"{name} {rows[0][name]}" for name in swept)]), fontsize=11)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
     yield "rmse", figure
-    for name in varied(rows):
-        yield f"by-{name.replace('_', '-')}", _sweep_figure(rows, name)
+    for name in (name for name in varied(rows, plan) if name in SWEPT):
+        yield sweep_file(name), _sweep_figure(rows, name, varied(rows, plan))
+
+
+def sweep_file(swept: str) -> str:
+    return f"by-{swept.replace('_', '-')}"
 
 
 def stops(states: np.ndarray) -> np.ndarray:
@@ -50,11 +49,8 @@ def _plain_log_axis(axes: Axes) -> None:
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
-def draw_pulse_rmse(axes: Axes, rows: Rows, pulse_rmse: np.ndarray, states: np.ndarray) -> None:
-    names = [
-        f"{row['method']}, {row['sweeps']} sweeps" if "sweeps" in varied(rows) and row["sweeps"] else row["method"]
-        for row in rows
-    ]
+def draw_pulse_rmse(axes: Axes, rows: Rows, pulse_rmse: np.ndarray, plan: Mapping[str, Any]) -> None:
+    names, states = [label_of(row, varied(rows, plan)) for row in rows], np.array(plan["scenario"]["states"])
     for name, curve in zip(names, pulse_rmse, strict=False):
         axes.plot(curve, color=colours(names)[name], linewidth=1.2, label=name)
     for index, pulse in enumerate(stops(states)):
@@ -64,9 +60,9 @@ def draw_pulse_rmse(axes: Axes, rows: Rows, pulse_rmse: np.ndarray, states: np.n
     axes.set(xlabel="pulse", ylabel="position RMSE (m)")
 
 
-def _sweep_figure(rows: Rows, swept: str) -> Figure:
+def _sweep_figure(rows: Rows, swept: str, every: Sequence[str]) -> Figure:
     """With every other swept value at its first."""
-    for other in varied(rows):
+    for other in every:
         first = next(row[other] for row in rows if row[other] is not None)
         rows = [row for row in rows if other == swept or row[other] in (None, first)]
     figure, panels = panel_grid(3, 3, 3.7, 3.3)
@@ -80,7 +76,7 @@ def _sweep_figure(rows: Rows, swept: str) -> Figure:
             axes.plot(place, values, "o-", color=colour, markersize=3, label=method if own and key == "rmse" else None)
             low, high = ([row[f"{key}_{end}"] for row in own] for end in ("low", "high"))
             axes.fill_between(place, low, high, color=colour, alpha=0.15, linewidth=0)
-            axes.set_xlabel(_AXIS_TITLES[swept])
+            axes.set_xlabel(AXES[swept])
             axes.tick_params("x", labelrotation=20 * (swept == "prior"))
     for axes, title in ((panels[0], "runs lost"), (panels[2], "truth inside the 95% ellipse")):
         axes.set(ylim=(-0.03, 1.03), ylabel=title)

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.stats import binomtest
 
-from mrblat.comparisons.reports.tables import Table, number
-from mrblat.comparisons.scoring.metrics import LEVEL, is_lost
+from mrblat.comparisons.reports.tables import number
+from mrblat.comparisons.scoring.metrics import is_lost
+from mrblat.comparisons.studies.cases import DIAGNOSED, MEANINGS
 from mrblat.comparisons.studies.records import Record
+from mrblat.inference.core.diagnosis.distances import LEVEL
 from mrblat.inference.radar.density import PAPER_MODEL
+from mrblat.models.support.display import Table
 
-MEANINGS = ("ellipse", "x", "y", "band")
 SWEPT = ("snr_offset", "radars", "sweeps", "prior")
 _BOOTSTRAPS = 1000
 _COLUMNS = {
@@ -19,7 +21,11 @@ _COLUMNS = {
     "rmse": ".3g",
     "max_rmse": ".3g",
     "coverage": ".1%",
+    "expected_coverage": ".1%",
     "sd_ratio": ".3f",
+    "diagnosed_sd_ratio": ".3f",
+    "untrusted": "d",
+    "warm_seconds": ".2f",
     "lost": "d",
     "diverged": "d",
     "flagged": "d",
@@ -39,10 +45,17 @@ def summarise(runs: Record, case: Mapping[str, Any], plan: Mapping[str, Any]) ->
             if reference is not None and reference != index:
                 figures |= _against_reference(own, {name: values[:, reference] for name, values in runs.items()})
                 figures |= {} if names[reference] == "nuts" else {"reference": names[reference]}
-        swept = {"sweeps": variant["settings"].get("sweeps"), "prior": _prior_label(case["prior"], plan["cases"])}
+            figures |= _diagnosed(own["diagnosis"]) if "diagnosis" in own else {}
+        figures |= {name: float(np.median(own[name])) for name in ("warm_seconds", "gradients") if name in own}
         is_own = variant["method"] not in plan.get("assume_paper_model", ())
         model = {"model": plan["model"] if is_own else PAPER_MODEL} if "model" in plan else {}
-        conditions = {name: swept.get(name, case.get(name)) for name in SWEPT}
+        conditions: dict[str, Any] = {}
+        if "prior" in case:
+            swept = {"sweeps": variant["settings"].get("sweeps"), "prior": _prior_label(case["prior"], plan["cases"])}
+            conditions = {name: swept.get(name, case.get(name)) for name in SWEPT}
+        for name in plan.get("varied", ()):  # None stands for a method that lacks it
+            value = variant["settings"].get(name)
+            conditions[name] = "none" if value is None and name in variant["settings"] else value
         yield {"method": variant["method"], "runs": count} | figures | conditions | model, curve
 
 
@@ -64,12 +77,12 @@ def _prior_label(prior: Mapping[str, Any], cases: Sequence[Mapping[str, Any]]) -
     return " ".join(f"{key}={text(prior[key])}" for key in shown)
 
 
-def _against_truth(own: Record, weights: np.ndarray, range_cell: float) -> tuple[dict[str, Any], np.ndarray]:
-    squares = np.sum(own["error"][..., :2] ** 2, axis=-1)
+def _against_truth(own: Record, weights: np.ndarray, range_cell: float | None) -> tuple[dict[str, Any], np.ndarray]:
+    squares = np.sum(own["error"][..., : own["covariance"].shape[-1]] ** 2, axis=-1)
     is_finite = np.isfinite(squares).all(1) & np.isfinite(own["covariance"]).all((1, 2, 3))
-    lost, flagged = is_lost(np.sqrt(squares), range_cell) | ~is_finite, own["warnings"] != "[]"
+    lost, flagged = is_lost(np.sqrt(squares), range_cell or np.inf) | ~is_finite, own["warnings"] != "[]"
     squares[np.isnan(squares)] = np.inf
-    covered = dict(zip(MEANINGS, np.mean(own["needed_level"] <= LEVEL, axis=-1).T, strict=True))
+    covered = dict(zip(MEANINGS, np.mean(own["needed_level"] <= LEVEL, axis=-1).T, strict=False))
     resampled = weights @ squares
     with_intervals = {
         "rmse": (np.sqrt(squares.mean()), np.sqrt(resampled.mean(1))),
@@ -113,7 +126,7 @@ def _against_reference(own: Record, exact: Record) -> dict[str, Any]:
     """Over the runs in which the reference passed its checks."""
     passed = exact["is_reference"]
     variance, exact_variance = (np.einsum("rnii->rni", part["covariance"][passed]) for part in (own, exact))
-    squares = (own["error"] - exact["error"])[passed, :, :2] ** 2 / exact_variance
+    squares = (own["error"] - exact["error"])[passed, :, : variance.shape[-1]] ** 2 / exact_variance
     return {
         "references": int(passed.sum()),
         "sd_ratio": float(np.exp(np.log(variance / exact_variance).sum() / (2 * variance.size))),
@@ -121,12 +134,26 @@ def _against_reference(own: Record, exact: Record) -> dict[str, Any]:
     }
 
 
-def varied(rows: Sequence[Mapping[str, Any]]) -> list[str]:
-    return [name for name in SWEPT if len({row[name] for row in rows} - {None}) > 1]
+def _diagnosed(found: np.ndarray) -> dict[str, Any]:
+    """Over the runs in which the diagnosis is trusted."""
+    columns = dict(zip(DIAGNOSED, found[found[:, DIAGNOSED.index("trusted")] > 0].T, strict=True))
+    count = np.float64(len(columns["trusted"]))
+    return {
+        "expected_coverage": float(columns["coverage"].sum() / count),
+        "diagnosed_sd_ratio": float(np.exp(np.log(columns["sd_ratio"]).sum() / count)),
+        "diagnosed_mean_error": float(np.sqrt(np.sum(columns["mean_error"] ** 2) / count)),
+        "correlation_time": float(np.median(columns["correlation_time"])) if count else np.nan,
+        "untrusted": len(found) - int(count),
+    }
 
 
-def summary_table(rows: Sequence[Mapping[str, Any]]) -> Table:
-    swept, columns = varied(rows), [name for name in _COLUMNS if any(name in row for row in rows)]
+def varied(rows: Sequence[Mapping[str, Any]], plan: Mapping[str, Any]) -> list[str]:
+    names = dict.fromkeys([*plan.get("varied", ()), *SWEPT])
+    return [name for name in names if len({row.get(name) for row in rows} - {None}) > 1]
+
+
+def summary_table(rows: Sequence[Mapping[str, Any]], plan: Mapping[str, Any]) -> Table:
+    swept, columns = varied(rows, plan), [name for name in _COLUMNS if any(name in row for row in rows)]
     return Table(
         ["method", *swept, *columns],
         [

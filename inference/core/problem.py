@@ -26,6 +26,8 @@ class Approximation(NamedTuple):
     surrogate: Transport
     density: JointDensity
     """The problem's, with its angles' circles turned as the surrogate has them."""
+    start: Callable[[], Any]
+    """Gives the fitter's `Start` at this guide, for a fit that goes on from it."""
     diagnostics: dict[str, Any]
     warnings: tuple[str, ...]
     """Of the guide alone."""
@@ -35,10 +37,10 @@ class Approximation(NamedTuple):
     other_modes: Callable[[], list[Transport]] = list
     beyond_modes: tuple[str, ...] = ()
     """The warning that remains for a method that samples all these modes."""
+    has_rival_near: Callable[[np.ndarray], bool] = lambda _: True
+    """Whether a fit from this state ends at another mode that may hold some mass. True if that cannot be told."""
     refining_moves: int = 0
     """The Hamiltonian moves that the guide's draws need, where the model knows that no Gaussian follows it."""
-    start: Any = None
-    """The fitter's `Start` at this guide, for a fit that goes on from it. None if the model fitted it by itself."""
 
     def flat_target(self, whitened: bool) -> FlatTarget:
         """With zero near the mode's centre."""
@@ -119,6 +121,10 @@ class MarkovProblem(Sendable, ABC):
     @abstractmethod
     def check(self, result: Result, density: JointDensity, is_near_exact: bool) -> Checked:
         """Test a finished `result` of `density`. Only draws that are near exact can show a fault of the steps."""
+
+    def mass_elsewhere(self, result: Result) -> tuple[str, ...]:
+        """Any sign in the data that much of the posterior lies far from `result`, where no search has been."""
+        return ()
 
     def with_replicates(self, result: Result) -> Result:
         """`result` with a posterior predictive check, if the model has one."""

@@ -32,6 +32,8 @@ class StateSpaceProblem(MarkovProblem):
     """A value for the state, or a dict of values for any latents, by the model's own names."""
     progress: bool = False
     doubts: tuple[str, ...] = ()
+    readings: Mapping[str, Any] | None = None
+    """In place of those that the model observes."""
 
     def __post_init__(self) -> None:
         check_seed(self.seed)
@@ -49,7 +51,7 @@ class StateSpaceProblem(MarkovProblem):
                     f"`{name}` has {np.size(given)} entries, but `{source.state}` has the shape {spec.state_shape}."
                 )
         names = StateNames.plain(source.state, size, source.components)  # type: ignore[arg-type]
-        return JointDensity(spec=dataclasses.replace(spec, names=names))
+        return JointDensity(spec=dataclasses.replace(spec, names=names), other_readings=dict(self.readings or {}))
 
     @cached_property
     @in_float64
@@ -73,19 +75,24 @@ class StateSpaceProblem(MarkovProblem):
     @cached_property
     def _given(self) -> dict[str, np.ndarray]:
         """`start`, with the methods' name and shape for the state."""
+        site, start = self.density.spec.names.site, {} if self.start is None else self.start
+        found = self.checked_latents(start if isinstance(start, Mapping) else {site: start}, "start")
+        if site in found:
+            found["state"] = found.pop(site).reshape(self.density.state_shape)
+        return found
+
+    def checked_latents(self, values: Mapping[str, Any], argument: str) -> dict[str, np.ndarray]:
+        """A user's `values` for some of them, in the model's own shapes."""
         spec, found = self.density.spec, {}
         shapes = {site.name: site.shape for site in spec.globals} | {spec.names.site: spec.state_shape}
-        start = {} if self.start is None else self.start
-        for name, value in (start if isinstance(start, Mapping) else {spec.names.site: start}).items():
+        for name, value in values.items():
             if name not in shapes:
-                raise InputError(f"`start` names {name!r}, which is no latent. The model has {', '.join(shapes)}.")
+                raise InputError(f"`{argument}` names {name!r}, which is no latent. The model has {', '.join(shapes)}.")
             array = finite_reals(value)
             array = array[..., 0] if array is not None and array.shape == (*shapes[name], 1) else array
             if array is None or array.shape != shapes[name][len(shapes[name]) - array.ndim :]:
-                raise InputError(f"The `start` of `{name}` needs finite numbers that broadcast to {shapes[name]}.")
+                raise InputError(f"In `{argument}`, `{name}` needs finite numbers that broadcast to {shapes[name]}.")
             found[name] = np.broadcast_to(array, shapes[name])
-        if spec.names.site in found:
-            found["state"] = found.pop(spec.names.site).reshape(self.density.state_shape)
         return found
 
     def approximate(self, search: ModeSearch, checked: bool = False) -> Approximation:

@@ -4,6 +4,7 @@ The search works on the paper's model, whose data term sees the position alone a
 any other model from there. An extended target is too far from the paper's point for that, and has a search of its own.
 """
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -24,7 +25,7 @@ from mrblat.inference.core.problem import Approximation, Family, ModeSearch, con
 from mrblat.inference.core.svi.warm_start import WarmStart, chain_given
 from mrblat.inference.radar.cubature_fit import PaperFit
 from mrblat.inference.radar.extended_start import extended_guess, is_extended, search_diagnostics
-from mrblat.inference.radar.modes import best_mode, first_mode
+from mrblat.inference.radar.modes import best_mode, first_mode, has_rival_near
 from mrblat.inference.radar.start import guess_from
 from mrblat.models.support.programs.program import program
 from mrblat.models.terms.prior import Prior
@@ -52,7 +53,10 @@ def approximate(problem: "Problem", search: ModeSearch, checked: bool) -> Approx
 
     if density.is_papers:
         fit = mode.fit
-        found = Approximation(fit.surrogate, density, *convergence(fit.converged, fit.steps, fit.remaining_change), {})
+        outcome = convergence(fit.converged, fit.steps, fit.remaining_change)
+        found = Approximation(
+            fit.surrogate, density, lambda: start_at(density, guess_from(problem, fit), problem.random), *outcome, {}
+        )
     else:
         found = approximation_of(_fitted(problem, guess_from(problem, mode.fit)), problem.seed, checked)
     return found._replace(
@@ -60,6 +64,7 @@ def approximate(problem: "Problem", search: ModeSearch, checked: bool) -> Approx
         competing=mode.warnings,
         other_modes=other_modes,
         beyond_modes=mode.beyond,
+        has_rival_near=functools.partial(has_rival_near, problem, mode.fit),
         refining_moves=moves,
     )
 

@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 
 from mrblat.inference.checks.bayes_factor import BayesFactor, target_bayes_factor
 from mrblat.inference.checks.track_check import FALSE_TARGET_RATE
+from mrblat.inference.core.fitter.search import COMPETING_NATS, DISTINCT_SDS, NEGLIGIBLE_NATS
 from mrblat.inference.core.importance import log_weights
 from mrblat.inference.core.problem import ModeSearch
 from mrblat.inference.radar.cubature_fit import PaperFit, extrapolated, fit_near
@@ -24,9 +25,6 @@ if TYPE_CHECKING:
 
 _FAINT_SNR = 6.0  # summed over channels and radars
 _STRAY_SHARE = 0.1  # of the pulses, with a clear peak off the track
-_DISTINCT_SDS = 4.0
-_COMPETING_NATS = 4.6  # a second mode with 1% of the mass
-_NEGLIGIBLE_NATS = 10.0  # far enough beyond that for an ELBO's own error
 _END_PULSES = 15  # where a search can lock on to noise, since the track is held from one side only
 _SECOND_TARGET_SHARE = 0.5  # of the best track's log Bayes factor; sidelobes and ghosts of one radar stay below it
 _ELBO_DRAWS = 32
@@ -112,11 +110,19 @@ def best_mode(problem: "Problem", mode_search: ModeSearch) -> Mode:
     ranked = np.argsort(-elbos, kind="stable")
     modes = [fits[ranked[0]]]
     for index in ranked[1:]:
-        if elbos[index] > elbos.max() - _NEGLIGIBLE_NATS and all(_apart(mode, fits[index]).any() for mode in modes):
+        if elbos[index] > elbos.max() - NEGLIGIBLE_NATS and all(_apart(mode, fits[index]).any() for mode in modes):
             modes.append(fits[index])
-    outside = [ranked[0], *np.flatnonzero(elbos <= elbos.max() - _NEGLIGIBLE_NATS)]
+    outside = [ranked[0], *np.flatnonzero(elbos <= elbos.max() - NEGLIGIBLE_NATS)]
     beyond = _competition(modes[0], [fits[index] for index in outside], elbos[outside])
     return Mode(modes[0], found, _competition(modes[0], fits, elbos), tuple(modes[1:]), beyond)
+
+
+def has_rival_near(problem: "Problem", best: PaperFit, state: np.ndarray) -> bool:
+    """Whether the mode that is nearest to a track is another than `best`, and may hold some mass."""
+    if not target_bayes_factor(problem, state[:, :2]).log_bayes_factor > COMPETING_NATS:
+        return False
+    other = fit_near(problem, state[:, :2])
+    return bool(_apart(best, other).any() and _elbo(problem, other) > _elbo(problem, best) - COMPETING_NATS)
 
 
 def _other_modes(problem: "Problem", first: Candidate) -> list[PaperFit]:
@@ -153,7 +159,7 @@ def _allowed_mirror_images(problem: "Problem", fits: list[PaperFit]) -> list[np.
         # The fit's own uncertainty keeps a tight prior from ruling out what it could still pull into place.
         spread = prior.initial_sd[:2] ** 2 + np.trace(fit.covariance[0])
         own, other = (np.sum((path[0] - prior.initial_mean[:2]) ** 2 / spread) / 2 for path in (fit.mean, image))
-        if other < own + _NEGLIGIBLE_NATS:
+        if other < own + NEGLIGIBLE_NATS:
             images.append(image)
     return images
 
@@ -163,7 +169,7 @@ def _competition(best: PaperFit, fits: list[PaperFit], elbos: np.ndarray) -> tup
     for fit, elbo in zip(fits, elbos, strict=True):
         pulses, gap = np.flatnonzero(_apart(best, fit)), elbos.max() - elbo
         distance = np.linalg.norm(fit.mean - best.mean, axis=1).max()
-        if len(pulses) and gap < _COMPETING_NATS:
+        if len(pulses) and gap < COMPETING_NATS:
             doubts.append(
                 Doubt(
                     "competing-modes",
@@ -209,14 +215,14 @@ def _is_doubtful(problem: "Problem", fit: PaperFit, evidence: BayesFactor) -> bo
 
 def _strays(problem: "Problem", fit: PaperFit, path: np.ndarray) -> bool:
     """Whether a rough path leaves the fitted track by more than its own roughness."""
-    reach = problem.echoes.sensors.resolution.min() + _DISTINCT_SDS * np.sqrt(np.einsum("nii->n", fit.covariance))
+    reach = problem.echoes.sensors.resolution.min() + DISTINCT_SDS * np.sqrt(np.einsum("nii->n", fit.covariance))
     return bool((np.linalg.norm(path - fit.mean, axis=1) > reach).any())
 
 
 def _apart(one: PaperFit, other: PaperFit) -> np.ndarray:
     offset = one.mean - other.mean
     solved = np.asarray(jax.numpy.linalg.solve((one.covariance + other.covariance) / 2, offset[..., None]))
-    return np.sum(offset * solved[..., 0], axis=1) > _DISTINCT_SDS**2
+    return np.sum(offset * solved[..., 0], axis=1) > DISTINCT_SDS**2
 
 
 def _on_side_of(track: np.ndarray, path: np.ndarray, problem: "Problem") -> np.ndarray:

@@ -10,10 +10,12 @@ import numpy as np
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
+from mrblat.inference.checks.bayes_factor import target_bayes_factor
 from mrblat.inference.checks.model_fit import check_result
 from mrblat.inference.checks.replicates import with_replicates
 from mrblat.inference.core.checks.evidence import evidence_keys
 from mrblat.inference.core.density.joint import JointDensity, Model
+from mrblat.inference.core.fitter.search import COMPETING_NATS
 from mrblat.inference.core.problem import Approximation, Checked, Family, MarkovProblem, ModeSearch
 from mrblat.inference.core.svi.warm_start import WarmStart
 from mrblat.inference.radar import approximation
@@ -31,7 +33,7 @@ from mrblat.models.signals.padding import padded_echoes
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import reduce_with_doubts
 from mrblat.models.support.arguments import check_arguments, check_seed, checked_point
-from mrblat.models.support.errors import InputError
+from mrblat.models.support.errors import InputError, code_of
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.terms.likelihood import Amplitude, check_amplitude
 from mrblat.models.terms.prior import Prior
@@ -160,6 +162,13 @@ class Problem(MarkovProblem):
 
     def check(self, result: Result, density: JointDensity, is_near_exact: bool) -> Checked:
         return check_result(self, result, density, is_near_exact)
+
+    def mass_elsewhere(self, result: Result) -> tuple[str, ...]:
+        """Where a track has no echo, any other would fit as well."""
+        codes = {"lost", "stronger-echo"}
+        if not target_bayes_factor(self, result.mean[:, :2]).log_bayes_factor > COMPETING_NATS:
+            codes.add("no-target")
+        return tuple(own for own in self.check(result, self.density, False).of_state if code_of(own) in codes)
 
     def with_replicates(self, result: Result) -> Result:
         if not self.density.is_papers:  # the replicates are those of the paper's likelihood

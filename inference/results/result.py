@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mrblat.inference.results import prediction
+from mrblat.inference.results.diagnosis import Diagnosis, restored
 from mrblat.inference.results.guide import moved_guide
 from mrblat.inference.results.layout import datatree, for_arviz
 from mrblat.inference.results.loo import psis_loo, recorded_pulses, sampler_efficiency
@@ -100,8 +101,16 @@ class Result:
             facts["chains × draws"] = "{} × {}, of {}".format(*self.draws[self.names.site].shape[:2], sites)
         if (k := self.diagnostics.get("pareto_k")) is not None:
             facts["Pareto k"] = f"{k:.2f}"
-        verdict = "DOUBTFUL" if self.doubtful else "reference" if self.is_reference else "passed"
-        return facts | {"checks": verdict}
+        facts["checks"] = "DOUBTFUL" if self.doubtful else "reference" if self.is_reference else "no warning"
+        if (diagnosis := self.diagnosis) is not None:
+            return facts | {"accuracy": diagnosis.finding}
+        return facts if self.is_reference else facts | {"accuracy": "unchecked: fit with diagnose=True"}
+
+    @property
+    def diagnosis(self) -> Diagnosis | None:
+        """That of a fit with `diagnose=True`."""
+        values = self.diagnostics.get("diagnosis")
+        return None if values is None else restored(values, self.method, self.time, self.names)
 
     @classmethod
     def from_draws(cls, draws: dict[str, Any], *, state: str = "state", **fields: Any) -> "Result":

@@ -1,11 +1,42 @@
-"""Short views of an object, as text and as a notebook's HTML. Whatever they are given is shown as text."""
+"""Short views of an object, as text, LaTeX and a notebook's HTML. Whatever they are given is shown as text."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
+from typing import NamedTuple
 
 import numpy as np
 
 from mrblat.models.support.errors import code_of
+
+_LATEX = str.maketrans(
+    {letter: f"\\{letter}" for letter in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"}
+    | {letter: f"${letter}$" for letter in "<>|"}
+    | {"±": r"$\pm$", "−": "$-$", "Λ": r"$\Lambda$", "κ": r"$\kappa$", "*": "{*}"}
+)
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+
+    def __str__(self) -> str:
+        lines = [self.header, *self.rows]
+        widths = [max(len(line[column]) for line in lines) for column in range(len(self.header))]
+        return "\n".join(
+            "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip() for line in lines
+        )
+
+    def markdown(self) -> str:
+        return "".join(f"| {' | '.join(line)} |\n" for line in (self.header, ["---"] * len(self.header), *self.rows))
+
+    def latex(self) -> str:
+        """A tabular for the package booktabs."""
+        header, *rows = (
+            " & ".join(cell.translate(_LATEX) for cell in own) + r" \\" for own in (self.header, *self.rows)
+        )
+        opening = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
+        return "\n".join([opening, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}", ""])
 
 
 def time_span(time: np.ndarray) -> str:

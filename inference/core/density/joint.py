@@ -4,6 +4,7 @@ The methods call the chain `state`, give it the axes (step, component), and meas
 sees its own name, shape and frame. Every other latent is a *global*, and has its place in one unconstrained vector.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -22,6 +23,7 @@ from numpyro.infer.util import compute_log_probs
 from numpyro.primitives import Messenger
 
 from mrblat.inference.core.density.angles import Circle
+from mrblat.inference.core.density.readings import put_readings
 from mrblat.inference.core.density.scans import StepsAtOnce
 from mrblat.models.chain import StateNames
 from mrblat.models.support.threads import separate_numpyro_handlers
@@ -120,6 +122,8 @@ class JointDensity:
     spec: ModelSpec = field(metadata={"static": True})
     turns: dict[str, Any] = field(default_factory=dict)
     """How far each angle's circle is turned. It changes what the unconstrained vector means, and not the model."""
+    other_readings: dict[str, Any] = field(default_factory=dict)
+    """Values for observed sites, in place of the function's own."""
 
     @property
     def arguments(self) -> tuple[Any, ...]:
@@ -164,8 +168,11 @@ class JointDensity:
 
     def run(self, *arguments: Any, **options: Any) -> Any:
         """The model in its own frame."""
+        model = self.spec.function
+        if self.other_readings:
+            model = handlers.substitute(model, substitute_fn=functools.partial(put_readings, self.other_readings))
         with ProperImputation(), StepsAtOnce():
-            return self.spec.function(*arguments, **options)
+            return model(*arguments, **options)
 
     def readings(self, trace: Mapping[str, Any]) -> list[str]:
         """The observed sites whose first axis is the step, and so make up each step's likelihood."""

@@ -77,6 +77,10 @@ def settled(problem: MarkovProblem, start: Start) -> Fit:
 
 
 def finished(problem: MarkovProblem, fitted: Fit) -> Fit:
+    if fitted.surrogate.correction is None and not fitted.start.local:
+        # The expansion is the whole model, and the sites hold only what is left of the start.
+        exact = fitted.surrogate._replace(sites=jax.tree.map(np.zeros_like, fitted.surrogate.sites))
+        fitted = fitted._replace(start=fitted.start._replace(surrogate=exact))
     if fitted.surrogate.correction is not None:
         corrects = np.sqrt(np.mean(fitted.draws.misfit**2, 0)).max() > _LEAST_MISFIT
         further = _climbed(problem, fitted.start, TOLERANCE, corrects)

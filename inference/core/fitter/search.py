@@ -28,9 +28,9 @@ _OTHER_STARTS, _MOST_SIGNS = 2, 64
 _ALONG_A_LINE = np.sinh(np.linspace(-12, 12, 64))  # sds: from well inside the posterior to far outside it
 _LEAST_CONVEXITY = 0.05  # nat
 _MOVE = 0.1  # of the state's spread
-_DISTINCT_SDS = 4.0
-_COMPETING_NATS = 4.6  # a second mode with 1% of the mass
-_NEGLIGIBLE_NATS = 10.0  # far enough beyond that for an ELBO's own error
+DISTINCT_SDS = 4.0
+COMPETING_NATS = 4.6  # a second mode with 1% of the mass
+NEGLIGIBLE_NATS = 10.0  # far enough beyond that for an ELBO's own error
 
 
 def search_modes(problem: MarkovProblem, given: Mapping[str, Any], search: ModeSearch, checked: bool) -> Approximation:
@@ -48,7 +48,16 @@ def search_modes(problem: MarkovProblem, given: Mapping[str, Any], search: ModeS
             fits.append(settled(problem, start_at(density, other, problem.random)))
     modes = _distinct(fits, keeps_first="state" in given)
     found = approximation_of(finished(problem, modes[0]), problem.seed, checked)
+
+    def has_rival_near(state: np.ndarray) -> bool:
+        try:
+            other = settled(problem, start_at(density, guess._replace(state=state), problem.random))
+        except InputError:
+            return False
+        return other.elbo > modes[0].elbo - COMPETING_NATS and len(_apart(modes[0], other)) > 0
+
     return found._replace(
+        has_rival_near=has_rival_near,
         search={"rivals_searched": searches},
         competing=_competition(modes),
         other_modes=lambda: [finished(problem, mode).surrogate for mode in modes[1:]],
@@ -58,13 +67,13 @@ def search_modes(problem: MarkovProblem, given: Mapping[str, Any], search: ModeS
 def _mirrored(fitted: Fit, guess: Guess) -> list[Guess]:
     """The fit with the sign of its state changed, and of each global that this suits, if that is about as likely."""
     density, vector, state = fitted.surrogate.density, np.array(fitted.surrogate.centre), fitted.draws.state.mean(0)
-    if not (abs(state) > _DISTINCT_SDS / 2 * fitted.draws.state.std(0)).any():
+    if not (abs(state) > DISTINCT_SDS / 2 * fitted.draws.state.std(0)).any():
         return []
 
     def height(vector: np.ndarray, state: np.ndarray) -> float:
         return float(np.nan_to_num(_heights(density, vector, state[None])[0], nan=-np.inf))
 
-    least, best = height(vector, state) - 2 * _NEGLIGIBLE_NATS, height(vector, -state)
+    least, best = height(vector, state) - 2 * NEGLIGIBLE_NATS, height(vector, -state)
     for index in range(min(len(vector), _MOST_SIGNS)):
         flipped = np.where(np.arange(len(vector)) == index, -vector, vector)
         if (tried := height(flipped, -state)) > best:
@@ -125,7 +134,7 @@ def _distinct(fits: list[Fit], keeps_first: bool) -> list[Fit]:
     ranked = sorted(fits, key=lambda fit: max(best - fit.elbo, 1))
     modes = [fits[0] if keeps_first else ranked[0]]
     for fit in ranked:
-        if fit.elbo > modes[0].elbo - _NEGLIGIBLE_NATS and all(len(_apart(mode, fit)) for mode in modes):
+        if fit.elbo > modes[0].elbo - NEGLIGIBLE_NATS and all(len(_apart(mode, fit)) for mode in modes):
             modes.append(fit)
     return modes
 
@@ -136,12 +145,12 @@ def _apart(one: Fit, other: Fit) -> np.ndarray:
         [central_moments(own.surrogate) for own in (one, other)]
     )
     variance = np.einsum("nii->ni", covariance + other_covariance) / 2
-    return np.flatnonzero(((mean - other_mean) ** 2 > _DISTINCT_SDS**2 * variance).any(1))
+    return np.flatnonzero(((mean - other_mean) ** 2 > DISTINCT_SDS**2 * variance).any(1))
 
 
 def _competition(modes: list[Fit]) -> tuple[str, ...]:
     for mode in modes[1:]:
-        if (gap := modes[0].elbo - mode.elbo) < _COMPETING_NATS:
+        if (gap := modes[0].elbo - mode.elbo) < COMPETING_NATS:
             steps = _apart(modes[0], mode)
             fits = f"within {gap:.1f} nats" if gap >= 0 else f"better by {-gap:.1f} nats"
             text = (

@@ -101,6 +101,8 @@ class Surrogate(NamedTuple):
     correction: Correction | None
     mixture: MixtureMap | None = None
     """M, where Q is not enough."""
+    conditional: Partial | None = None
+    """From this surrogate and θ to q(x | θ), for a family that keeps less than the whole chain."""
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -122,6 +124,8 @@ class Surrogate(NamedTuple):
         return own._replace(information=own.information + scale * information, shift=own.shift + scale * shift)
 
     def chain_given(self, vector: Float[Array, " global"]) -> GaussMarkov:
+        if self.conditional is not None:
+            return self.conditional(self, vector)
         chain = factorise(*self.quadratic(vector), self.expansion.may_be_indefinite)._replace(anchor=self.anchor)
         return chain if self.correction is None else self.correction.applied(chain, self.regressors(vector))
 

@@ -10,16 +10,16 @@ from mrblat.inference.results.result import Result
 from mrblat.models.support.errors import Doubt
 from mrblat.models.support.progress import progress_bar
 
-_CHAINS = 2 * CHUNK
+CHAINS = 2 * CHUNK
 _LEAST_KEPT = 10  # moves of each chain, so that the moments are not those of a few draws
 _LEAST_ACCEPTANCE = 0.5
 
 
 def refined(problem: MarkovProblem, target: WhiteTarget, moves: int, count: int) -> Result:
     """Each chain makes `moves` moves, which tune the step, and is then kept after every further move."""
-    random, kept_moves = np.random.default_rng([problem.seed, 6]), max(-(-count // _CHAINS), _LEAST_KEPT)
+    random, kept_moves = np.random.default_rng([problem.seed, 6]), max(-(-count // CHAINS), _LEAST_KEPT)
     bridge = Bridge(jax.device_put(target), np.ones(target.size))
-    particles, move = bridge.begin(_CHAINS, random), Move.first(target.size, 1.0)
+    particles, move = bridge.begin(CHAINS, random), Move.first(target.size, 1.0)
     kept, acceptances = [], []
     with progress_bar("refine", moves + kept_moves, "move", problem.progress) as bar:
         for index in range(moves + kept_moves):
@@ -33,7 +33,7 @@ def refined(problem: MarkovProblem, target: WhiteTarget, moves: int, count: int)
     # Chain after chain, so that batches of consecutive draws are independent.
     every = values_at(bridge.target, np.stack(kept, 1).reshape(-1, target.size))
     moments = Result.from_draws({name: values[None] for name, values in every.items()})
-    chosen, acceptance = np.linspace(0, _CHAINS * kept_moves - 1, count).astype(int), float(np.mean(acceptances))
+    chosen, acceptance = np.linspace(0, CHAINS * kept_moves - 1, count).astype(int), float(np.mean(acceptances))
     text = f"The refining moves were mostly refused ({acceptance:.0%} accepted). Raise `refine`, or use `nuts`."
     return Result(
         mean=moments.mean,

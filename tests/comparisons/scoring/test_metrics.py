@@ -3,13 +3,14 @@ import pytest
 from scipy import linalg, stats
 from scipy.signal import lfilter
 
-from mrblat.comparisons.scoring import metrics
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.moments import Moments
 from mrblat.comparisons.scoring.scores import _process_noise, score
 from mrblat.inference import Result
+from mrblat.inference.core.diagnosis.distances import against_reference
 from mrblat.inference.radar.problem import Problem
 from mrblat.models import Arc, Scenario, Stop, Straight, Track, simulate
+from mrblat.models.terms.kinematics import TRACK
 
 pytestmark = [pytest.mark.both_pythons, pytest.mark.quick]
 
@@ -28,7 +29,7 @@ def random_moments(seed, pulses=3):
 
 def test_distances_equal_their_matrix_definitions():
     (mean, covariance), (exact_mean, exact) = random_moments(0), random_moments(1)
-    found = metrics.against_reference(*(Moments.of(gaussian_result(*random_moments(seed))) for seed in (0, 1)))
+    found = against_reference(*(Moments.of(gaussian_result(*random_moments(seed))) for seed in (0, 1)), TRACK)
     for n in range(3):
         offset, own, other = (mean - exact_mean)[n, :2], covariance[n, :2, :2], exact[n, :2, :2]
         cross = linalg.sqrtm(linalg.sqrtm(other) @ own @ linalg.sqrtm(other))

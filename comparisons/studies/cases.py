@@ -1,0 +1,114 @@
+"""What one run of a study does: it draws data, fits them with every variant of the methods, and keeps the errors."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.stats import chi2
+
+from mrblat.comparisons.scoring.metrics import needed_levels
+from mrblat.comparisons.scoring.scores import diagnosed_scores
+from mrblat.comparisons.studies import runs as saved
+from mrblat.inference.core.density.joint import Model
+from mrblat.inference.core.diagnosis.diagnosing import Diagnostician
+from mrblat.inference.core.problem import MarkovProblem
+from mrblat.inference.core.running import Method
+from mrblat.inference.core.simulated import simulated
+from mrblat.inference.radar.problem import Problem
+from mrblat.inference.results.result import Result
+from mrblat.models.simulation.echo_simulator import EchoSimulator
+from mrblat.models.state_space import StateSpaceModel
+from mrblat.models.terms.likelihood import Amplitude
+from mrblat.models.terms.prior import Prior
+
+MEANINGS = ("ellipse", "x", "y", "band")
+DIAGNOSED = ("sd_ratio", "mean_error", "coverage", "correlation_time", "trusted")
+
+
+class Scene(Protocol):
+    def draw(self, seed: int) -> tuple[MarkovProblem, np.ndarray]:
+        """With the true state."""
+        ...
+
+    def needed_levels(self, result: Result, truth: np.ndarray) -> list[np.ndarray]:
+        """For the first few `MEANINGS`: the lowest level (step) at which that region holds the truth."""
+        ...
+
+
+@dataclass(frozen=True)
+class Flight:
+    """One track, with new noise in each run."""
+
+    simulator: EchoSimulator
+    prior: Prior
+    amplitude: Amplitude
+    model: Model | None
+
+    def draw(self, seed: int) -> tuple[MarkovProblem, np.ndarray]:
+        echoes = self.simulator.draw(seed, self.amplitude)
+        problem = Problem.from_echoes(echoes, seed=seed, amplitude=self.amplitude, prior=self.prior, model=self.model)
+        return problem, self.simulator.states
+
+    def needed_levels(self, result: Result, truth: np.ndarray) -> list[np.ndarray]:
+        return list(map(needed_levels(result.mean, result.covariance, truth).__getitem__, MEANINGS))
+
+
+@dataclass(frozen=True)
+class Series:
+    """A model's own draws of its state and its readings."""
+
+    source: StateSpaceModel
+    latents: Mapping[str, Any]
+
+    def draw(self, seed: int) -> tuple[MarkovProblem, np.ndarray]:
+        return simulated(self.source, seed, self.latents)
+
+    def needed_levels(self, result: Result, truth: np.ndarray) -> list[np.ndarray]:
+        spread, axes = np.linalg.eigh(np.nan_to_num(result.covariance))
+        squares = np.einsum("ni,nij->nj", result.mean - truth, axes) ** 2 / spread
+        return [chi2.cdf(squares.sum(1), truth.shape[1])]
+
+
+@dataclass(frozen=True)
+class Case:
+    """From a run's number to what it found."""
+
+    scene: Scene
+    variants: list[tuple[str, Method]]
+    seed: int
+    diagnoses: bool = False
+    keeps_cost: bool = False
+
+    def __call__(self, run: int) -> saved.Record:
+        problem, truth = self.scene.draw(saved.run_seed(self.seed, run))
+        results, methods = [saved.attempt(problem, *own) for own in self.variants], [own for _, own in self.variants]
+        scored = problem.density.spec.names.scored
+        with np.errstate(all="ignore"):
+            levels = [self.scene.needed_levels(result, truth) for result in results]
+        found: dict[str, Any] = {
+            "error": [result.mean[:, : truth.shape[1]] - truth for result in results],
+            "covariance": [result.covariance[:, :scored, :scored] for result in results],
+            "needed_level": levels,
+            "warnings": [json.dumps(saved.own_warnings(*own)) for own in zip(results, methods, strict=True)],
+            "is_reference": [result.is_reference for result in results],
+            "seconds": [result.seconds for result in results],
+        }
+        if self.keeps_cost:
+            found["warm_seconds"] = [result.seconds - (result.compile_seconds or 0) for result in results]
+            found["gradients"] = np.array([result.gradients for result in results], float)
+        if self.diagnoses:
+            diagnostician = Diagnostician(problem)
+            found["diagnosis"] = [_diagnosed(diagnostician, result, scored) for result in results]
+        return {name: np.array(values) for name, values in found.items()}
+
+
+def _diagnosed(diagnostician: Diagnostician, result: Result, scored: int) -> list[float]:
+    """`DIAGNOSED`, of the scored components."""
+    try:
+        found = diagnostician(result)
+    except (np.linalg.LinAlgError, ArithmeticError):
+        return [*[np.nan] * (len(DIAGNOSED) - 1), False]
+    pooled = [diagnosed_scores(found)[f"diagnosed_{name}"] for name in DIAGNOSED[:2]]
+    return [*pooled, found.coverage, found.correlation_time[:scored].max(), found.trusted]

@@ -1,0 +1,62 @@
+"""Judge a fit against an estimate of the posterior, by the rules that the suite applies to a reference."""
+
+import dataclasses
+
+import numpy as np
+
+from mrblat.inference.core.diagnosis.distances import covered_mass
+from mrblat.inference.core.diagnosis.estimate import Estimate, estimate_posterior
+from mrblat.inference.core.diagnosis.summaries import Summary, correlation_by_lag, correlation_time, faults, scores
+from mrblat.inference.core.problem import MarkovProblem
+from mrblat.inference.results.diagnosis import Diagnosis, stored
+from mrblat.inference.results.result import Result
+from mrblat.models.support.float64 import in_float64
+from mrblat.models.support.programs.xla_hints import falls_back
+from mrblat.models.support.threads import one_blas_thread
+
+_LEAST_DRAWS = 200  # with fewer, noise alone would look like a fault in correlations and in the other latents
+_FAR = 5.0  # sds, of the wider of the two
+_RIVAL = "The fit lies at another mode than the one that was found, and that one may hold much of the mass."
+
+
+class Diagnostician:
+    """Of any number of fits of one problem, which share its estimate."""
+
+    def __init__(self, problem: MarkovProblem) -> None:
+        self._problem = problem
+        self._estimate: Estimate | None = None
+
+    def attached_to(self, result: Result) -> Result:
+        return dataclasses.replace(result, diagnostics=result.diagnostics | {"diagnosis": stored(self(result))})
+
+    @in_float64
+    @one_blas_thread()
+    def __call__(self, result: Result) -> Diagnosis:
+        """`result` is in the model's own frame."""
+        self._estimate = self._estimate or falls_back(estimate_posterior)(self._problem)
+        (posterior, doubts, has_rival_near), spec = self._estimate, self._problem.density.spec
+        names = posterior.names.resized(size := min(result.mean.shape[1], posterior.mean.shape[1]))
+        with np.errstate(all="ignore"):
+            offset, sd = result.mean[:, :size] - posterior.mean[:, :size], posterior.sd[:, :size]
+            ratio, error = result.sd[:, :size] / sd, offset / sd
+            is_far = (np.abs(error) > _FAR * np.fmax(ratio, 1))[:, : names.scored].any()
+        if is_far and not doubts and np.isfinite(error).all() and has_rival_near(result.mean[:, :size]):
+            doubts = (_RIVAL,)
+
+        exact = Summary.of(dataclasses.replace(posterior, draws=spec.unwrapped(posterior.draws)), spec)
+        if result.names.site in result.draws and result.state_draws[..., 0, 0].size >= _LEAST_DRAWS:
+            own = Summary.of(dataclasses.replace(result, draws=spec.unwrapped(result.draws, posterior.draws)), spec)
+        else:
+            own = Summary(result.mean, result.covariance, *(np.nan * part for part in exact[2:]))
+        scored, others = names.components[: names.scored], {"further": names.components[names.scored :]}
+        return Diagnosis(
+            sd_ratio=ratio,
+            mean_error=error,
+            coverage=float(covered_mass(result, posterior, names.scored).mean()),
+            faults=tuple(faults(scores(own, exact, names), scored, others)),
+            doubts=tuple(map(str, doubts)),
+            correlation_time=correlation_time(correlation_by_lag(posterior.state_draws))[:size],
+            method=result.method,
+            time=self._problem.time,
+            names=names,
+        )

@@ -1,0 +1,119 @@
+"""What is read from a set of draws, the scores of one such summary against another, and what counts as a fault."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import fft
+
+from mrblat.inference.core.density.joint import ModelSpec
+from mrblat.inference.core.diagnosis.distances import against_reference, pool
+from mrblat.inference.core.samplers.mode_shares import Walls
+from mrblat.inference.results.result import Result
+from mrblat.models.chain import StateNames
+
+LAGS = (1, 4, 16)
+# What counts as a fault. Each is at least twice as far from perfect as 1000 exact draws are.
+MOST_SD_ERROR, MOST_MEAN_ERROR, MOST_CORRELATION_ERROR, MOST_MODE_ERROR = 0.1, 0.15, 0.1, 0.1
+MOST_KL, MOST_OTHER_SD_ERROR, MOST_OTHER_MEAN_ERROR = 0.1, 0.25, 0.5
+_CORRELATED_VALUES = 400_000  # of each component, which are enough for a mean over steps
+
+
+class Summary(NamedTuple):
+    mean: Float[np.ndarray, "step component"]
+    covariance: Float[np.ndarray, "step component component"]
+    correlation: Float[np.ndarray, "pair scored"]
+    """Of each scored component, between all steps that are one of `LAGS` apart."""
+    mode_shares: Float[np.ndarray, " mode"]
+    latent_mean: Float[np.ndarray, " latent"]
+    """With `latent_sd`, of `latent_values`. NaN where the draws lack the site."""
+    latent_sd: Float[np.ndarray, " latent"]
+
+    @classmethod
+    def of(cls, result: Result, spec: ModelSpec, walls: Walls | None = None) -> "Summary":
+        state = result.state_draws
+        scored = state[..., : spec.names.scored].reshape(-1, len(result.mean), spec.names.scored)
+        latents = latent_values(result.draws | {"state": state}, spec).reshape(len(scored), -1)
+        with np.errstate(all="ignore"):  # a fit that diverged scores NaN
+            standard = (scored - scored.mean(0)) / scored.std(0)
+            correlation = [np.einsum("kni,kni->ni", standard[:, lag:], standard[:, :-lag]) for lag in LAGS]
+            counts = [len(scored)] if walls is None else np.bincount(walls.nearest(scored), minlength=len(walls.slope))
+            moments = (latents.mean(0), latents.std(0, ddof=int(len(latents) > 1)))
+        shares = (np.divide(own, len(scored)) for own in (np.concatenate(correlation), counts))
+        return cls(result.mean, result.covariance, *shares, *moments)  # type: ignore[call-arg]
+
+
+def latent_values(draws: Mapping[str, np.ndarray], spec: ModelSpec) -> Float[np.ndarray, "chain draw latent"]:
+    """Every latent but the state. A positive one is taken as its logarithm, since its own moments may not exist."""
+    lead = draws["state"].shape[:2]
+    parts = [np.empty((*lead, 0))]
+    for site in spec.globals:
+        own = draws[site.name] if np.shape(draws.get(site.name, ())) == (*lead, *site.shape) else np.nan
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(np.log(own) if site.is_positive else own, (*lead, *site.shape))
+        parts.append(values.reshape(*lead, -1).astype(float))
+        parts[-1][..., list(site.constant)] = 0  # and not their rounding
+    return np.concatenate(parts, axis=-1)
+
+
+def correlation_by_lag(draws: Float[np.ndarray, "chain draw step component"]) -> Float[np.ndarray, "lag component"]:
+    """Of each component with itself, as a mean over all pairs of steps that are as far apart."""
+    steps, pooled = draws.shape[2], draws.reshape(-1, *draws.shape[2:])
+    pooled = pooled[:: max(len(pooled) // max(_CORRELATED_VALUES // steps, 100), 1)]
+    with np.errstate(all="ignore"):
+        standard = np.ascontiguousarray(((pooled - pooled.mean(0)) / pooled.std(0)).transpose(2, 0, 1))
+    length = fft.next_fast_len(2 * steps, real=True)
+    sums = fft.irfft(np.mean(np.abs(fft.rfft(standard, length)) ** 2, axis=1), length)[:, :steps]
+    return (sums / np.arange(steps, 0, -1)).T
+
+
+def correlation_time(correlation: Float[np.ndarray, "lag component"]) -> Float[np.ndarray, " component"]:
+    """The lag at which it has fallen to 1/e, or infinity. Between two lags it is taken to fall exponentially."""
+    lag, components = np.argmax(correlation < np.exp(-1), axis=0), np.arange(correlation.shape[1])
+    with np.errstate(all="ignore"):
+        before, after = (-np.log(np.maximum(correlation[own, components], 1e-9)) for own in (lag - 1, lag))
+        return np.where(lag > 0, lag - 1 + (1 - before) / (after - before), np.inf)
+
+
+def scores(own: Summary, exact: Summary, names: StateNames) -> dict[str, float]:
+    """Over all steps, for the components that both have. Those that `compare` has too mean the same."""
+    names = names.resized(min(own.mean.shape[1], exact.mean.shape[1]))
+    with np.errstate(all="ignore"):
+        found = {name: pool(name, values) for name, values in against_reference(own, exact, names).items()}
+        has = np.isfinite(own.latent_sd) & (own.latent_sd > 1e-9 * exact.latent_sd)  # a plugged-in value is no estimate
+        found |= {
+            "correlation_error": np.mean(np.abs(own.correlation - exact.correlation)),
+            "mode_error": np.sum(np.abs(own.mode_shares - exact.mode_shares)) / 2,
+            "latent_sd_ratio": pool("sd_ratio", (own.latent_sd / exact.latent_sd)[has]),
+            "latent_mean_error": pool("mean_error", ((own.latent_mean - exact.latent_mean) / exact.latent_sd)[has]),
+        }
+    return {name: float(value) for name, value in found.items() if name != "wasserstein"}
+
+
+def faults(found: Mapping[str, Any], scored: Sequence[str], others: Mapping[str, Sequence[str]]) -> list[str]:
+    """What the scores show to be wrong. What the method does not estimate is no fault.
+
+    `others` has the components that are not `scored`, under the word for a fault in them.
+    """
+    if not np.isfinite([found[name] for name in ("sd_ratio", "mean_error", "kl")]).all():
+        return ["not-finite"]
+
+    def is_far_off(ratio: str, error: str) -> bool:
+        return abs(found.get(ratio, 1) - 1) > MOST_OTHER_SD_ERROR or found.get(error, 0) > MOST_OTHER_MEAN_ERROR
+
+    ratios = [found[f"sd_ratio_{name}"] for name in scored]
+    tests = {
+        "narrow": min(ratios) < 1 - MOST_SD_ERROR,
+        "wide": max(ratios) > 1 + MOST_SD_ERROR,
+        "shifted": found["mean_error"] > MOST_MEAN_ERROR,
+    }
+    tests |= {
+        # Errors of either sign cancel in a ratio, and not in the KL.
+        "uneven": found["kl"] > MOST_KL * len(scored) / 2 and not any(tests.values()),
+        "correlation": found["correlation_error"] > MOST_CORRELATION_ERROR,
+        "modes": found["mode_error"] > MOST_MODE_ERROR,
+        **{word: any(is_far_off(f"sd_ratio_{n}", f"mean_error_{n}") for n in own) for word, own in others.items()},
+        "latents": is_far_off("latent_sd_ratio", "latent_mean_error"),
+    }
+    return [name for name, is_found in tests.items() if is_found]

@@ -1,0 +1,128 @@
+"""What `diagnose` returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrblat.models.chain import StateNames
+from mrblat.models.support.display import Table, as_html
+from mrblat.models.support.plain_values import plain
+
+_WORDS = {
+    "narrow": "it is too narrow",
+    "wide": "it is too wide",
+    "shifted": "its mean is off",
+    "uneven": "its width is right on average only",
+    "correlation": "its correlations over time are wrong",
+    "further": "its further components are off",
+    "latents": "its other latents are off",
+    "not-finite": "its means or covariances are degenerate",
+}
+_ARRAYS = ("sd_ratio", "mean_error", "correlation_time")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Diagnosis:
+    """How far a fit is from the posterior, as estimated with no reference and no truth."""
+
+    sd_ratio: np.ndarray
+    """(step, component): the fit's sd over the posterior's."""
+    mean_error: np.ndarray
+    """(step, component): the fit's mean less the posterior's, in the posterior's sds."""
+    coverage: float
+    """The posterior's mass in the fit's 95% regions, as a mean over steps. For a track those are of the position."""
+    faults: tuple[str, ...]
+    """What is wrong with the fit, in the suite's words."""
+    doubts: tuple[str, ...]
+    """Why the diagnosis itself may be wrong."""
+    correlation_time: np.ndarray
+    """(component): the steps over which the posterior's correlation falls to 1/e. Infinite if it never does."""
+    method: str
+    time: np.ndarray
+    names: StateNames
+
+    @property
+    def trusted(self) -> bool:
+        return not self.doubts
+
+    @property
+    def accurate(self) -> bool:
+        """Whether the fit is right. A diagnosis that is not trusted never says so."""
+        return self.trusted and not self.faults
+
+    @property
+    def verdict(self) -> str:
+        """`accurate`, `inaccurate` or `untrusted`."""
+        return "accurate" if self.accurate else "inaccurate" if self.trusted else "untrusted"
+
+    def __repr__(self) -> str:
+        return f"Diagnosis({self.method!r}, {self.verdict}, coverage={self.coverage:.2f})"
+
+    def __str__(self) -> str:
+        return "\n".join([self.finding, "", str(self._table()), *[""] * bool(self.doubts), *self.doubts])
+
+    def _repr_html_(self) -> str:
+        table = self._table()
+        return as_html(self.finding, table.rows, self.doubts, table.header)
+
+    @property
+    def finding(self) -> str:
+        """The verdict in words."""
+        faults = " and ".join(filter(None, ", ".join(_WORDS[own] for own in self.faults).rsplit(", ", 1)))
+        opening = {
+            "accurate": "The fit is accurate.",
+            "inaccurate": f"The fit is inaccurate: {faults}.",
+            "untrusted": f"The diagnosis cannot be trusted. By what it found, {faults or 'the fit has no fault'}.",
+        }[self.verdict]
+        return f"{opening} Its 95% regions should cover {self.coverage:.0%}."
+
+    def _table(self) -> Table:
+        with np.errstate(all="ignore"):
+            columns = (
+                *np.quantile(self.sd_ratio, [0.5, 0.05, 0.95], axis=0),
+                np.sqrt(np.mean(self.mean_error**2, axis=0)),
+                self.correlation_time,
+            )
+        rows = [
+            [name, f"{median:.2f}", f"{low:.2f} to {high:.2f}", f"{error:.2f}", f"{lag:.1f}".replace("inf", "longer")]
+            for name, median, low, high, error, lag in zip(self.names.components, *columns, strict=True)
+        ]
+        steps = f"{self.names.step}s"
+        return Table(["component", "sd ratio", f"in 90% of {steps}", "mean error (sd)", f"memory ({steps})"], rows)
+
+    def to_latex(self) -> str:
+        """The printed table, for the package booktabs."""
+        return self._table().latex()
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each step."""
+        columns = {
+            f"{kind}_{name}": getattr(self, kind)[:, index]
+            for kind in ("sd_ratio", "mean_error")
+            for index, name in enumerate(self.names.components)
+        }
+        return pd.DataFrame({"time": self.time} | columns).rename_axis(self.names.step)
+
+
+def stored(diagnosis: Diagnosis) -> dict[str, Any]:
+    """As plain values, less what its result holds."""
+    kept = (*_ARRAYS, "coverage", "faults", "doubts", "verdict")
+    return plain({name: getattr(diagnosis, name) for name in kept})
+
+
+def restored(values: Mapping[str, Any], method: str, time: np.ndarray, names: StateNames) -> Diagnosis:
+    ratio, error, lag = (np.array(values[name], float) for name in _ARRAYS)
+    return Diagnosis(
+        sd_ratio=ratio,
+        mean_error=error,
+        coverage=values["coverage"],
+        faults=tuple(values["faults"]),
+        doubts=tuple(values["doubts"]),
+        correlation_time=np.nan_to_num(lag, nan=np.inf),
+        method=method,
+        time=time,
+        names=names.resized(len(lag)),
+    )
