@@ -19,6 +19,7 @@ from mrblat.models.formats.signatures import sign
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.files import PathLike, atomic_path, check_format_version, naming, prepare_file, write_text
+from mrblat.models.terms.kinematics import TRACK
 
 # Files with no codes hold one of these fixed phrases in each of the package's own warnings.
 _CODES_BY_PHRASE = {
@@ -42,7 +43,7 @@ _CODES_BY_PHRASE = {
 
 
 def to_datatree(result: Result) -> xr.DataTree:
-    """`result` in ArviZ's layout, as it is saved, in the recording's frame. For ArviZ, use `Result.to_arviz`."""
+    """`result` in ArviZ's layout, as a DataTree in the recording's frame. For ArviZ, use `Result.to_arviz`."""
     check_arguments(to_datatree, locals())
     return datatree(result)
 
@@ -77,7 +78,7 @@ def save_result(result: Result, out: PathLike) -> tuple[Path, Path]:
     rows = result.to_dataframe()
     with atomic_path(netcdf) as scratch:
         with ShelteredFile(scratch, "w+") as stream:
-            to_datatree(result).to_netcdf(stream, engine="h5netcdf")
+            datatree(result, is_for_file=True).to_netcdf(stream, engine="h5netcdf")
         sign(scratch, "save_result")
         lines = [_header(rows.columns), *(",".join(map(repr, row)) for row in rows.to_numpy().tolist())]
         write_text(table, "\n".join(lines) + "\n")
@@ -112,28 +113,40 @@ def _code_from_text(warning: str) -> str:
 
 
 def _from_datatree(tree: xr.DataTree) -> Result:
-    def arrays(group: str) -> dict[str, np.ndarray]:
-        variables = tree[group].data_vars if group in tree.children else {}  # type: ignore[union-attr]
-        return {str(name): values.values for name, values in variables.items()}
-
     nested: dict[str, Any] = {name: json.loads(tree.attrs[name]) for name in JSON_FIELDS if name in tree.attrs}
     codes = nested.pop("warning_codes", None) or map(_code_from_text, nested["warnings"])
     nested["warnings"] = tuple(Doubt(code, text) for code, text in zip(codes, nested["warnings"], strict=True))
     if "names" in tree.attrs:
         names = StateNames(**json.loads(tree.attrs["names"]))
         nested["names"] = names._replace(components=tuple(names.components), units=tuple(names.units))
-    renamed = json.loads(tree.attrs.get("renamed_sites", "{}"))
-    moments = tree.children["moments"].dataset
+    moments, step = tree.children["moments"].dataset, nested.get("names", TRACK).step
+
+    def arrays(group: str, names_in: str | None = None, gap: float = np.nan) -> dict[str, np.ndarray]:
+        """By the model's own names, and with `gap` at the steps that the group leaves out."""
+        if group not in tree.children:
+            return {}
+        stored = tree.children[group].to_dataset()
+        if step in stored.dims and stored.sizes[step] < moments.sizes[step]:
+            stored = stored.reindex({step: moments[step].values}, fill_value=gap)
+        renamed = json.loads(tree[names_in].attrs.get("renamed_sites", "{}")) if names_in else {}
+        return {renamed.get(name, str(name)): values.values for name, values in stored.data_vars.items()}
+
+    observed, replicates = (arrays(group, "observed_data") for group in ("observed_data", "posterior_predictive"))
+    by_radar, importance = arrays("by_radar"), arrays("importance")
+    if observed and "radar" in tree["observed_data"].dims:  # as earlier releases have it
+        by_radar = {"observed": observed.pop("echo"), "predicted": replicates.pop("echo")[0]}
     return Result(
         mean=moments["mean"].values,
         covariance=moments["covariance"].values,
         time=moments["time"].values,
-        draws={renamed.get(name, name): values for name, values in arrays("posterior").items()},
+        draws=arrays("posterior", "/"),
         sample_stats=arrays("sample_stats"),
-        log_likelihood=next(iter(arrays("log_likelihood").values()), None),
-        log_weights=arrays("importance").get("log_weights"),
-        observed_echo=arrays("observed_data").get("echo"),
-        predicted_echo=arrays("posterior_predictive").get("echo", [None])[0],
+        log_likelihood=next(iter(arrays("log_likelihood", gap=0.0).values()), importance.get("log_likelihood")),
+        log_weights=importance.get("log_weights"),
+        observed=observed,
+        replicates=replicates,
+        observed_echo=by_radar.get("observed"),
+        predicted_echo=by_radar.get("predicted"),
         exact_moments=bool(tree.attrs["exact_moments"]),
         method=str(tree.attrs["method"]),
         model=str(tree.attrs.get("model", "radar_model")),

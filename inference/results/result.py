@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,9 +11,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mrblat.inference.results import prediction
+from mrblat.inference.results.arviz_versions import native
 from mrblat.inference.results.diagnosis import Diagnosis, restored
 from mrblat.inference.results.guide import moved_guide
-from mrblat.inference.results.layout import datatree, for_arviz
+from mrblat.inference.results.layout import datatree
 from mrblat.inference.results.loo import psis_loo, recorded_pulses, sampler_efficiency
 from mrblat.models.chain import AUXILIARY, StateNames
 from mrblat.models.support.display import as_html, as_text, time_span, warning_lines
@@ -52,7 +53,7 @@ class Result:
     observed_echo: np.ndarray | None = None
     """(pulse, radar): |c| at the posterior mean position, in noise sds. NaN where the pulse is missing."""
     predicted_echo: np.ndarray | None = None
-    """(draw, pulse, radar): the same for data replicated from the posterior."""
+    """(draw, pulse, radar): the same for data replicated from the posterior, at up to 200 draws."""
     method: str = ""
     time: np.ndarray = field(default_factory=lambda: np.empty(0))
     seed: int = 0
@@ -72,6 +73,11 @@ class Result:
     """(chain, draw): log p − log q at a guide's `draws`, wherever it has `log_likelihood`."""
     names: StateNames = TRACK
     """Of the state's `site`, of one `step`, and of its `components`."""
+    observed: dict[str, np.ndarray] = field(default_factory=dict)
+    """The readings of each observed site, with NaN where one is missing. A recording has `echo` (pulse), which is the
+    root sum of squares of `observed_echo` over the radars."""
+    replicates: dict[str, np.ndarray] = field(default_factory=dict)
+    """(chain, draw, ...): the same, drawn anew at each of `draws`, or at evenly spread ones where that is too much."""
 
     def __repr__(self) -> str:
         return f"Result({self.method!r}, {len(self.mean)} {self.names.step}s, warnings={self.warnings})"
@@ -159,12 +165,16 @@ class Result:
         """A row for each step, with the columns of the CSV file, in the recording's frame."""
         return prediction.track_table(self.time, self.mean, self.covariance, self.names).rename_axis(self.names.step)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, steps: Sequence[int] | None = None) -> Any:
         """An InferenceData under ArviZ 0.23 and a DataTree under 1.x, in the recording's frame.
 
         ArviZ's own LOO is not valid for a guide's draws, so reading their log-likelihood warns. Use `loo` for those.
+
+        Args:
+            steps: the pulses or steps that `posterior` keeps, such as [0, -1], so that ArviZ's plots and summary are
+                short. None keeps all, and [] the globals alone. The other groups stay whole.
         """
-        return for_arviz(datatree(self))
+        return native(datatree(self, steps))
 
     def loo(self) -> Any:
         """Leave-one-out over pulses, as the ELPDData that `arviz.compare` takes. It does not depend on the frame.

@@ -11,12 +11,13 @@ import pytest
 import xarray as xr
 from matplotlib import pyplot
 from pages import FIXTURES
-from scipy.stats import norm
+from scipy.stats import kstest, norm
 
 from mrblat.inference import Result, load_result, save_result, to_datatree
 from mrblat.inference.core.checks.diagnostics import leave_one_out
 from mrblat.inference.results.arviz_versions import arviz, is_legacy
 from mrblat.models import DoubtfulResultWarning, InputError
+from mrblat.models.chain import StateNames
 from mrblat.models.support.errors import Doubt
 
 pytestmark = pytest.mark.both_pythons
@@ -74,7 +75,8 @@ def test_loo_is_arvizs_own_where_it_has_one():
     assert parameters(pairs[0][0]) == pytest.approx(parameters(pairs[0][1]))
     if not is_legacy():
         log_p = guide.log_weights.ravel()
-        pairs += [(guide.loo(), arviz().loo_approximate_posterior(to_datatree(guide), log_p, 0 * log_p, True))]
+        with pytest.warns(DoubtfulResultWarning):
+            pairs += [(guide.loo(), arviz().loo_approximate_posterior(to_datatree(guide), log_p, 0 * log_p, True))]
     for ours, theirs in pairs:
         assert type(ours) is type(theirs)
         assert str(ours).splitlines()[0] == str(theirs).splitlines()[0]
@@ -141,6 +143,76 @@ def test_summary_and_plots_take_a_guides_result_without_our_warning():
     pyplot.close("all")
 
 
+def test_a_guides_file_gives_arviz_no_loo_and_keeps_ours(tmp_path):
+    exact, guide = made(), made((0.5, 1.2))
+    files = {own.method: arviz().from_netcdf(save_result(own, tmp_path / own.method)[0]) for own in (exact, guide)}
+    np.testing.assert_allclose(pointwise(arviz().loo(files["exact"], pointwise=True)), pointwise(exact.loo()))
+    with pytest.raises(TypeError, match="log likelihood not found"):
+        arviz().loo(files["guide"])
+    with pytest.raises(TypeError, match="ELPD"):
+        arviz().compare(files)
+    np.testing.assert_array_equal(pointwise(load_result(tmp_path / "guide").loo()), pointwise(guide.loo()))
+
+
+@pytest.mark.parametrize("others", [(), ("pair",)])
+def test_loo_pit_of_a_file_with_a_gap_has_the_closed_form(tmp_path, others):
+    result, is_read = made(draws=2000), np.arange(COUNT) != 3
+    data, random = np.where(is_read, DATA, np.nan), np.random.default_rng(2)
+    theta = random.normal(np.nanmean(data), (COUNT - 1) ** -0.5, (2, 2000, 1))
+    observed, replicates = {"y": data}, {"y": theta + random.normal(size=(2, 2000, COUNT)) + 0 * data}
+    for name in others:
+        for own in (observed, replicates):
+            own[name] = np.stack([own["y"]] * 2, -1)
+    result = replace(
+        result,
+        draws={"state": result.draws["state"][..., :1], "theta": theta},
+        mean=result.mean[:, :1],
+        covariance=result.covariance[:, :1, :1],
+        names=StateNames.plain("state", 1),
+        log_likelihood=np.nan_to_num(norm.logpdf(data, theta)),
+        observed=observed,
+        replicates=replicates,
+    )
+    exact = norm.cdf(data, (np.nansum(data) - data) / (COUNT - 2), np.sqrt(1 + 1 / (COUNT - 2)))[is_read]
+    stored, name = arviz().from_netcdf(save_result(result, tmp_path / "gap")[0]), ("y", *others)[-1]
+    assert len(pointwise(arviz().loo(stored, pointwise=True))) == COUNT - 1
+    if others:  # as docs/notebooks.md has it
+        stored.log_likelihood[name] = stored.log_likelihood["readings"].broadcast_like(
+            stored.posterior_predictive[name]
+        )
+    found = arviz().loo_pit(stored, y=name) if is_legacy() else arviz().loo_pit(stored, var_names=name)[name]
+    assert np.abs(np.asarray(found).T - exact).max() < 4 * 0.5 / np.sqrt(3000)  # the weights cost up to a quarter
+    loaded = load_result(tmp_path / "gap")
+    for field in ("log_likelihood", "observed", "replicates"):
+        np.testing.assert_equal(getattr(loaded, field), getattr(result, field))
+
+
+def test_a_recordings_file_follows_the_schema(tmp_path, reference):
+    az, path = arviz(), save_result(reference, tmp_path / "nuts")[0]
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        for group in tree.children.values():
+            assert set(group.dims) <= set(group.coords) and group.attrs["inference_library"] == "mrblat"
+    two = az.from_netcdf(path).sel(chain=[0, 1])
+    shape = (2, *reference.log_likelihood.shape[1:])
+    assert two.posterior_predictive["echo"].shape == two.log_likelihood["echo"].shape == shape
+    ranks = np.asarray(az.loo_pit(two, y="echo") if is_legacy() else az.loo_pit(two)["echo"])
+    assert kstest(ranks, "uniform").pvalue > 0.01  # the recording was simulated from the model
+    assert len(az.summary(two, kind="stats")) == reference.mean.size + 4 + 3
+
+
+def test_steps_shorten_the_posterior_alone():
+    result = made(draws=50)
+    result.draws["speed"] = result.draws["state"][..., 2]
+    data = result.to_arviz(steps=[-1, 2])
+    np.testing.assert_array_equal(data.posterior["state"], result.draws["state"][:, :, [2, -1]])
+    assert data.posterior["pulse"].values.tolist() == data.posterior["speed_dim_0"].values.tolist() == [2, COUNT - 1]
+    assert data.log_likelihood["echo"].shape == result.log_likelihood.shape
+    assert list(result.to_arviz(steps=[]).posterior.data_vars) == ["precision"]
+    for wrong in (3, [COUNT], [0.5], "all", [[0], [1, 2]]):
+        with pytest.raises(InputError, match="whole numbers"):
+            result.to_arviz(steps=wrong)
+
+
 def test_new_fields_and_any_site_survive_a_file(tmp_path):
     base, random = made((0, 1), draws=5), np.random.default_rng(0)
     shapes = {"a/b": (2,), "a_b": (3, 2), "a_b_dim_0": (), "pulse": (7,), "time": (), "chain": (), "radar": (2,)}
@@ -165,7 +237,7 @@ def test_new_fields_and_any_site_survive_a_file(tmp_path):
     np.testing.assert_array_equal(loaded.log_weights, result.log_weights)
     assert (loaded.model, loaded.fingerprint, loaded.warnings) == (result.model, result.fingerprint, result.warnings)
     assert loaded.warning_codes == ("lost", "other")
-    assert "Result.loo" in arviz().from_netcdf(tmp_path / "odd.nc").log_likelihood.attrs["warning"]
+    assert "Result.loo" in arviz().from_netcdf(tmp_path / "odd.nc").importance.attrs["warning"]
 
 
 def test_a_file_without_codes_gets_them_from_its_text(tmp_path):
