@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mrblat.comparisons.reports.figures import colours, panel_grid
+from mrblat.comparisons.reports.figures import colours, literal, panel_grid, time_axis
+from mrblat.comparisons.scoring.scores import checked_readings
 from mrblat.inference.core.checks.diagnostics import sampler_view
 from mrblat.inference.results.result import Result
 from mrblat.models.terms.kinematics import COMPONENTS, TRACK
@@ -58,19 +59,24 @@ def process_noise_figure(scores: Scores) -> Figure:
 
 
 def predictive_figure(result: Result) -> Figure:
-    assert result.observed_echo is not None and result.predicted_echo is not None
-    figure, panels = panel_grid(min(result.observed_echo.shape[1], _MOST_RADARS), 1, 9.5, 1.7)
-    elapsed, (low, high) = result.time - result.time[0], np.quantile(result.predicted_echo, [0.05, 0.95], axis=0)
-    for radar, axes in enumerate(panels):
-        axes.fill_between(elapsed, low[:, radar], high[:, radar], color="#0072b2", alpha=0.3, linewidth=0)
-        axes.plot(elapsed, result.observed_echo[:, radar], "k.", markersize=2)
-        axes.set(ylabel=f"radar {radar}")
-        if high[np.isfinite(high)].max(initial=0) > 30:
+    series, is_track = list(checked_readings(result).items())[:_MOST_RADARS], result.names.step == TRACK.step
+    figure, panels = panel_grid(len(series), 1, 9.5, 1.7 if len(series) > 1 else 2.8)
+    time, unit = time_axis(result.time, result.names)
+    for axes, (label, (readings, replicates)) in zip(panels, series, strict=True):
+        by_step = len(readings) == len(time)
+        place = time if by_step else np.arange(len(readings))
+        low, high = np.quantile(replicates.astype(float), [0.05, 0.95], axis=0)
+        axes.fill_between(place, low, high, color="#0072b2", alpha=0.3, linewidth=0)
+        alone = np.convolve(np.isfinite(low), [1, 1, 1])[1:-1] == 1  # a band between two gaps has no width
+        axes.vlines(place[alone], low[alone], high[alone], color="#0072b2", alpha=0.3, linewidth=3)
+        axes.plot(place, readings, "k.", markersize=2)
+        axes.set(ylabel=literal(label), xlabel="reading" if not by_step else unit if axes is panels[-1] else "")
+        if is_track and high[np.isfinite(high)].max(initial=0) > 30:
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter("{x:g}")
             axes.tick_params(which="minor", labelleft=False)
-    panels[0].set_title("|c| in noise sds: observed (dots), and the 90% band of replicates", fontsize=11)
-    panels[-1].set_xlabel("time since the first pulse (s)")
+    what = "|c| in noise sds" if is_track else "Readings"
+    panels[0].set_title(f"{what}: observed (dots), and the 90% band of replicates", fontsize=11)
     return figure
 
 

@@ -245,11 +245,16 @@ def _posterior(metrics: Mapping[str, Any], results: Results, subject: Subject) -
     checked = {name: entry for name, entry in scores.items() if entry.get("predictive_share") is not None}
     if checked:
         shown = metrics["reference"] if metrics["reference"] in checked else next(iter(checked))
+        text = (
+            "The echo's magnitude at the posterior mean, against data replicated from the posterior. Far fewer than "
+            "90% inside the band mean that the amplitude model, the r⁻⁴ law or the noise level does not fit."
+            if results[shown].observed_echo is not None
+            else "The readings, against replicates from the posterior. Far fewer than 90% inside the band mean that "
+            "their distribution does not fit. More are usual, since each step's state was fitted to its own readings."
+        )
         yield Section(
             "Posterior predictive check",
-            "The echo's magnitude at the posterior mean, against data replicated from the posterior. Far fewer than "
-            "90% inside the band mean that the amplitude model, the r⁻⁴ law or the noise level does not fit. "
-            f"The figure is for {shown}.",
+            f"{text} The figure is for {shown}.",
             _table("method", checked, "predictive_share"),
             ("predictive", check_figures.predictive_figure(results[shown])),
         )

@@ -30,10 +30,8 @@ def score(
         )
         own = metrics.lag_correlation(moments, names.scored)
         extras: dict[str, Any] = {"process_noise_sd": _process_noise(result)}
-        if result.observed_echo is not None and result.predicted_echo is not None:
-            # The observation's rank among the replicates is uniform if the model holds.
-            below = np.sum(result.predicted_echo < result.observed_echo, axis=0)[~np.isnan(result.observed_echo)]
-            extras["predictive_share"] = np.mean(np.abs((below + 0.5) / (len(result.predicted_echo) + 1) - 0.5) < 0.45)
+        if checked := checked_readings(result):
+            extras["predictive_share"] = np.concatenate([_inside_band(*own) for own in checked.values()]).mean()
         if reference is not None:
             own |= against_reference(moments, reference, names)
             ratios = np.stack([own[f"sd_ratio_{name}"][0] for name in names.components[: names.scored]])
@@ -87,6 +85,31 @@ def diagnosed_scores(diagnosis: Diagnosis) -> dict[str, Any]:
         "expected_coverage": diagnosis.coverage,
     }
     return found | {f"diagnosed_{name}": float(value) for name, value in pooled.items()}
+
+
+def checked_readings(result: Result) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Each series of readings with its replicates (draw, reading), under a label: by radar, or by a site's column."""
+    if result.observed_echo is not None and result.predicted_echo is not None:
+        radars = range(result.observed_echo.shape[1])
+        return {f"radar {k}": (result.observed_echo[:, k], result.predicted_echo[..., k]) for k in radars}
+    series = {}
+    for name, readings in result.observed.items():
+        readings = np.atleast_1d(readings)
+        replicates = result.replicates[name].reshape(-1, *readings.shape)
+        for index in np.ndindex(readings.shape[1:]):
+            label = f"{name}[{', '.join(map(str, index))}]" if index else name
+            series[label] = readings[:, *index], replicates[:, :, *index]
+    return series
+
+
+def _inside_band(readings: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    """The chance that each reading's rank is in the central 90%, with ties broken at random.
+
+    That rank is uniform if the model holds, for counts too. A mid rank would put nearly every 0 or 1 inside.
+    """
+    low = np.sum(replicates < readings, axis=0) / (len(replicates) + 1)
+    high = (np.sum(replicates <= readings, axis=0) + 1) / (len(replicates) + 1)
+    return ((high.clip(0.05, 0.95) - low.clip(0.05, 0.95)) / (high - low))[~np.isnan(readings)]
 
 
 def true_kl(log_z: float, log_z_mcse: float, result: Result) -> dict[str, float]:

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from mrblat.inference.core.checks.evidence import evidence_keys
 from mrblat.inference.core.checks.heaviest_mode import heaviest_mode
+from mrblat.inference.core.checks.predictive import with_replicated_sites
 from mrblat.inference.core.density.binding import function_name, inspected
 from mrblat.inference.core.density.joint import JointDensity, Model, ModelSpec
 from mrblat.inference.core.fitter.search import search_modes
@@ -107,6 +109,9 @@ class StateSpaceProblem(MarkovProblem):
             return Checked({}, (*result.warnings, doubt), ())
         mixture = heaviest_mode(result, density.spec.names.scored)[1]
         return Checked({"mixture": list(mixture)} if mixture else {}, result.warnings, mixture)
+
+    def with_replicates(self, result: Result) -> Result:
+        return with_replicated_sites(result, self.density, evidence_keys(self)[1])
 
     def outward(self, result: Result) -> Result:
         spec = self.density.spec

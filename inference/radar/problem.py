@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mrblat.inference.checks.bayes_factor import target_bayes_factor
 from mrblat.inference.checks.model_fit import check_result
-from mrblat.inference.checks.replicates import with_replicates
+from mrblat.inference.checks.replicates import with_replicated_echoes
 from mrblat.inference.core.checks.evidence import evidence_keys
 from mrblat.inference.core.density.joint import JointDensity, Model
 from mrblat.inference.core.fitter.search import COMPETING_NATS
@@ -171,9 +171,7 @@ class Problem(MarkovProblem):
         return tuple(own for own in self.check(result, self.density, False).of_state if code_of(own) in codes)
 
     def with_replicates(self, result: Result) -> Result:
-        if not self.density.is_papers:  # the replicates are those of the paper's likelihood
-            return result
-        return with_replicates(result, self.device_echoes, self.amplitude, evidence_keys(self)[1])
+        return with_replicated_echoes(result, self.density, evidence_keys(self)[1])
 
     def outward(self, result: Result) -> Result:
         return result.moved(self.origin).reported(self.density.spec.names)
