@@ -99,7 +99,8 @@ def load_result(out: PathLike) -> Result:
     if not path.is_file():
         raise InputError(f"{path} is not there. Give the name that the result was saved under.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree, naming(path):
+        # Given the path, xarray may reuse the handle of a replaced file that ArviZ still has open.
+        with path.open("rb") as stream, xr.open_datatree(stream, engine="h5netcdf") as tree, naming(path):
             check_format_version(tree.attrs["format_version"], FORMAT_VERSION)
             return _from_datatree(tree)
     except InputError:

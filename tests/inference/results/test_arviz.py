@@ -152,6 +152,7 @@ def test_a_guides_file_gives_arviz_no_loo_and_keeps_ours(tmp_path):
     with pytest.raises(TypeError, match="ELPD"):
         arviz().compare(files)
     np.testing.assert_array_equal(pointwise(load_result(tmp_path / "guide").loo()), pointwise(guide.loo()))
+    assert load_result(save_result(exact, tmp_path / "guide")[0]).method == "exact"  # while ArviZ holds the old file
 
 
 @pytest.mark.parametrize("others", [(), ("pair",)])
