@@ -21,6 +21,7 @@ from mrblat.models.chain import StateNames
 from mrblat.models.support.errors import Doubt
 
 pytestmark = pytest.mark.both_pythons
+calls_loo_pit = pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # ArviZ 1.3's use of xarray
 COUNT = 12
 DATA = np.random.default_rng(0).normal(size=COUNT)
 POSTERIOR = norm(DATA.mean(), COUNT**-0.5)
@@ -155,6 +156,7 @@ def test_a_guides_file_gives_arviz_no_loo_and_keeps_ours(tmp_path):
     assert load_result(save_result(exact, tmp_path / "guide")[0]).method == "exact"  # while ArviZ holds the old file
 
 
+@calls_loo_pit
 @pytest.mark.parametrize("others", [(), ("pair",)])
 def test_loo_pit_of_a_file_with_a_gap_has_the_closed_form(tmp_path, others):
     result, is_read = made(draws=2000), np.arange(COUNT) != 3
@@ -188,6 +190,7 @@ def test_loo_pit_of_a_file_with_a_gap_has_the_closed_form(tmp_path, others):
         np.testing.assert_equal(getattr(loaded, field), getattr(result, field))
 
 
+@calls_loo_pit
 def test_a_recordings_file_follows_the_schema(tmp_path, reference):
     az, path = arviz(), save_result(reference, tmp_path / "nuts")[0]
     with xr.open_datatree(path, engine="h5netcdf") as tree:
