@@ -76,8 +76,19 @@ def last_states_and_log_q(guide: Guide, key: Array, count: int, density: JointDe
 
 
 def log_weights(guide: Guide, key: Array, count: int, density: JointDensity) -> np.ndarray:
+    return log_weights_and_states(guide, key, count, density, slice(0))[0]
+
+
+def log_weights_and_states(
+    guide: Guide, key: Array, count: int, density: JointDensity, steps: slice
+) -> tuple[np.ndarray, np.ndarray]:
     density = jax.device_put(density)
-    return np.subtract(*_over_draws(lambda own, log_q: (_at_draws(density, own)[0], log_q), guide, key, count, density))
+
+    def kept(values: dict[str, Array], log_q: Array) -> tuple[Any, ...]:
+        return _at_draws(density, values)[0], log_q, np.array(np.asarray(values["state"])[:, steps])
+
+    log_p, log_q, states = _over_draws(kept, guide, key, count, density)
+    return log_p - log_q, states
 
 
 def guide_mismatch(guide: Guide, density: JointDensity) -> tuple[str | None, bool]:

@@ -17,7 +17,7 @@ _WORDS = {
     "shifted": "its mean is off",
     "uneven": "its width is right on average only",
     "correlation": "its correlations over time are wrong",
-    "further": "its further components are off",
+    "further": "its other components are off",
     "latents": "its other latents are off",
     "not-finite": "its means or covariances are degenerate",
 }

@@ -30,6 +30,7 @@ from mrblat.models.support.progress import progress_bar
 
 _MOST_ROUNDS, _ROUNDS_TO_ARRIVE = 80, 5
 _LEAST_FULL_RATE, _LEAST_RATE = 0.2, 1e-3
+_CREEPING = 0.8  # a change that falls no faster than this gets longer steps
 _SLACK, _SLACK_A_VALUE = 1.0, 0.001  # nat that a round may lose, since regressions do not climb these draws' ELBO
 _MOST_MOVE = 2.0  # of a global in one round, in its prior's sds
 _CLIMB = {"maxiter": 100, "ftol": 0, "gtol": 1e-4}
@@ -94,6 +95,8 @@ def _optimum(problem: MarkovProblem, start: Start, settings: BlockedSettings) ->
             before, change = change, change_between((surrogate, now.draws), (moved, tried.draws)) / rate
             if change > before and rounds > _ROUNDS_TO_ARRIVE:
                 full_rate = max(0.7 * full_rate, _LEAST_FULL_RATE)
+            elif _CREEPING * before < change:
+                full_rate = min(1.2 * full_rate, 1)
             surrogate, now, elbo, rate = moved, tried, reached, min(2 * rate, full_rate)
             change = change if rounds > 1 else np.inf
         bar.total = bar.n

@@ -19,7 +19,8 @@ from mrblat.inference.core.targets import CHUNK, WhiteTarget
 from mrblat.inference.results.result import Result
 
 _DRAWS = 1000
-_STRETCH, _MOST_MISFIT = 40, 1.0  # steps, and their squared gradient: a skewed density has about 6 for each nat of KL
+# Mean squared gradients. On ten simulated tracks, the guide's sds were within 2% up to 0.04, and 10% short at 0.19.
+_STRETCH, _MOST_MISFIT_A_STRETCH, _MOST_MISFIT_A_GLOBAL = 40, 0.05, 0.5
 _SETTLING_MOVES, _KEPT_MOVES = 20, 40
 _MOST_SHARE_BETWEEN_CHAINS = 0.5  # of a variance. Independent draws have 1 / _KEPT_MOVES
 _MOST_WIDENING = 1.5  # of the guide's sds by the chains
@@ -37,7 +38,7 @@ def estimate_posterior(problem: MarkovProblem) -> Estimate:
     found, scored = problem.approximate("if-doubtful", checked=True), problem.density.spec.names.scored
     target, posterior = WhiteTarget.of(problem.density, found.surrogate), found.surrogate.result(problem, _DRAWS)
     doubts = [*found.competing, *(f"No Gaussian fits the posterior. {own}" for own in found.warnings)]
-    if posterior.warnings or found.refining_moves or not _misfit(problem, target) < _MOST_MISFIT:
+    if posterior.warnings or found.refining_moves or not _is_near_normal(problem, target):
         guide, posterior = posterior, refined(problem, target, _SETTLING_MOVES, CHAINS * _KEPT_MOVES)
         doubts += [*_doubts_of_chains(posterior, guide, scored), *heaviest_mode(posterior, scored)[1]]
 
@@ -48,15 +49,14 @@ def estimate_posterior(problem: MarkovProblem) -> Estimate:
     return Estimate(problem.outward(posterior), (*doubts, *problem.mass_elsewhere(posterior)), has_rival_near)
 
 
-def _misfit(problem: MarkovProblem, target: WhiteTarget) -> float:
-    """The Fisher divergence of the guide from the posterior, in the globals and in the worst stretch of steps."""
+def _is_near_normal(problem: MarkovProblem, target: WhiteTarget) -> bool:
+    """By the Fisher divergence of the guide from the posterior, in each global and in each stretch of steps."""
     drawn = Bridge(jax.device_put(target), np.ones(target.size)).begin(CHUNK, np.random.default_rng([problem.seed, 8]))
     with np.errstate(all="ignore"):
         squares = np.mean((drawn.gradient + drawn.position) ** 2, axis=0)
     by_step = squares[~target.is_global].reshape(problem.density.state_shape).sum(1)
-    global OBS
-    OBS = (squares[target.is_global].round(2), np.convolve(by_step, np.ones(_STRETCH)).max())
-    return float(max(squares[target.is_global].max(initial=0), np.convolve(by_step, np.ones(_STRETCH)).max()))
+    by_stretch, by_global = np.convolve(by_step, np.ones(_STRETCH)), squares[target.is_global]
+    return bool((by_stretch < _MOST_MISFIT_A_STRETCH).all() and (by_global < _MOST_MISFIT_A_GLOBAL).all())
 
 
 def _doubts_of_chains(chains: Result, guide: Result, scored: int) -> list[str]:

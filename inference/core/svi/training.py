@@ -1,8 +1,8 @@
 """Stochastic variational inference on the exact ELBO, with a step schedule that checks its own convergence.
 
 Adam runs in rounds at a constant step size, and each round's iterates are averaged. When a round no longer
-raises the ELBO, the step size drops. The fit has converged when a drop brings no gain either. Every ELBO
-uses the same random numbers, so that small gains show.
+raises the ELBO nor moves the sds on, the step size drops. The fit has converged when a drop brings no gain either.
+Every check uses the same random numbers, so that small changes show.
 """
 
 import dataclasses
@@ -25,7 +25,7 @@ from mrblat.inference.core.cost import count_gradients
 from mrblat.inference.core.density.joint import JointDensity
 from mrblat.inference.core.density.slips import check_slips
 from mrblat.inference.core.guides import with_parameters
-from mrblat.inference.core.importance import check_guide, draw_from, log_weight, log_weights
+from mrblat.inference.core.importance import check_guide, draw_from, log_weight, log_weights_and_states
 from mrblat.inference.core.problem import MarkovProblem
 from mrblat.inference.core.settings import DrawSettings
 from mrblat.inference.results.guide import Guide, as_new_pytree
@@ -38,6 +38,8 @@ _ROUND = 250
 _CHECK_DRAWS = 400
 _STEP_DROP = 3.0
 _LEAST_DROPS = 2
+_MOST_DRIFT = 0.01  # of a component's log sd in one round, as a mean over steps
+_WATCHED_STEPS = 500
 
 Coordinates = dict[str, Any]
 
@@ -76,11 +78,14 @@ def train(problem: MarkovProblem, build: Partial, start: Coordinates, settings: 
     check_key, key = jax.random.split(jax.random.fold_in(problem.key, 2))
     tolerance = max(0.1, settings.tolerance * math.prod(problem.density.state_shape))
 
+    watched, log_sds = slice(None, None, 1 + problem.density.state_shape[0] // _WATCHED_STEPS), []
+
     def elbo(coordinates: Coordinates) -> float:
-        value = float(
-            log_weights(Partial(_run_built, build, coordinates), check_key, _CHECK_DRAWS, problem.density).mean()
-        )
-        return value if np.isfinite(value) else -np.inf
+        guide = Partial(_run_built, build, coordinates)
+        weights, states = log_weights_and_states(guide, check_key, _CHECK_DRAWS, problem.density, watched)
+        with np.errstate(all="ignore"):
+            log_sds.append(np.log(states.std(0)).mean(0))
+            return float(np.nan_to_num(weights.mean(), nan=-np.inf, posinf=-np.inf, neginf=-np.inf))
 
     best, trace = start, [elbo(start)]
     if not np.isfinite(trace[0]):
@@ -96,7 +101,7 @@ def train(problem: MarkovProblem, build: Partial, start: Coordinates, settings: 
             bar.update(_ROUND)
             if trace[-1] >= max(trace[:-1]):
                 best = average
-            if trace[-1] > trace[-2] + tolerance:
+            if trace[-1] > trace[-2] + tolerance or (trace[-1] > trace[-2] - tolerance and _is_drifting(log_sds)):
                 continue
             # A plateau below the best so far is Adam's own noise, or a divergence, and not an optimum.
             is_level = np.isfinite(trace[-1]) and max(trace) - tolerance <= trace[-1] <= at_last_drop + tolerance
@@ -105,6 +110,13 @@ def train(problem: MarkovProblem, build: Partial, start: Coordinates, settings: 
             state, drops, at_last_drop = Adam(1.0).init(best), drops + 1, max(trace)
         bar.total = bar.n
     return Training(best, trace, converged)
+
+
+def _is_drifting(log_sds: list[np.ndarray]) -> bool:
+    """A mean field's ELBO has a valley so flat that the sds can grow by a tenth for a gain of 0.1 nat."""
+    with np.errstate(all="ignore"):
+        changes = np.diff(log_sds[-3:], axis=0)
+    return bool(((changes > _MOST_DRIFT).all(0) | (changes < -_MOST_DRIFT).all(0)).any())
 
 
 def _run_built(build: Partial, coordinates: Coordinates, *arguments: Any) -> None:
