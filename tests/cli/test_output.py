@@ -81,6 +81,7 @@ def files_up_to(size):
         ("clean short.nc --gate 0 300 -o out/a.nc", "a.nc"),
         ("inspect short.nc -o out/site.png", "site.png"),
         *(("compare short.nc -o out", name) for name in ("kalman.csv", "report.html", "metrics.json", "track.png")),
+        ("compare short.nc -o out", "sd-ratio.pdf"),
         ("budget short.nc -o out", "budget.json"),
         *((STUDY, name) for name in ("summary.csv", "fingerprints.jsonl")),
         ("faults -o out", "modelled.csv"),
@@ -101,6 +102,7 @@ def test_lookalikes_of_our_files_are_the_users(tmp_path):
     with np.load(RELEASED / "simulated.npz") as simulated:
         np.savez(tmp_path / "edited.npz", **dict(sorted(simulated.items())))
     Figure((1, 1)).savefig(tmp_path / "track.png", dpi=110)
+    Figure((1, 1)).savefig(tmp_path / "sd-ratio.pdf")
     (tmp_path / "metrics.json").write_text(json.dumps({"title": "mine", "methods": {}}, indent=1))
     (tmp_path / "link.nc").symlink_to(RELEASED / "guide.nc")
     assert [path for path in tmp_path.iterdir() if authors(path)] == []
@@ -171,7 +173,8 @@ def test_a_rerun_removes_its_stale_files_and_no_others(run, recording):
     shutil.copy("out/kalman.nc", "out/kalman-first.nc")
     Path("out/notes.csv").write_text("mine")
     assert run("compare short.nc --methods mrblat --seed 5 -q -o out")[0] == 0
-    report = {"mrblat.nc", "mrblat.csv", "metrics.json", "report.html", "track.png"}
+    report = {"mrblat.nc", "mrblat.csv", "metrics.json", "report.html", "track.png", "comparison.tex"}
+    report |= {f"{name}.{suffix}" for name in ("sd-ratio", "correlation") for suffix in ("pdf", "csv")}
     assert names("out") == report | {"mine.nc", "mine.csv", "kalman-first.nc", "notes.csv"}
     assert load_result("out/mrblat").seed == 5
 
@@ -182,7 +185,7 @@ def test_a_reference_in_the_folder_outlasts_a_rerun(tmp_path, recording, referen
         compare(recording, ["kalman"], tmp_path, reference=reference)
     before = (tmp_path / "nuts.nc").stat().st_ino
     compare(recording, ["mrblat"], tmp_path, reference=tmp_path / "nuts.nc")
-    assert {path.stem for path in tmp_path.glob("*.csv")} == {"mrblat", "nuts"}
+    assert {path.stem for path in tmp_path.glob("*.csv")} == {"mrblat", "nuts", "sd-ratio", "correlation"}
     assert (tmp_path / "nuts.nc").stat().st_ino == before
 
 

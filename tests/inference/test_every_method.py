@@ -53,7 +53,7 @@ def shortened(method):
     [
         pytest.param(n, marks=pytest.mark.both_pythons if n in QUICK else pytest.mark.slow)
         for n in method_names()
-        if n not in FROM_LIBRARIES
+        if n not in FROM_LIBRARIES and not n.endswith("-raw")  # which are a setting of those
     ],
 )
 @pytest.mark.filterwarnings("ignore:network. The start had not settled", COLLAPSES)  # both true: see test_nodes.py
@@ -89,6 +89,14 @@ def test_a_larger_family_reaches_a_higher_elbo(awkward_recording, fitted):
     passed = log_importance_weights(own.guide, reduce_recording(awkward_recording), draws=400)
     assert passed.mean() - 3 * passed.std() / 20 < best["svi-mrblat"]
     assert fitted("svi-mrblat").diagnostics["elbo_trace"][0] == pytest.approx(passed.mean(), abs=5 * passed.std() / 20)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings(COLLAPSES)
+def test_blocks_of_one_pulse_are_the_papers_family(fitted):
+    blocked, trained = fitted("blocked"), fitted("svi-mrblat")
+    assert abs((blocked.mean - trained.mean) / trained.sd).max() < 0.15
+    assert blocked.sd / trained.sd == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.slow

@@ -39,6 +39,9 @@ def test_failures_stay_failures_and_a_second_call_resumes(tmp_path):
     exact, crashed, diverged = rows_in(tmp_path)
     assert ",".join(exact).startswith("posterior,method,sd_ratio,mean_error,kl,gradients,seconds")
     assert (exact["status"], exact["faults"], exact["gradients"]) == ("passed", "", "7")
+    assert (exact["diagnosis"], diverged["diagnosis"]) == ("accurate", "inaccurate")
+    assert float(exact["diagnosed_median_sd_ratio"]) == pytest.approx(float(exact["median_sd_ratio"]), abs=0.05)
+    assert "flags 0 of 0 faulty fits and 0 of 1 right ones" in str(done) and "passed" not in str(done)
     assert (crashed["status"], crashed["kl"], diverged["status"], diverged["kl"]) == ("failed", "", "failed", "")
     assert "crash on clear-turn FAILED: RuntimeError" in str(done)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
@@ -60,6 +63,7 @@ def test_the_command_scores_a_users_file_on_dask(run, tmp_path):
     mrblat, structured = rows_in(tmp_path / "scores")
     assert (status, structured["faults"], structured["posterior"]) == (0, "", "mine")
     assert {"narrow", "correlation"} <= set(mrblat["faults"].split()) and "narrow" in printed
+    assert (mrblat["diagnosis"], structured["diagnosis"]) == ("inaccurate", "accurate")
     assert -0.1 < float(structured["true_kl"]) < 0.2 and float(mrblat["true_kl"]) > 10
 
 

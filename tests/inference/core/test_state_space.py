@@ -16,7 +16,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import optimize, special, stats
 
 from mrblat.comparisons import compare, plot_state, plot_track
-from mrblat.inference import FlatDensity, fit, load_result
+from mrblat.inference import FlatDensity, Result, diagnose, fit, load_result
 from mrblat.inference.core.samplers.agreement import disagreement, moment_errors
 from mrblat.inference.core.state_space import StateSpaceProblem
 from mrblat.models import DoubtfulResultWarning, InputError, StateSpaceModel
@@ -120,10 +120,15 @@ def test_steps_that_are_not_linear_have_the_moments_of_a_smoother_on_a_grid():
     mean = mass @ grid / mass.sum(1)
     sd = np.sqrt(mass @ grid**2 / mass.sum(1) - mean**2)
 
-    result = fit(StateSpaceModel(population, (counts,), state="log_size"), "structured")
+    posterior = StateSpaceModel(population, (counts,), state="log_size")
+    result = fit(posterior, "structured")
     assert result.draws["log_size"].shape == (1, 1000, 12)
     assert abs((result.mean[:, 0] - mean) / sd).max() < 0.1
     assert result.sd[:, 0] / sd == pytest.approx(1, abs=0.1)
+    # The diagnosis needs its chains here, since no Gaussian is exact.
+    found = diagnose(Result(mean=mean[:, None], covariance=sd[:, None, None] ** 2 / 4, draws={}), posterior)
+    assert (found.trusted, found.faults) == (True, ("narrow",))
+    assert found.sd_ratio == pytest.approx(0.5, rel=0.08) and abs(found.mean_error).max() < 0.1
 
 
 TURN, NOISE = np.array([[0.8, 0.3, 0], [-0.3, 0.8, 0.1], [0, 0, 0.9]]), np.array([[2, 1, 0], [1, 2, 0.5], [0, 0.5, 1]])
@@ -140,19 +145,49 @@ def rotation(y):
     scan(step, jnp.zeros(3), y)
 
 
+TURNED = np.random.default_rng(0).normal(0, 1.5, 20).cumsum() / 2
+INNOVATION, SEEN = np.eye(60) - np.kron(np.eye(20, k=-1), TURN), np.tile([4.0, 0, 0], 20)
+LINKS = INNOVATION.T @ np.kron(np.eye(20), np.linalg.inv(NOISE)) @ INNOVATION
+
+
+def best_blocks(precision, block):
+    joint, owner = precision * LINKS + np.diag(SEEN), np.repeat(np.arange(20) // block, 3)
+    return np.linalg.solve(joint, SEEN * np.repeat(TURNED, 3)), np.linalg.inv(joint * (owner[:, None] == owner))
+
+
 @pytest.mark.slow
-def test_mrblat_reaches_the_fixed_point_of_plain_message_passing():
-    y = np.random.default_rng(0).normal(0, 1.5, 20).cumsum() / 2
-    innovation = np.eye(60) - np.kron(np.eye(20, k=-1), TURN)
-    steps, seen = innovation.T @ np.kron(np.eye(20), np.linalg.inv(NOISE)) @ innovation, np.tile([4.0, 0, 0], 20)
+def test_blocks_that_follow_the_precision_reach_the_optimum_of_a_quadrature():
+    nodes, weights = special.roots_hermitenorm(15)
+    weights /= weights.sum()
+
+    def height(log_precision):
+        mean, covariance = best_blocks(np.exp(log_precision), 7)
+        of_state = (mean @ (SEEN * np.repeat(TURNED, 3)) + np.linalg.slogdet(covariance)[1]) / 2
+        return of_state + (3 + 30) * log_precision - 3 * np.exp(log_precision)
+
+    centre, log_sd = optimize.minimize(
+        lambda own: -weights @ list(map(height, own[0] + np.exp(own[1]) * nodes)) - own[1], [0, -1]
+    ).x
+    means, covariances = map(
+        np.array, zip(*(best_blocks(own, 7) for own in np.exp(centre + np.exp(log_sd) * nodes)), strict=True)
+    )
+    sd = np.sqrt(weights @ (np.einsum("kii->ki", covariances) + (means - weights @ means) ** 2))
+
+    result = fit(StateSpaceModel(rotation, (TURNED,)), "blocked", settings={"block": 7, "factorise_globals": False})
+    assert abs((result.mean.ravel() - weights @ means) / sd).max() < 0.02
+    assert result.sd.ravel() / sd == pytest.approx(1, abs=0.01)
+    assert np.log(result.draws["precision"]).std() == pytest.approx(np.exp(log_sd), rel=0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "settings"), [("mrblat", {}), ("blocked", {"block": 7})])
+def test_the_mean_field_reaches_the_fixed_point_of_plain_message_passing(method, settings):
     precision = 1.0
     for _ in range(2000):
-        joint = precision * steps + np.diag(seen)
-        mean = np.linalg.solve(joint, seen * np.repeat(y, 3))
-        covariance = np.linalg.inv(joint * np.kron(np.eye(20), np.ones((3, 3))))
-        precision = (3 + 30) / (3 + (mean @ steps @ mean + np.sum(steps * covariance)) / 2)
+        mean, covariance = best_blocks(precision, settings.get("block", 1))
+        precision = (3 + 30) / (3 + (mean @ LINKS @ mean + np.sum(LINKS * covariance)) / 2)
 
-    result, sd = fit(StateSpaceModel(rotation, (y,)), "mrblat"), np.sqrt(np.diag(covariance))
+    result, sd = fit(StateSpaceModel(rotation, (TURNED,)), method, settings=settings), np.sqrt(np.diag(covariance))
     assert abs((result.mean.ravel() - mean) / sd).max() < 0.02
     assert result.sd.ravel() / sd == pytest.approx(1, abs=0.01)
     drawn = result.draws["precision"] / precision
@@ -257,7 +292,8 @@ def test_a_sign_that_the_readings_hide_is_warned_of_from_a_start_that_hides_them
     path = np.arange(1.0, 9.0)
     posterior = StateSpaceModel(loaded, ({"y": 2 * path, "a": path**2},), state="factor")  # not in the keys' order
     with pytest.warns(DoubtfulResultWarning, match="competing modes"):
-        result = fit(posterior, "structured", start={"loading": [0.0], "factor": path})
+        result = fit(posterior, "structured", start={"loading": [0.0], "factor": path}, diagnose=True)
+    assert result.diagnosis.verdict == "untrusted" and "competing modes" in result.diagnosis.doubts[0]
     assert abs(result.mean[:, 0]) == pytest.approx(path, abs=0.2) and result.sd.max() < 0.2
     assert not disagreement(result, result, StateSpaceProblem(posterior).density.spec).text
 

@@ -1,20 +1,57 @@
 """`structured`, `linear-response` and the error budget, against NUTS, dense solves and closed forms."""
 
+from dataclasses import replace
+from pathlib import Path
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import not_known_to
 from oracles import dense_posterior, dense_prior_precision, diagonal_blocks
 from scipy import optimize, stats
 
 from mrblat.comparisons import error_budget
-from mrblat.inference import Problem, fit, log_importance_weights
+from mrblat.inference import Problem, Result, diagnose, fit, load_result, log_importance_weights
 from mrblat.inference.conditionals.track import Sites
 from mrblat.inference.core.checks.diagnostics import pareto_k
 from mrblat.inference.message_passing.batch import pass_messages
 from mrblat.inference.message_passing.mean_field import best_pulse_factors
 from mrblat.inference.message_passing.settings import MrblatSettings
-from mrblat.models import Prior, reduce_recording
+from mrblat.models import InputError, Prior, reduce_recording, simulate
+
+
+@pytest.mark.slow
+def test_the_command_diagnoses_a_saved_fit_as_nuts_would(run, recording, reference):
+    assert "is accurate" in run("fit short.nc --method structured --diagnose -q -o structured")[1]
+    assert run("fit short.nc -q -o mrblat")[0] == 0
+    status, printed, _ = run("diagnose mrblat.nc short.nc -q -o out")
+    assert status == 0 and "inaccurate" in printed and not not_known_to("diagnose", Path("out"))
+    result, numbers = load_result("mrblat"), pd.read_csv("out/diagnosis.csv").query("curve == 'mrblat'")
+    assert np.median(numbers["y"].to_numpy().reshape(4, -1).T * reference.sd / result.sd, 0) == pytest.approx(
+        1, abs=0.06
+    )
+    offsets = reference.draws["state"][..., :2] - result.mean[:, :2]
+    squares = np.einsum("cdni,nij,cdnj->cdn", offsets, np.linalg.inv(result.covariance[:, :2, :2]), offsets)
+    assert diagnose(result, recording).coverage == pytest.approx(np.mean(squares < stats.chi2.ppf(0.95, 2)), abs=0.03)
+
+
+def test_a_diagnosis_takes_the_results_own_prior_and_asks_for_its_model(recording):
+    result = fit(recording, "structured", prior=Prior(50.0, 5000.0))
+    assert diagnose(result, recording).accurate and not diagnose(result, recording, prior=Prior()).accurate
+    with pytest.raises(InputError, match="Give that model too"):
+        diagnose(replace(result, model="mine"), recording)
+
+
+@pytest.mark.filterwarnings("ignore:.*no target")
+def test_a_diagnosis_is_not_trusted_beside_another_mode_or_in_noise(scenario, recording):
+    draws = fit(recording, "structured").draws
+    mirrored = diagnose(Result.from_draws(draws | {"state": draws["state"] * [1, -1, 1, -1]}), recording)
+    assert "another mode" in mirrored.doubts[0] and not mirrored.accurate
+    astray = diagnose(Result.from_draws(draws | {"state": draws["state"] + [60, 40, 0, 0]}), recording)
+    assert astray.trusted and astray.faults == ("shifted",) and astray.coverage == 0
+    noise = simulate(replace(scenario, cross_section=0))
+    assert not diagnose(fit(noise, "structured"), noise).trusted
 
 
 @pytest.mark.slow
