@@ -62,7 +62,7 @@ def _over_draws(use: Callable[..., Any], guide: Guide, key: Array, count: int, d
         np.asarray(jax.random.key_data(jax.random.split(key, count))),
         jax.device_put((as_pytree(guide), density)),
     )
-    return in_chunks(lambda own: use(*_draws(*arguments, own)), keys)
+    return in_chunks(lambda own: use(*_draws(*arguments, own)), keys, threaded=True)
 
 
 def draw_from(guide: Guide, key: Array, count: int, density: JointDensity) -> dict[str, np.ndarray]:

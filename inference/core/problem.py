@@ -39,8 +39,6 @@ class Approximation(NamedTuple):
     """The warning that remains for a method that samples all these modes."""
     has_rival_near: Callable[[np.ndarray], bool] = lambda _: True
     """Whether a fit from this state ends at another mode that may hold some mass. True if that cannot be told."""
-    refining_moves: int = 0
-    """The Hamiltonian moves that the guide's draws need, where the model knows that no Gaussian follows it."""
 
     def flat_target(self, whitened: bool) -> FlatTarget:
         """With zero near the mode's centre."""

@@ -15,12 +15,12 @@ class StructuredSettings(DrawSettings):
     rivals: ModeSearch = "if-doubtful"
     """When to search for competing modes. The model says what is doubtful."""
     refine: int | None = pydantic.Field(default=None, ge=0, le=1000)
-    """Hamiltonian moves that carry the guide's draws towards the posterior. None leaves the number to the model."""
+    """Hamiltonian moves that carry the guide's draws towards the posterior. None is 0."""
 
 
 def fit_structured(problem: MarkovProblem, settings: StructuredSettings) -> Result:
     found = problem.approximate(settings.rivals, checked=True)
-    if moves := found.refining_moves if settings.refine is None else settings.refine:
+    if moves := settings.refine:
         result = refined(problem, WhiteTarget.of(problem.density, found.surrogate), moves, settings.draws)
     else:
         result = found.surrogate.result(problem, settings.draws)

@@ -29,21 +29,16 @@ from mrblat.inference.radar.modes import best_mode, first_mode, has_rival_near
 from mrblat.inference.radar.start import guess_from
 from mrblat.models.support.programs.program import program
 from mrblat.models.terms.prior import Prior
-from mrblat.models.terms.sensor import Installation
 
 if TYPE_CHECKING:
     from mrblat.inference.radar.problem import Problem
 
-_MOVES_FOR_SEVERAL_ERRORS = 20
-
 
 def approximate(problem: "Problem", search: ModeSearch, checked: bool) -> Approximation:
     density = problem.density  # a model that cannot work says so before the search
-    # Several kinds of installation error bend the posterior, which the guide cannot follow, nor its own check see.
-    moves = _MOVES_FOR_SEVERAL_ERRORS * (len(set(Installation._fields) & set(density.spec.latents)) > 1)
     if is_extended(problem):
         found = approximation_of(_fitted(problem, extended_guess(problem)), problem.seed, checked)
-        return found._replace(search=search_diagnostics(problem), refining_moves=moves)
+        return found._replace(search=search_diagnostics(problem))
     mode = best_mode(problem, search)
 
     def other_modes() -> list[Any]:
@@ -65,7 +60,6 @@ def approximate(problem: "Problem", search: ModeSearch, checked: bool) -> Approx
         other_modes=other_modes,
         beyond_modes=mode.beyond,
         has_rival_near=functools.partial(has_rival_near, problem, mode.fit),
-        refining_moves=moves,
     )
 
 

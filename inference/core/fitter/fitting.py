@@ -12,12 +12,13 @@ import numpy as np
 from mrblat.inference.core.density.centres import latents_at
 from mrblat.inference.core.density.joint import JointDensity
 from mrblat.inference.core.density.slips import check_slips
+from mrblat.inference.core.fitter.curving import curved
 from mrblat.inference.core.fitter.evaluation import Evaluation, evaluate
 from mrblat.inference.core.fitter.recentring import is_pulled, recentred
 from mrblat.inference.core.fitter.shaping import shaped
 from mrblat.inference.core.fitter.start import Start, turned_start
 from mrblat.inference.core.fitter.surrogate import Sites, Surrogate, matched_normals
-from mrblat.inference.core.fitter.updates import stepped_correction, stepped_globals, stepped_sites
+from mrblat.inference.core.fitter.updates import beyond_a_line, stepped_correction, stepped_globals, stepped_sites
 from mrblat.inference.core.problem import MarkovProblem
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.progress import progress_bar
@@ -27,6 +28,8 @@ _CORRECTED_PAIRS = 4  # times as many, since a correction has more slopes to fin
 _MOST_STEPS, _MOST_ROUGH_STEPS = 150, 40
 _MOST_TURNS, _FIRMINGS = 2, 3
 TOLERANCE = 0.02  # the largest change of a mean, in sds, or of a log sd that a whole step would make
+_SHARE_OF_NOISE, _MOST_BLUR = 0.5, 0.15
+_STEPS_TO_ANSWER = 4  # that the width of q(θ) takes to follow a change of the sites
 _NEAR = 1.0  # the change below which a rough state lets θ move
 _SETTLED = 0.2  # and that below which a correction is worth fitting
 _LEAST_MISFIT = 0.1  # RMS: where no step has more, the mean and sd need no correction
@@ -41,6 +44,8 @@ class Fit(NamedTuple):
     """With the surrogate that was reached."""
     steps: int
     remaining_change: float
+    blur: float
+    """A change that is small beside the Monte Carlo error of the fit's draws."""
     draws: Evaluation
     design: np.ndarray
     """The standard normals of θ at `draws`."""
@@ -53,7 +58,7 @@ class Fit(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.remaining_change < TOLERANCE
+        return self.remaining_change < max(TOLERANCE, self.blur)
 
     @property
     def elbo(self) -> float:
@@ -81,10 +86,14 @@ def finished(problem: MarkovProblem, fitted: Fit) -> Fit:
         # The expansion is the whole model, and the sites hold only what is left of the start.
         exact = fitted.surrogate._replace(sites=jax.tree.map(np.zeros_like, fitted.surrogate.sites))
         fitted = fitted._replace(start=fitted.start._replace(surrogate=exact))
+    corrects = fitted.surrogate.correction is not None and np.mean(fitted.draws.misfit**2, 0).max() > _LEAST_MISFIT**2
     if fitted.surrogate.correction is not None:
-        corrects = np.sqrt(np.mean(fitted.draws.misfit**2, 0)).max() > _LEAST_MISFIT
         further = _climbed(problem, fitted.start, TOLERANCE, corrects)
         fitted = further._replace(steps=fitted.steps + further.steps)
+    if (bent := curved(fitted.surrogate, fitted.draws)) is not None:
+        further = _climbed(problem, fitted.start._replace(surrogate=bent), TOLERANCE, corrects, _STEPS_TO_ANSWER)
+        if further.converged and further.elbo > fitted.elbo:
+            fitted = further._replace(steps=fitted.steps + further.steps)
     surrogate, holds = shaped(fitted.surrogate, fitted.start.local, fitted.draws, fitted.design, problem.random)
     if surrogate.mixture is None and is_pulled(surrogate, fitted.draws, fitted.design):  # a mixture's weights are exact
         surrogate, has_mixed = recentred(surrogate, fitted.start.local, problem.random)
@@ -102,8 +111,8 @@ class _Point(NamedTuple):
         return float(self.draws.log_density.mean() + self.surrogate.log_root_determinant) if is_sound else -np.inf
 
 
-def _climbed(problem: MarkovProblem, start: Start, goal: float, corrects: bool = False) -> Fit:
-    """Until a whole step would change less than `goal`."""
+def _climbed(problem: MarkovProblem, start: Start, goal: float, corrects: bool = False, least_steps: int = 0) -> Fit:
+    """Until a whole step would change less than `goal`, or than the draws can tell."""
     design, white = fixed_draws(start.surrogate, problem.random, _CORRECTED_PAIRS if corrects else 1)
 
     def at(surrogate: Any) -> _Point:
@@ -117,10 +126,10 @@ def _climbed(problem: MarkovProblem, start: Start, goal: float, corrects: bool =
     if not now.draws.is_finite:
         _refuse(now, now.surrogate.centre + design @ now.surrogate.root.T)
     rate = full_rate = _FULL_RATE
-    change, steps, began, is_rough = np.inf, 1, 0, start.is_rough
+    change, blur, steps, began, is_rough = np.inf, 0.0, 1, 0, start.is_rough
     most = _MOST_STEPS if goal == TOLERANCE else 2 * _MOST_ROUGH_STEPS
     with progress_bar(problem.density.spec.name, most, "step", problem.progress) as bar:
-        while steps < most and change >= goal and rate > _LEAST_RATE:
+        while steps < most and (change >= max(goal, blur) or steps < least_steps) and rate > _LEAST_RATE:
             with np.errstate(all="ignore"):
                 moved = _stepped(now, design, white, rate, None if is_rough else start.reach, corrects)
             tried, steps = at(moved), steps + 1
@@ -129,6 +138,7 @@ def _climbed(problem: MarkovProblem, start: Start, goal: float, corrects: bool =
                 rate, change = rate / 2, np.inf
                 continue
             before, change, now = change, change_between(now, tried) / rate, tried
+            blur = min(_SHARE_OF_NOISE * _noise_of_centre(now, design), _MOST_BLUR)
             if change > before and steps > began + _STEPS_TO_WIDEN and not is_rough:
                 full_rate = max(0.7 * full_rate, _LEAST_FULL_RATE)
             elif _CREEPING * before < change < min(before, _NEAR) and full_rate >= _FULL_RATE:
@@ -137,7 +147,13 @@ def _climbed(problem: MarkovProblem, start: Start, goal: float, corrects: bool =
             if is_rough and (change < _NEAR or steps > _MOST_ROUGH_STEPS):
                 is_rough, began, change = False, steps, np.inf
         bar.total = bar.n
-    return Fit(start._replace(surrogate=now.surrogate, is_rough=False), steps, change, now.draws, design)
+    return Fit(start._replace(surrogate=now.surrogate, is_rough=False), steps, change, blur, now.draws, design)
+
+
+def _noise_of_centre(point: _Point, design: np.ndarray) -> float:
+    """The Monte Carlo error that these draws leave in the worst direction of θ, in its sds."""
+    left = beyond_a_line(point.draws.by_globals @ point.surrogate.root, design)
+    return float(left.std(0).max(initial=0) / np.sqrt(len(design) / 2))
 
 
 def fixed_draws(surrogate: Surrogate, random: np.random.Generator, times: int = 1) -> tuple[np.ndarray, np.ndarray]:

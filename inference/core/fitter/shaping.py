@@ -12,6 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from mrblat.inference.core.fitter.evaluation import Evaluation, evaluate, globals_at
 from mrblat.inference.core.fitter.surrogate import Surrogate
+from mrblat.inference.core.fitter.updates import beyond_a_line
 from mrblat.inference.core.gaussian.mixture_map import MixtureMap, fit_mixture
 from mrblat.inference.core.gaussian.quantile_map import fit_quantile_map
 
@@ -31,8 +32,7 @@ def shaped(
     surrogate: Any, local: tuple[str, ...], draws: Any, design: np.ndarray, random: np.random.Generator
 ) -> tuple[Surrogate, bool]:
     """`draws` are at the standard normals `design`. Also returns whether weights that were needed could be trusted."""
-    whitened = draws.by_globals @ surrogate.root
-    left = whitened - whitened.mean(0) - design @ (design.T @ whitened) / len(design)
+    left = beyond_a_line(draws.by_globals @ surrogate.root, design)
     surrogate = _with_skew(surrogate, local, left, design, random)
     if 0 < design.shape[1] <= _MOST_MIXED and left.std(0).max() > _BENT_ABOVE and _has_quiet_state(draws):
         return _with_mixture(surrogate, local, random)
@@ -49,7 +49,8 @@ def _with_skew(
     # Skew is the gradient's part that is even in a variable, and long tails are the rest of its bend.
     bends = np.stack([design**2 - 1, design**3 - 3 * design]) / np.sqrt([2, 6])[:, None, None]
     misfit = np.linalg.norm(np.mean(bends * left, axis=1), axis=0)
-    skewed = [index for index in np.argsort(-misfit)[:_MOST_SKEWED] if misfit[index] > _BENT_ABOVE]
+    least = np.maximum(_BENT_ABOVE, 2 * left.std(0) / np.sqrt(len(design) / 2))  # or it may be the state's noise
+    skewed = [index for index in np.argsort(-misfit)[:_MOST_SKEWED] if misfit[index] > least[index]]
     if not skewed:
         return surrogate
     others = random.standard_normal((_SLICE_DRAWS // 2, len(misfit)))

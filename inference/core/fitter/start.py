@@ -10,7 +10,7 @@ from mrblat.inference.core.cost import count_gradients
 from mrblat.inference.core.density.centres import with_angles_at_mode
 from mrblat.inference.core.density.joint import JointDensity
 from mrblat.inference.core.fitter.expansion import Curvature, DeclaredSteps, Expansion, StepKind
-from mrblat.inference.core.fitter.surrogate import Correction, Sites, Surrogate, features
+from mrblat.inference.core.fitter.surrogate import PRODUCTS, Correction, Sites, Surrogate, features
 from mrblat.inference.core.fitter.terms import Terms, probe_terms
 from mrblat.inference.core.gaussian import small_matrices as sm
 from mrblat.inference.core.gaussian.quantile_map import identity_map
@@ -75,12 +75,13 @@ def start_at(density: JointDensity, guess: Guess, random: np.random.Generator) -
     if information is None or shift is None:  # each state is held where it is, as firmly as its neighbours hold it
         information = np.where(precision > 1e-90, precision, guess.scale**-2)[..., None] * np.eye(size)
         shift = information @ state[..., None]
-    shift = np.pad(shift, ((0, 0), (0, 0), (0, 1 + len(pivot) - shift.shape[-1])))
+    shift = np.pad(shift, ((0, 0), (0, 0), (0, 1 + len(pivot) + PRODUCTS - shift.shape[-1])))
     identity = np.tile(np.eye(size), (steps, 1, 1))
     root = np.diag(FIRST_WIDTH * guess.reach) if guess.root is None else guess.root
     parts: Any = (
-        *(density, vector, root, np.linalg.slogdet(root)[1], identity_map(len(vector)), pivot, expansion, state),
-        Sites(information, shift, np.zeros(1 + len(pivot))),  # type: ignore[arg-type]
+        *(density, vector, root, np.linalg.slogdet(root)[1], identity_map(len(vector))),
+        *(pivot, np.zeros((2, len(pivot))), expansion, state),
+        Sites(information, shift, np.zeros(shift.shape[-1])),  # type: ignore[arg-type]
         None if is_exact else Correction(0 * identity, identity, 0 * shift),  # type: ignore[arg-type]
     )
     return Start(Surrogate(*parts), guess.reach, local, guess.information is None, is_gaussian)

@@ -32,6 +32,7 @@ from mrblat.inference.results.result import Result
 
 _LEAST_NODE_PAIRS = 128
 MOST_LOG_SCALE = 5.0
+PRODUCTS = 3  # the last of the regressors
 
 
 def matched_normals(random: np.random.Generator, count: int, size: int) -> np.ndarray:
@@ -94,6 +95,8 @@ class Surrogate(NamedTuple):
     """Q, one variable at a time."""
     pivot: Float[Array, " feature"]
     """Where all `regressors` but the first are zero."""
+    swing: Float[Array, "2 feature"]
+    """Two mixtures of the features, whose products let the state follow θ along a curve. Zero where it does not."""
     expansion: Expansion
     anchor: Float[Array, "step component"]
     """The path about which the model is expanded."""
@@ -114,7 +117,8 @@ class Surrogate(NamedTuple):
         return np.r_[half, -half]
 
     def regressors(self, vector: Float[Array, " global"]) -> Float[Array, " regressor"]:
-        return jnp.concatenate([jnp.ones(1), features(self.density, vector) - self.pivot])
+        first, second = self.swing @ (moved := features(self.density, vector) - self.pivot)
+        return jnp.concatenate([jnp.ones(1), moved, jnp.stack([first**2, first * second, second**2])])
 
     def quadratic(self, vector: Float[Array, " global"]) -> Quadratic:
         """The expansion with the sites, in the departure from `anchor`."""

@@ -25,6 +25,11 @@ def _regressed(regressors: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, 
     return np.moveaxis(slopes, 0, -1), values - np.tensordot(regressors, slopes, 1)
 
 
+def beyond_a_line(gradients: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """What a regression on the standard normals `design` leaves."""
+    return gradients - gradients.mean(0) - design @ (design.T @ gradients) / len(design)
+
+
 def _whitener(offsets: Float[np.ndarray, "step row draw"]) -> tuple[Slopes, Slopes]:
     """Each step's root of the sums of squares, and its inverse."""
     squares = offsets @ offsets.mT
@@ -75,7 +80,9 @@ def stepped_globals(surrogate: Any, draws: Evaluation, design: np.ndarray, rate:
     """The gradient in θ, with the state following θ as the guide has it, gives a Gaussian q(θ)."""
     whitened = draws.by_globals @ surrogate.root
     slope = design.T @ whitened / len(design)
-    curvature, axes = np.linalg.eigh(-(slope + slope.T) / 2)
+    # Each pair of globals has two slopes. That of the straighter gradient has the less noise, so it counts for more.
+    noise = beyond_a_line(whitened, design).var(0)[:, None] + 1e-12
+    curvature, axes = np.linalg.eigh(-(slope * noise + slope.T * noise.T) / (noise + noise.T))
     curvature = np.maximum(curvature, 1 / _MOST_WIDENING)
     step = rate * surrogate.root @ (axes / np.maximum(curvature, curvature**rate) @ axes.T) @ whitened.mean(0)
     factor = surrogate.root @ (axes * curvature ** (-rate / 2))

@@ -128,7 +128,7 @@ def test_a_fault_is_warned_of_and_drawn_and_with_its_key_the_sds_are_honest(run,
     )
     assert run("fit faulty.nc --method structured --model errors.toml -o honest -q")[0] == 0
     honest = load_result("honest")
-    assert ("refining_moves" in plain.diagnostics, honest.diagnostics["refining_moves"]) == (False, 20)
+    assert "refining_moves" not in honest.diagnostics
     assert honest.warning_codes == ()
     assert abs((honest.mean - recording.truth) / honest.sd)[:, :2].max() < 3
     turns = honest.draws["boresight_error"][0]

@@ -27,13 +27,13 @@ READINGS[8:14] = np.nan
 WALK = StateSpaceModel(walk, (READINGS,), time=np.arange(STEPS) / 4, components=[NAME])
 
 
-def walk_by_quadrature():
+def walk_by_quadrature(readings=READINGS):
     """The moments of each latent, and log Z."""
-    grid, read, index = np.linspace(-10, 3, 131), np.isfinite(READINGS), np.arange(1, STEPS + 1)
+    grid, read, index = np.linspace(-10, 3, 131), np.isfinite(readings), np.arange(1, len(readings) + 1)
     step_sd, noise_sd = (np.exp(own).ravel() for own in np.meshgrid(grid, grid))
     unit = np.minimum.outer(index, index)
     values, axes = np.linalg.eigh(unit[read][:, read])
-    variance, turned = np.outer(step_sd**2, values) + noise_sd[:, None] ** 2, READINGS[read] @ axes
+    variance, turned = np.outer(step_sd**2, values) + noise_sd[:, None] ** 2, readings[read] @ axes
     heights = stats.norm.logpdf(turned, 0, variance**0.5).sum(1) + stats.norm.logpdf(
         np.log([step_sd, noise_sd]), 0, 2
     ).sum(0)
@@ -279,6 +279,20 @@ def test_mrblat_refuses_steps_that_are_not_gaussian():
         fit(scanned(heavy_tailed), "mrblat")
 
 
+def swinging():
+    angle = numpyro.sample("angle", dist.Normal())
+    state = numpyro.sample("state", dist.Normal(jnp.zeros(6), 1000))
+    numpyro.sample("y", dist.StudentT(100, state - 5 * angle - 0.1 * angle**2, 0.1), obs=np.zeros(6))
+
+
+@pytest.mark.slow
+def test_the_state_follows_a_global_along_a_curve():
+    result = fit(StateSpaceModel(swinging), "structured", settings={"draws": 4000})
+    angle, state = result.draws["angle"][0], result.draws["state"][0]
+    assert angle.std() == pytest.approx(1, abs=0.05)  # the readings say nothing of it
+    assert (state.T - 5 * angle - 0.1 * angle**2).std(1) == pytest.approx(0.1, rel=0.07)
+
+
 def loaded(series):
     loading = numpyro.sample("loading", dist.Normal(0, 2))
     state = numpyro.sample("factor", dist.GaussianRandomWalk(1.0, 8))
@@ -304,7 +318,15 @@ def test_a_sign_that_the_readings_hide_is_warned_of_from_a_start_that_hides_them
 def test_published_posteriors(name, model, method):
     published = np.load(Path(os.environ["MRBLAT_MEASURED_DATA"]) / "state-space" / f"{name}.npz")
     result = fit(StateSpaceModel(model, (published["y"],)), method)
-    for site in (key.removesuffix("_mean") for key in published if key.endswith("_mean")):
+    assert result.is_reference == (method == "nuts")
+    sites = [key.removesuffix("_mean") for key in published if key.endswith("_mean")]
+    if method == "nuts":  # the walk's published moments are 0.26 sd from its exact ones
+        stated = {site: (published[f"{site}_mean"], published[f"{site}_sd"]) for site in sites}
+        for site, exact in (walk_by_quadrature(published["y"])[0] if model is walk else stated).items():
+            found = moment_errors(result.draws[site])
+            print(f"{name} {site}: {(z := np.max(abs(np.subtract(found[:2], exact)) / found[2:])):.1f} standard errors")
+            assert z < 4.5
+    for site in sites:
         draws = result.draws[site]
         mean, sd = (result.mean[:, 0], result.sd[:, 0]) if site == "state" else (draws.mean(), draws.std())
         error = np.sqrt(np.mean(((mean - published[f"{site}_mean"]) / published[f"{site}_sd"]) ** 2))
