@@ -30,6 +30,7 @@ _MOST_TURNS, _FIRMINGS = 2, 3
 TOLERANCE = 0.02  # the largest change of a mean, in sds, or of a log sd that a whole step would make
 _SHARE_OF_NOISE, _MOST_BLUR = 0.5, 0.15
 _STEPS_TO_ANSWER = 4  # that the width of q(θ) takes to follow a change of the sites
+_SWING_BACK, _LEAST_SHARE_OF_WIDTH = 0.5, 0.25  # widths that undo half their last change get shorter steps
 _NEAR = 1.0  # the change below which a rough state lets θ move
 _SETTLED = 0.2  # and that below which a correction is worth fitting
 _LEAST_MISFIT = 0.1  # RMS: where no step has more, the mean and sd need no correction
@@ -127,16 +128,20 @@ def _climbed(problem: MarkovProblem, start: Start, goal: float, corrects: bool =
         _refuse(now, now.surrogate.centre + design @ now.surrogate.root.T)
     rate = full_rate = _FULL_RATE
     change, blur, steps, began, is_rough = np.inf, 0.0, 1, 0, start.is_rough
+    of_width, widening = 1.0, np.zeros(len(start.reach))
     most = _MOST_STEPS if goal == TOLERANCE else 2 * _MOST_ROUGH_STEPS
     with progress_bar(problem.density.spec.name, most, "step", problem.progress) as bar:
         while steps < most and (change >= max(goal, blur) or steps < least_steps) and rate > _LEAST_RATE:
             with np.errstate(all="ignore"):
-                moved = _stepped(now, design, white, rate, None if is_rough else start.reach, corrects)
+                moved = _stepped(now, design, white, rate, None if is_rough else start.reach, corrects, of_width)
             tried, steps = at(moved), steps + 1
             bar.update()
             if tried.elbo < now.elbo - slack:
                 rate, change = rate / 2, np.inf
                 continue
+            earlier, widening = widening, np.log(_sds(tried.surrogate) / _sds(now.surrogate))
+            if widening @ earlier < -_SWING_BACK * (earlier @ earlier) - TOLERANCE**2:
+                of_width = max(of_width / 2, _LEAST_SHARE_OF_WIDTH)  # a wall that is steeper than a parabola
             before, change, now = change, change_between(now, tried) / rate, tried
             blur = min(_SHARE_OF_NOISE * _noise_of_centre(now, design), _MOST_BLUR)
             if change > before and steps > began + _STEPS_TO_WIDEN and not is_rough:
@@ -167,7 +172,13 @@ def fixed_draws(surrogate: Surrogate, random: np.random.Generator, times: int = 
     return np.r_[half, -half], np.r_[white, -white, white, -white]
 
 
-def _stepped(now: _Point, design: np.ndarray, white: np.ndarray, rate: float, reach: Any, corrects: bool) -> Surrogate:
+def _sds(surrogate: Any) -> np.ndarray:
+    return np.linalg.norm(surrogate.root, axis=1)
+
+
+def _stepped(
+    now: _Point, design: np.ndarray, white: np.ndarray, rate: float, reach: Any, corrects: bool, of_width: float
+) -> Surrogate:
     """With no `reach`, θ stays."""
     surrogate, draws = now
     moved = {
@@ -177,7 +188,7 @@ def _stepped(now: _Point, design: np.ndarray, white: np.ndarray, rate: float, re
     if corrects:  # the sites answer to the same misfit, so this takes half a step
         moved["correction"] = stepped_correction(surrogate.correction, draws, white, rate / 2)
     return surrogate._replace(
-        **moved, **({} if reach is None else stepped_globals(surrogate, draws, design, rate, reach))
+        **moved, **({} if reach is None else stepped_globals(surrogate, draws, design, rate, reach, of_width))
     )
 
 
@@ -187,7 +198,7 @@ def change_between(old: tuple[Any, Evaluation], new: tuple[Any, Evaluation]) -> 
         *(
             (
                 np.r_[surrogate.centre, draws.state[..., :scored].mean(0).ravel()],
-                np.r_[np.linalg.norm(surrogate.root, axis=1), draws.state[..., :scored].std(0).ravel()],
+                np.r_[_sds(surrogate), draws.state[..., :scored].std(0).ravel()],
             )
             for surrogate, draws in (old, new)
         ),

@@ -76,8 +76,13 @@ def stepped_correction(correction: Any, draws: Evaluation, white: np.ndarray, ra
     )
 
 
-def stepped_globals(surrogate: Any, draws: Evaluation, design: np.ndarray, rate: float, reach: Any) -> dict[str, Any]:
-    """The gradient in θ, with the state following θ as the guide has it, gives a Gaussian q(θ)."""
+def stepped_globals(
+    surrogate: Any, draws: Evaluation, design: np.ndarray, rate: float, reach: Any, of_width: float = 1.0
+) -> dict[str, Any]:
+    """The gradient in θ, with the state following θ as the guide has it, gives a Gaussian q(θ).
+
+    Its width takes the share `of_width` of the step.
+    """
     whitened = draws.by_globals @ surrogate.root
     slope = design.T @ whitened / len(design)
     # Each pair of globals has two slopes. That of the straighter gradient has the less noise, so it counts for more.
@@ -85,7 +90,7 @@ def stepped_globals(surrogate: Any, draws: Evaluation, design: np.ndarray, rate:
     curvature, axes = np.linalg.eigh(-(slope * noise + slope.T * noise.T) / (noise + noise.T))
     curvature = np.maximum(curvature, 1 / _MOST_WIDENING)
     step = rate * surrogate.root @ (axes / np.maximum(curvature, curvature**rate) @ axes.T) @ whitened.mean(0)
-    factor = surrogate.root @ (axes * curvature ** (-rate / 2))
+    factor = surrogate.root @ (axes * curvature ** (-of_width * rate / 2))
     sd = np.linalg.norm(factor, axis=1)
     # The symmetric root of the correlation leaves a variable that is independent of the others on its own axis.
     directions, lengths, _ = np.linalg.svd(factor / sd[:, None])
