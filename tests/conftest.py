@@ -1,3 +1,4 @@
+import gc
 import os
 from dataclasses import replace
 
@@ -11,6 +12,8 @@ from mrblat.inference import fit, methods
 from mrblat.models import Scenario, load_scenario, save_recording, simulate
 from mrblat.models.simulation.scenario_files import load_scenario_and_track
 from mrblat.models.support.programs.compilation_cache import keep_compilations
+
+gc.set_threshold(100_000)  # as the commands do: tracing makes millions of objects that last
 
 # Most recordings here have this length, so that they share compilations.
 PULSES = 30

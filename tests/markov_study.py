@@ -2,6 +2,7 @@
 
 python tests/markov_study.py accuracy STEPS [MODEL ...]
 python tests/markov_study.py speed STEPS [MODEL ...]
+python tests/markov_study.py blocks STEPS volatility
 """
 
 import sys
@@ -14,6 +15,7 @@ from markov_models import MODELS, posterior
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import NUTS, init_to_median
 
+from mrblat.comparisons import study
 from mrblat.inference import fit
 from mrblat.models import DoubtfulResultWarning
 
@@ -58,7 +60,13 @@ def speed(name, steps):
     print(f"  stock NUTS {stock:.0f} s, from an ESS of {least:.0f}: {stock / long:.0f} times as long")
 
 
+def blocks(name, steps):
+    latents = {"share": 0.975, "level": -9, "shock_sd": 0.3}  # a persistence of 0.95
+    options = {"vary": {"block": [1, 4, 16, 64, 256]}, "diagnose": True, "latents": latents}
+    print(study(posterior(name, steps), ["blocked", "structured"], 16, f"blocks-{name}", **options))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", DoubtfulResultWarning)
     for model_name in sys.argv[3:] or MODELS:
-        {"accuracy": accuracy, "speed": speed}[sys.argv[1]](model_name, int(sys.argv[2]))
+        {"accuracy": accuracy, "speed": speed, "blocks": blocks}[sys.argv[1]](model_name, int(sys.argv[2]))

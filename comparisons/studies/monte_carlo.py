@@ -127,7 +127,7 @@ def study(
     variants = _variants(resolve_methods(methods, settings), swept)
     portables = [(name, portable(name, own, moments_only=True)) for name, own in variants]
     if isinstance(scenario, StateSpaceModel):
-        of_radars = {"radar_counts": radar_counts, "priors": priors, "model": model}
+        of_radars: dict[str, Any] = {"radar_counts": radar_counts, "priors": priors, "model": model}
         of_radars |= {"snr_offsets": any(snr_offsets) or None, "amplitude": amplitude != "constant" or None}
         if given := [name for name, value in of_radars.items() if value is not None]:
             raise InputError(f"`{given[0]}` is for a scenario. A StateSpaceModel has all of its model in its function.")
@@ -201,7 +201,7 @@ def _series(source: StateSpaceModel, latents: dict[str, Any], methods: Methods) 
     for name, method in methods:
         check_method(problem, name, method)
     spec = problem.density.spec
-    facts = {"cases": [{}], "range_cell": None, "model": spec.name, "assume_paper_model": []}
+    facts: dict[str, Any] = {"cases": [{}], "range_cell": None, "model": spec.name, "assume_paper_model": []}
     return [scene], facts | {"steps": len(problem.time), "components": spec.names.components, "latents": latents}
 
 

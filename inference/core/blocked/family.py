@@ -89,7 +89,7 @@ def bound(
 
     def height(vector: Array, shared: Any, white: Array, to_mean: Array, to_local: Array) -> tuple[Array, Any]:
         quadratic = surrogate.quadratic(vector)
-        chain = _best_blocks(surrogate, cuts, quadratic) if shared is None else shared
+        chain: Any = _best_blocks(surrogate, cuts, quadratic) if shared is None else shared
         mean, departure = chain.anchor + to_mean, chain.centred().unwhiten(white)
         state = mean + departure
         terms = sum(
@@ -102,12 +102,12 @@ def bound(
 
     def at(totals: Any, draw: tuple[Array, Array]) -> tuple[Any, Evaluation]:
         (vector, white), none = draw, jnp.zeros(0)
-        (value, states), (by_globals, by_shared, misfit, by_mean, by_local) = jax.value_and_grad(
+        (value, (state, departure)), (by_globals, by_shared, misfit, by_mean, by_local) = jax.value_and_grad(
             height, range(5), has_aux=True
         )(vector, shared, white, 0 * white, 0 * white)
         scale = surrogate.sites.scale(surrogate.regressors(vector))
         totals = jax.tree.map(lambda total, own: total + own / len(vectors), totals, (by_shared, by_mean))
-        return totals, Evaluation(*states, jnp.ones(1), scale, value, by_globals, misfit, none, by_local)
+        return totals, Evaluation(state, departure, jnp.ones(1), scale, value, by_globals, misfit, none, by_local)
 
     nothing = jax.tree.map(jnp.zeros_like, (shared, white[0]))
     (by_shared, by_mean), draws = jax.lax.scan(at, nothing, (vectors, white))

@@ -44,6 +44,13 @@ def test_round_trip(tmp_path, arrays, name, full):
     assert [path.name for path in tmp_path.iterdir()] == [name]
 
 
+def test_a_replaced_file_is_read_anew_while_xarray_holds_the_old_one(tmp_path, arrays):
+    save_recording(Recording(**arrays), path := tmp_path / "r.nc")
+    with xr.open_dataset(path, engine="h5netcdf"):
+        save_recording(louder := Recording(**arrays | {"iq": 2 * arrays["iq"]}), path)
+        assert_same(load_recording(path), louder)
+
+
 def test_named_netcdf_axes_may_come_in_any_order(tmp_path, arrays):
     save_recording(Recording(**arrays), tmp_path / "r.nc")
     xr.load_dataset(tmp_path / "r.nc", engine="h5netcdf").transpose().to_netcdf(tmp_path / "t.nc", engine="h5netcdf")
