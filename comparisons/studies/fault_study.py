@@ -173,7 +173,9 @@ def fault_study(
             for index, keys in enumerate(_MODELLED.values())
         ]
         flights: list[Any] = [own.scene for own in cases]
-        for kind, own, record in zip(_MODELLED, flights, done("modelled", cases, modelled_runs, _MODELLED), strict=True):
+        for kind, own, record in zip(
+            _MODELLED, flights, done("modelled", cases, modelled_runs, _MODELLED), strict=True
+        ):
             modelled.append(_modelled_row(kind, own.simulator, record))
     with reports.staged() as stage:
         write_csv(stage / "faults.csv", rows)

@@ -12,8 +12,8 @@ from mrblat.models.support.packages import SOURCE_DIGEST, release_of, version_of
 Fingerprint = dict[str, str]
 """`job`, and the entries of `ENVIRONMENT`."""
 
-_OF_RIVALS = ("blackjax", "optax", "flowjax", "equinox")
-_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy", "arviz", *filter(release_of, _OF_RIVALS))
+_OF_GENERAL_METHODS = ("blackjax", "optax", "flowjax", "equinox")
+_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy", "arviz", *filter(release_of, _OF_GENERAL_METHODS))
 
 
 def _digest(content: bytes) -> str:

@@ -37,7 +37,7 @@ class Approximation(NamedTuple):
     other_modes: Callable[[], list[Transport]] = list
     beyond_modes: tuple[str, ...] = ()
     """The warning that remains for a method that samples all these modes."""
-    has_rival_near: Callable[[np.ndarray], bool] = lambda _: True
+    has_other_mode_near: Callable[[np.ndarray], bool] = lambda _: True
     """Whether a fit from this state ends at another mode that may hold some mass. True if that cannot be told."""
 
     def flat_target(self, whitened: bool) -> FlatTarget:

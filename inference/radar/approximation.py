@@ -25,7 +25,7 @@ from mrblat.inference.core.problem import Approximation, Family, ModeSearch, con
 from mrblat.inference.core.svi.warm_start import WarmStart, chain_given
 from mrblat.inference.radar.cubature_fit import PaperFit
 from mrblat.inference.radar.extended_start import extended_guess, is_extended, search_diagnostics
-from mrblat.inference.radar.modes import best_mode, first_mode, has_rival_near
+from mrblat.inference.radar.modes import best_mode, first_mode, has_other_mode_near
 from mrblat.inference.radar.start import guess_from
 from mrblat.models.support.programs.program import program
 from mrblat.models.terms.prior import Prior
@@ -59,7 +59,7 @@ def approximate(problem: "Problem", search: ModeSearch, checked: bool) -> Approx
         competing=mode.warnings,
         other_modes=other_modes,
         beyond_modes=mode.beyond,
-        has_rival_near=functools.partial(has_rival_near, problem, mode.fit),
+        has_other_mode_near=functools.partial(has_other_mode_near, problem, mode.fit),
     )
 
 

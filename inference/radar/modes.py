@@ -117,7 +117,7 @@ def best_mode(problem: "Problem", mode_search: ModeSearch) -> Mode:
     return Mode(modes[0], found, _competition(modes[0], fits, elbos), tuple(modes[1:]), beyond)
 
 
-def has_rival_near(problem: "Problem", best: PaperFit, state: np.ndarray) -> bool:
+def has_other_mode_near(problem: "Problem", best: PaperFit, state: np.ndarray) -> bool:
     """Whether the mode that is nearest to a track is another than `best`, and may hold some mass."""
     if not target_bayes_factor(problem, state[:, :2]).log_bayes_factor > COMPETING_NATS:
         return False

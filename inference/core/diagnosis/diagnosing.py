@@ -16,7 +16,7 @@ from mrblat.models.support.threads import one_blas_thread
 
 _LEAST_DRAWS = 200  # with fewer, noise alone would look like a fault in correlations and in the other latents
 _FAR = 5.0  # sds, of the wider of the two
-_RIVAL = "The fit lies at another mode than the one that was found, and that one may hold much of the mass."
+_AT_ANOTHER_MODE = "The fit lies at another mode than the one that was found, and that one may hold much of the mass."
 
 
 class Diagnostician:
@@ -34,14 +34,14 @@ class Diagnostician:
     def __call__(self, result: Result) -> Diagnosis:
         """`result` is in the model's own frame."""
         self._estimate = self._estimate or falls_back(estimate_posterior)(self._problem)
-        (posterior, doubts, has_rival_near), spec = self._estimate, self._problem.density.spec
+        (posterior, doubts, has_other_mode_near), spec = self._estimate, self._problem.density.spec
         names = posterior.names.resized(size := min(result.mean.shape[1], posterior.mean.shape[1]))
         with np.errstate(all="ignore"):
             offset, sd = result.mean[:, :size] - posterior.mean[:, :size], posterior.sd[:, :size]
             ratio, error = result.sd[:, :size] / sd, offset / sd
             is_far = (np.abs(error) > _FAR * np.fmax(ratio, 1))[:, : names.scored].any()
-        if is_far and not doubts and np.isfinite(error).all() and has_rival_near(result.mean[:, :size]):
-            doubts = (_RIVAL,)
+        if is_far and not doubts and np.isfinite(error).all() and has_other_mode_near(result.mean[:, :size]):
+            doubts = (_AT_ANOTHER_MODE,)
 
         exact = Summary.of(dataclasses.replace(posterior, draws=spec.unwrapped(posterior.draws)), spec)
         if result.names.site in result.draws and result.state_draws[..., 0, 0].size >= _LEAST_DRAWS:

@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
     posterior: Result
     """In the model's own frame and names."""
     doubts: tuple[str, ...]
-    has_rival_near: Callable[[np.ndarray], bool]
+    has_other_mode_near: Callable[[np.ndarray], bool]
     """Of a path in that frame."""
 
 
@@ -42,11 +42,11 @@ def estimate_posterior(problem: MarkovProblem) -> Estimate:
         guide, posterior = posterior, refined(problem, target, _SETTLING_MOVES, CHAINS * _KEPT_MOVES)
         doubts += [*_doubts_of_chains(posterior, guide, scored), *heaviest_mode(posterior, scored)[1]]
 
-    def has_rival_near(path: np.ndarray) -> bool:
+    def has_other_mode_near(path: np.ndarray) -> bool:
         state = np.pad(path, ((0, 0), (0, problem.density.state_shape[1] - path.shape[1])))
-        return found.has_rival_near(state - problem.state_origin)
+        return found.has_other_mode_near(state - problem.state_origin)
 
-    return Estimate(problem.outward(posterior), (*doubts, *problem.mass_elsewhere(posterior)), has_rival_near)
+    return Estimate(problem.outward(posterior), (*doubts, *problem.mass_elsewhere(posterior)), has_other_mode_near)
 
 
 def _is_near_normal(problem: MarkovProblem, target: WhiteTarget) -> bool:

@@ -49,7 +49,7 @@ def search_modes(problem: MarkovProblem, given: Mapping[str, Any], search: ModeS
     modes = _distinct(fits, keeps_first="state" in given)
     found = approximation_of(finished(problem, modes[0]), problem.seed, checked)
 
-    def has_rival_near(state: np.ndarray) -> bool:
+    def has_other_mode_near(state: np.ndarray) -> bool:
         try:
             other = settled(problem, start_at(density, guess._replace(state=state), problem.random))
         except InputError:
@@ -57,7 +57,7 @@ def search_modes(problem: MarkovProblem, given: Mapping[str, Any], search: ModeS
         return other.elbo > modes[0].elbo - COMPETING_NATS and len(_apart(modes[0], other)) > 0
 
     return found._replace(
-        has_rival_near=has_rival_near,
+        has_other_mode_near=has_other_mode_near,
         search={"rivals_searched": searches},
         competing=_competition(modes),
         other_modes=lambda: [finished(problem, mode).surrogate for mode in modes[1:]],
