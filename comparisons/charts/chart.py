@@ -1,6 +1,5 @@
 """Curves on one pair of axes. They set no font and no title, and differ in grey as well as in colour."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,22 +41,28 @@ class Chart(NamedTuple):
     """Each is `linear`, `log` or `percent`."""
     has_markers: bool = False
 
-    def draw(self, ax: Axes, has_legend: bool = True) -> Axes:
+    def draw(self, ax: Axes, shared_labels: Sequence[str] = ()) -> Axes:
+        """Panels that share a legend style each curve by its place among `shared_labels`, and draw no legend."""
         if (ideal := self.ideal) is not None:
             ax.plot(ideal.x, ideal.y, color="0.55", linewidth=0.7, linestyle="-", marker="", zorder=1)
             _band(ax, ideal, "0.55")
-        styled = mpl.rcParams["axes.prop_cycle"].keys
-        for curve, dashes, marker in zip(self.curves, *map(itertools.cycle, (_DASHES, _MARKERS)), strict=False):
-            style: dict[str, Any] = {} if "linestyle" in styled else {"linestyle": dashes}
-            if self.has_markers and "marker" not in styled:
-                style |= {"marker": marker, "markersize": 0.6 * mpl.rcParams["lines.markersize"]}
+        cycle = mpl.rcParams["axes.prop_cycle"]
+        for place, curve in enumerate(self.curves):
+            place = shared_labels.index(curve.label) if shared_labels else place
+            style: dict[str, Any] = {} if "linestyle" in cycle.keys else {"linestyle": _DASHES[place % len(_DASHES)]}
+            if self.has_markers and "marker" not in cycle.keys:
+                style |= {
+                    "marker": _MARKERS[place % len(_MARKERS)],
+                    "markersize": 0.6 * mpl.rcParams["lines.markersize"],
+                }
+            style |= list(cycle)[place % len(cycle)] if shared_labels else {}
             label = literal(curve.label)  # Matplotlib leaves one that begins with _ out of the legend
             (line,) = ax.plot(curve.x, curve.y, label=f" {label}" if label.startswith("_") else label, **style)
             _band(ax, curve, line.get_color())
         ax.set(xlabel=literal(self.x_label), ylabel=literal(self.y_label))
         for name, scale in zip("xy", self.scales, strict=True):
             _set_scale(ax, name, scale)
-        if has_legend:
+        if not shared_labels:
             ax.legend(frameon=False)
         return ax
 
@@ -99,12 +104,14 @@ def write_charts(directory: Path, name: str, charts: Sequence[Chart]) -> None:
     if not (charts := [chart for chart in charts if chart.curves]):
         return
     write_csv(directory / f"{name}.csv", [row for chart in charts for row in chart.rows()])
-    shown, labels = charts[:_MOST_PANELS], [curve.label for curve in charts[0].curves]
+    shown = charts[:_MOST_PANELS]
+    labels = list(dict.fromkeys(curve.label for chart in shown for curve in chart.curves))
     columns = -(-len(shown) // _PANELS_A_COLUMN)
     rows, entries = -(-len(shown) // columns), max(columns * _LETTERS_A_COLUMN // (6 + max(map(len, labels))), 1)
     height = _PANEL_HEIGHT * rows + 0.3 + _LEGEND_ROW * -(-len(labels) // entries)
     figure = Figure((_COLUMN * columns, height), layout="constrained")
-    panels = [chart.draw(figure.add_subplot(rows, columns, 1 + index), False) for index, chart in enumerate(shown)]
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=entries, frameon=False)
+    panels = [chart.draw(figure.add_subplot(rows, columns, 1 + index), labels) for index, chart in enumerate(shown)]
+    lines = {line.get_label(): line for ax in panels for line in ax.get_legend_handles_labels()[0]}
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=entries, frameon=False)
     with atomic_path(directory / f"{name}.pdf") as scratch:
         figure.savefig(scratch, format="pdf", metadata={"Creator": "mrblat", "CreationDate": None})

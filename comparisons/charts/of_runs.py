@@ -71,7 +71,7 @@ def sweep_chart(rows: Rows, swept: str, others: Sequence[str], outcome: str) -> 
         return Curve(label, x, *(np.array([row[key] for row in ordered], float) for key in keys))
 
     (y_label, scale, exact), curves = OUTCOMES[outcome], [curve(*own) for own in groups.items()]
-    ends = [own if is_numeric else str(own) for own in (places[0], places[-1])]
+    ticks = places if is_numeric else list(map(str, places))
     x_scale = "log" if is_numeric and 0 < 8 * places[0] <= places[-1] else "linear"
-    ideal = None if exact is None else Curve("exact", ends, [exact] * 2)
+    ideal = None if exact is None else Curve("exact", ticks, [exact] * len(ticks))
     return Chart(AXES.get(swept, swept), y_label, curves, ideal, (x_scale, scale), True)

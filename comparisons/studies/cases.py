@@ -67,7 +67,7 @@ class Series:
 
     def needed_levels(self, result: Result, truth: np.ndarray) -> list[np.ndarray]:
         spread, axes = np.linalg.eigh(np.nan_to_num(result.covariance))
-        squares = np.einsum("ni,nij->nj", result.mean - truth, axes) ** 2 / spread
+        squares = np.einsum("ni,nij->nj", result.mean - truth, axes) ** 2 / np.maximum(spread, 1e-300)
         return [chi2.cdf(squares.sum(1), truth.shape[1])]
 
 

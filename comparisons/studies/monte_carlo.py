@@ -125,7 +125,8 @@ def study(
     vary = {name: np.ravel(np.array(own, object)).tolist() for name, own in (vary or {}).items()}
     swept = vary | ({"sweeps": list(map(int, sweeps))} if sweeps is not None and len(sweeps := list(sweeps)) else {})
     variants = _variants(resolve_methods(methods, settings), swept)
-    portables = [(name, portable(name, own, moments_only=True)) for name, own in variants]
+    keeps_draws = any(name.rpartition(".")[2] == "draws" for name in vary)
+    portables = [(name, portable(name, own, moments_only=not keeps_draws)) for name, own in variants]
     if isinstance(scenario, StateSpaceModel):
         of_radars: dict[str, Any] = {"radar_counts": radar_counts, "priors": priors, "model": model}
         of_radars |= {"snr_offsets": any(snr_offsets) or None, "amplitude": amplitude != "constant" or None}

@@ -116,12 +116,14 @@ def _first_difference(saved: Any, asked: Any, place: str = "") -> str | None:
     if saved == asked:
         return None
     if isinstance(saved, dict) and isinstance(asked, dict):
-        parts = [(saved.get(key, "not set"), asked.get(key, "not set"), f"{place}.{key}") for key in saved | asked]
+        # A method may have gained a setting since. Whether the runs still come out the same is checked on its own.
+        keys = saved if ".settings" in place else saved | asked
+        parts = [(saved.get(key, "not set"), asked.get(key, "not set"), f"{place}.{key}") for key in keys]
     elif isinstance(saved, list) and isinstance(asked, list) and len(saved) == len(asked):
         parts = [(*pair, f"{place}[{index}]") for index, pair in enumerate(zip(saved, asked, strict=True))]
     else:
         return f"`{place[1:]}` is {saved!s:.80} there, and {asked!s:.80} now"
-    return next(filter(None, itertools.starmap(_first_difference, parts)))
+    return next(filter(None, itertools.starmap(_first_difference, parts)), None)
 
 
 def read_runs(directory: Path, case: int, runs: int) -> Record:

@@ -63,8 +63,8 @@ def draw_pulse_rmse(axes: Axes, rows: Rows, pulse_rmse: np.ndarray, plan: Mappin
 def _sweep_figure(rows: Rows, swept: str, every: Sequence[str]) -> Figure:
     """With every other swept value at its first."""
     for other in every:
-        first = next(row[other] for row in rows if row[other] is not None)
-        rows = [row for row in rows if other == swept or row[other] in (None, first)]
+        first = {row["method"]: row[other] for row in reversed(rows)}
+        rows = [row for row in rows if other == swept or row[other] == first[row["method"]]]
     figure, panels = panel_grid(3, 3, 3.7, 3.3)
     palette = colours(dict.fromkeys(row["method"] for row in rows))
     for method, colour in palette.items():

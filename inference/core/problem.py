@@ -37,8 +37,8 @@ class Approximation(NamedTuple):
     other_modes: Callable[[], list[Transport]] = list
     beyond_modes: tuple[str, ...] = ()
     """The warning that remains for a method that samples all these modes."""
-    has_other_mode_near: Callable[[np.ndarray], bool] = lambda _: True
-    """Whether a fit from this state ends at another mode that may hold some mass. True if that cannot be told."""
+    has_other_mode_near: Callable[[dict[str, np.ndarray]], bool] = lambda _: True
+    """Whether a fit from these latents ends at another mode that may hold some mass. True if that is unknown."""
 
     def flat_target(self, whitened: bool) -> FlatTarget:
         """With zero near the mode's centre."""

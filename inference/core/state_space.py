@@ -3,16 +3,18 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpyro import handlers
 
 from mrblat.inference.core.checks.evidence import evidence_keys
 from mrblat.inference.core.checks.heaviest_mode import heaviest_mode
 from mrblat.inference.core.checks.predictive import with_replicated_sites
 from mrblat.inference.core.density.binding import function_name, inspected
 from mrblat.inference.core.density.joint import JointDensity, Model, ModelSpec
+from mrblat.inference.core.density.readings import put_readings
 from mrblat.inference.core.fitter.search import search_modes
 from mrblat.inference.core.guides import Renaming, renamed_guide
 from mrblat.inference.core.problem import Approximation, Checked, Family, MarkovProblem, ModeSearch
@@ -44,7 +46,7 @@ class StateSpaceProblem(MarkovProblem):
     @in_float64
     def density(self) -> JointDensity:
         source = self.source
-        spec = ModelSpec(self.model, function_name(source.model), StateNames.plain(source.state, 1))
+        spec = ModelSpec(source._bound(), function_name(source.model), StateNames.plain(source.state, 1))
         spec = inspected(JointDensity(spec=spec)).spec
         steps, size = (*spec.state_shape, 1)[:2]
         for name, given, count in (("time", source.time, steps), ("components", source.components, size)):
@@ -56,10 +58,11 @@ class StateSpaceProblem(MarkovProblem):
         return JointDensity(spec=dataclasses.replace(spec, names=names), other_readings=dict(self.readings or {}))
 
     @cached_property
-    @in_float64
     def model(self) -> Model:
         """The NumPyro function, with its arguments bound."""
-        return self.source._bound()
+        if not self.readings:
+            return self.density.spec.function
+        return handlers.substitute(self.density.spec.function, substitute_fn=partial(put_readings, self.readings))
 
     @property
     def model_args(self) -> tuple[Any, ...]:

@@ -117,11 +117,12 @@ def best_mode(problem: "Problem", mode_search: ModeSearch) -> Mode:
     return Mode(modes[0], found, _competition(modes[0], fits, elbos), tuple(modes[1:]), beyond)
 
 
-def has_other_mode_near(problem: "Problem", best: PaperFit, state: np.ndarray) -> bool:
+def has_other_mode_near(problem: "Problem", best: PaperFit, values: dict[str, np.ndarray]) -> bool:
     """Whether the mode that is nearest to a track is another than `best`, and may hold some mass."""
-    if not target_bayes_factor(problem, state[:, :2]).log_bayes_factor > COMPETING_NATS:
+    path = values["state"][:, :2]
+    if not (_strays(problem, best, path) and target_bayes_factor(problem, path).log_bayes_factor > COMPETING_NATS):
         return False
-    other = fit_near(problem, state[:, :2])
+    other = fit_near(problem, path)
     return bool(_apart(best, other).any() and _elbo(problem, other) > _elbo(problem, best) - COMPETING_NATS)
 
 

@@ -19,7 +19,7 @@ _WORDS = {
     "correlation": "its correlations over time are wrong",
     "further": "its other components are off",
     "latents": "its other latents are off",
-    "not-finite": "its means or covariances are degenerate",
+    "not-finite": "it is degenerate or not finite",
 }
 _ARRAYS = ("sd_ratio", "mean_error", "correlation_time")
 

@@ -3,6 +3,7 @@
 import functools
 import pickle
 
+import jax
 import jax.numpy as jnp
 import matplotlib as mpl
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 import pytest
 from conftest import not_known_to
 from matplotlib.figure import Figure
+from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 from scipy import stats
 
@@ -25,6 +27,8 @@ from mrblat.comparisons import (
     plot_sweep,
     study,
 )
+from mrblat.comparisons.charts.chart import Chart, Curve
+from mrblat.comparisons.studies.runs import begin
 from mrblat.inference import Result, diagnose, fit, load_result, save_result
 from mrblat.inference.core.diagnosis.summaries import correlation_by_lag, correlation_time
 from mrblat.inference.core.simulated import simulated
@@ -109,7 +113,8 @@ def test_blocked_and_its_diagnosis_equal_the_dense_solution(block):
         (lambda draws: draws + 0.3 * sd(STEPS), ("shifted",)),
         (lambda draws: draws + 30 * sd(STEPS), ("shifted",)),
         (lambda draws: np.stack([np.roll(draws[:, :, n], n, 1) for n in range(STEPS)], 2), ("correlation",)),
-        (lambda draws: draws * np.nan, ("not-finite",)),
+        (lambda draws: np.stack([np.roll(draws[:, :150, n], n, 1) for n in range(STEPS)], 2), ("correlation",)),
+        (lambda draws: draws * [1, np.nan], ("not-finite",)),
     ],
 )
 def test_faults_that_are_planted_in_another_librarys_draws_are_named(spoil, faults):
@@ -154,6 +159,9 @@ def test_a_comparison_with_no_reference_reports_the_diagnosis(tmp_path):
 def test_simulated_readings_have_the_models_own_distribution():
     problems, states = zip(*(simulated(POSTERIOR, seed, {}) for seed in range(30)), strict=True)
     noise = [problem.readings["y"] - state[:, 0] for problem, state in zip(problems, states, strict=True)]
+    with jax.enable_x64(True):
+        seen = handlers.trace(handlers.seed(problems[0].model, 0)).get_trace()["y"]["value"]
+    assert np.array_equal(seen, problems[0].readings["y"])
     whitened = np.reshape(states, (30, -1)) @ np.linalg.cholesky(PRIOR)
     assert min(stats.kstest(np.ravel(own), "norm").pvalue for own in (noise, whitened)) > 1e-3
 
@@ -209,6 +217,23 @@ def test_the_figures_follow_the_users_style_and_differ_in_grey(swept):
     lines = drawn.lines[1:]
     assert [(line.get_color(), line.get_linewidth()) for line in lines] == [(own, 3.3) for own in "mcy"]
     assert len({line.get_linestyle() for line in lines}) == 3 and not drawn.get_title()
+
+
+def test_panels_that_share_a_legend_give_each_label_one_style():
+    curves = [Curve(label, [0, 1], [0, 1]) for label in "ab"]
+    lines = [Chart("x", "y", shown).draw(axes(), ["a", "b"]).lines[-1] for shown in (curves, curves[1:], curves[:1])]
+    of_b, again, of_a = ((line.get_color(), line.get_linestyle()) for line in lines)
+    assert of_b == again != of_a
+
+
+def test_a_plan_from_before_a_new_setting_resumes(tmp_path):
+    plan = {"variants": [{"method": "mrblat", "settings": {"sweeps": 30}}]}
+    begin(tmp_path / "study.json", plan)
+    plan["variants"][0]["settings"]["repair"] = True
+    begin(tmp_path / "study.json", plan)
+    plan["variants"][0]["settings"]["sweeps"] = 31
+    with pytest.raises(InputError, match="sweeps` is 30 there"):
+        begin(tmp_path / "study.json", plan)
 
 
 def test_a_users_text_stays_text_in_latex():

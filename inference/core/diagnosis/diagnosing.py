@@ -14,7 +14,6 @@ from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.programs.xla_hints import falls_back
 from mrblat.models.support.threads import one_blas_thread
 
-_LEAST_DRAWS = 200  # with fewer, noise alone would look like a fault in correlations and in the other latents
 _FAR = 5.0  # sds, of the wider of the two
 _AT_ANOTHER_MODE = "The fit lies at another mode than the one that was found, and that one may hold much of the mass."
 
@@ -36,24 +35,29 @@ class Diagnostician:
         self._estimate = self._estimate or falls_back(estimate_posterior)(self._problem)
         (posterior, doubts, has_other_mode_near), spec = self._estimate, self._problem.density.spec
         names = posterior.names.resized(size := min(result.mean.shape[1], posterior.mean.shape[1]))
+        exact = Summary.of(dataclasses.replace(posterior, draws=spec.unwrapped(posterior.draws)), spec)
+        if count := result.state_draws[..., 0, 0].size if result.names.site in result.draws else 0:
+            fitted = Summary.of(dataclasses.replace(result, draws=spec.unwrapped(result.draws, posterior.draws)), spec)
+        else:
+            fitted = Summary(result.mean, result.covariance, *(np.nan * part for part in exact[2:]))
+        scored, others = names.components[: names.scored], {"further": names.components[names.scored :]}
+        found = faults(scores(fitted, exact, names), scored, others, count)
+        if not all(np.isfinite(draws).all() for name, draws in result.draws.items() if name in spec.latents):
+            found = ["not-finite"]
+
         with np.errstate(all="ignore"):
             offset, sd = result.mean[:, :size] - posterior.mean[:, :size], posterior.sd[:, :size]
             ratio, error = result.sd[:, :size] / sd, offset / sd
-            is_far = (np.abs(error) > _FAR * np.fmax(ratio, 1))[:, : names.scored].any()
-        if is_far and not doubts and np.isfinite(error).all() and has_other_mode_near(result.mean[:, :size]):
+            is_far = (np.abs(error) > _FAR * np.fmax(ratio, 1))[:, : names.scored].any() or (
+                np.abs(fitted.latent_mean - exact.latent_mean) > _FAR * np.fmax(fitted.latent_sd, exact.latent_sd)
+            ).any()
+        if is_far and not doubts and found != ["not-finite"] and has_other_mode_near(result):
             doubts = (_AT_ANOTHER_MODE,)
-
-        exact = Summary.of(dataclasses.replace(posterior, draws=spec.unwrapped(posterior.draws)), spec)
-        if result.names.site in result.draws and result.state_draws[..., 0, 0].size >= _LEAST_DRAWS:
-            own = Summary.of(dataclasses.replace(result, draws=spec.unwrapped(result.draws, posterior.draws)), spec)
-        else:
-            own = Summary(result.mean, result.covariance, *(np.nan * part for part in exact[2:]))
-        scored, others = names.components[: names.scored], {"further": names.components[names.scored :]}
         return Diagnosis(
             sd_ratio=ratio,
             mean_error=error,
             coverage=float(covered_mass(result, posterior, names.scored).mean()),
-            faults=tuple(faults(scores(own, exact, names), scored, others)),
+            faults=tuple(found),
             doubts=tuple(map(str, doubts)),
             correlation_time=correlation_time(correlation_by_lag(posterior.state_draws))[:size],
             method=result.method,

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from mrblat.inference.core.checks.heaviest_mode import heaviest_mode
+from mrblat.inference.core.density.centres import mean_of_draws
 from mrblat.inference.core.diagnosis.distances import pool
 from mrblat.inference.core.hamiltonian.moves import Bridge
 from mrblat.inference.core.hamiltonian.refinement import CHAINS, refined
@@ -30,8 +31,8 @@ class Estimate(NamedTuple):
     posterior: Result
     """In the model's own frame and names."""
     doubts: tuple[str, ...]
-    has_other_mode_near: Callable[[np.ndarray], bool]
-    """Of a path in that frame."""
+    has_other_mode_near: Callable[[Result], bool]
+    """Of a fit in that frame."""
 
 
 def estimate_posterior(problem: MarkovProblem) -> Estimate:
@@ -42,9 +43,11 @@ def estimate_posterior(problem: MarkovProblem) -> Estimate:
         guide, posterior = posterior, refined(problem, target, _SETTLING_MOVES, CHAINS * _KEPT_MOVES)
         doubts += [*_doubts_of_chains(posterior, guide, scored), *heaviest_mode(posterior, scored)[1]]
 
-    def has_other_mode_near(path: np.ndarray) -> bool:
-        state = np.pad(path, ((0, 0), (0, problem.density.state_shape[1] - path.shape[1])))
-        return found.has_other_mode_near(state - problem.state_origin)
+    def has_other_mode_near(result: Result) -> bool:
+        state = np.zeros(problem.density.state_shape)
+        state[:, : result.mean.shape[1]] = result.mean - problem.state_origin[: result.mean.shape[1]]
+        draws = result.draws | {"state": result.state_draws} if result.names.site in result.draws else {}
+        return found.has_other_mode_near(mean_of_draws(problem.density, draws) | {"state": state})
 
     return Estimate(problem.outward(posterior), (*doubts, *problem.mass_elsewhere(posterior)), has_other_mode_near)
 

@@ -17,6 +17,8 @@ LAGS = (1, 4, 16)
 # What counts as a fault. Each is at least twice as far from perfect as 1000 exact draws are.
 MOST_SD_ERROR, MOST_MEAN_ERROR, MOST_CORRELATION_ERROR, MOST_MODE_ERROR = 0.1, 0.15, 0.1, 0.1
 MOST_KL, MOST_OTHER_SD_ERROR, MOST_OTHER_MEAN_ERROR = 0.1, 0.25, 0.5
+MOST_LATENT_FACTOR = 3.0  # of any one latent's sd, which a mean over many would hide
+_ENOUGH_DRAWS = 1000
 _CORRELATED_VALUES = 400_000  # of each component, which are enough for a mean over steps
 
 
@@ -86,21 +88,27 @@ def scores(own: Summary, exact: Summary, names: StateNames) -> dict[str, float]:
             "correlation_error": np.mean(np.abs(own.correlation - exact.correlation)),
             "mode_error": np.sum(np.abs(own.mode_shares - exact.mode_shares)) / 2,
             "latent_sd_ratio": pool("sd_ratio", (own.latent_sd / exact.latent_sd)[has]),
+            "worst_latent_log_ratio": np.max(np.abs(np.log(own.latent_sd / exact.latent_sd))[has], initial=0),
             "latent_mean_error": pool("mean_error", ((own.latent_mean - exact.latent_mean) / exact.latent_sd)[has]),
         }
     return {name: float(value) for name, value in found.items() if name != "wasserstein"}
 
 
-def faults(found: Mapping[str, Any], scored: Sequence[str], others: Mapping[str, Sequence[str]]) -> list[str]:
+def faults(
+    found: Mapping[str, Any], scored: Sequence[str], others: Mapping[str, Sequence[str]], draws: int = _ENOUGH_DRAWS
+) -> list[str]:
     """What the scores show to be wrong. What the method does not estimate is no fault.
 
-    `others` has the components that are not `scored`, under the word for a fault in them.
+    `others` has the components that are not `scored`, under the word for a fault in them. With few `draws`, the limits
+    on what is read from those allow for their noise.
     """
-    if not np.isfinite([found[name] for name in ("sd_ratio", "mean_error", "kl")]).all():
+    if not np.isfinite([found[name] for name in found if name.startswith(("sd_ratio", "mean_error", "kl"))]).all():
         return ["not-finite"]
+    noise = 2 * max(max(draws, 1) ** -0.5 - _ENOUGH_DRAWS**-0.5, 0)
 
-    def is_far_off(ratio: str, error: str) -> bool:
-        return abs(found.get(ratio, 1) - 1) > MOST_OTHER_SD_ERROR or found.get(error, 0) > MOST_OTHER_MEAN_ERROR
+    def is_far_off(ratio: str, error: str, slack: float = 0) -> bool:
+        misses = abs(found.get(ratio, 1) - 1) - MOST_OTHER_SD_ERROR, found.get(error, 0) - MOST_OTHER_MEAN_ERROR
+        return any(miss > slack for miss in misses)
 
     ratios = [found[f"sd_ratio_{name}"] for name in scored]
     tests = {
@@ -111,9 +119,10 @@ def faults(found: Mapping[str, Any], scored: Sequence[str], others: Mapping[str,
     tests |= {
         # Errors of either sign cancel in a ratio, and not in the KL.
         "uneven": found["kl"] > MOST_KL * len(scored) / 2 and not any(tests.values()),
-        "correlation": found["correlation_error"] > MOST_CORRELATION_ERROR,
+        "correlation": found["correlation_error"] > MOST_CORRELATION_ERROR + noise,
         "modes": found["mode_error"] > MOST_MODE_ERROR,
         **{word: any(is_far_off(f"sd_ratio_{n}", f"mean_error_{n}") for n in own) for word, own in others.items()},
-        "latents": is_far_off("latent_sd_ratio", "latent_mean_error"),
+        "latents": is_far_off("latent_sd_ratio", "latent_mean_error", noise)
+        or found["worst_latent_log_ratio"] > np.log(MOST_LATENT_FACTOR) + 4 * noise,
     }
     return [name for name, is_found in tests.items() if is_found]

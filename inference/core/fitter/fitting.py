@@ -140,9 +140,10 @@ def _climbed(problem: MarkovProblem, start: Start, goal: float, corrects: bool =
                 rate, change = rate / 2, np.inf
                 continue
             earlier, widening = widening, np.log(_sds(tried.surrogate) / _sds(now.surrogate))
+            of_widths = np.abs(widening).max(initial=0) / (rate * of_width)
             if widening @ earlier < -_SWING_BACK * (earlier @ earlier) - TOLERANCE**2:
                 of_width = max(of_width / 2, _LEAST_SHARE_OF_WIDTH)  # a wall that is steeper than a parabola
-            before, change, now = change, change_between(now, tried) / rate, tried
+            before, change, now = change, max(change_between(now, tried) / rate, of_widths), tried
             blur = min(_SHARE_OF_NOISE * _noise_of_centre(now, design), _MOST_BLUR)
             if change > before and steps > began + _STEPS_TO_WIDEN and not is_rough:
                 full_rate = max(0.7 * full_rate, _LEAST_FULL_RATE)

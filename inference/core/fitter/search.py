@@ -23,7 +23,7 @@ from mrblat.inference.core.targets import central_moments
 from mrblat.models.support.errors import Doubt, InputError
 from mrblat.models.support.programs.program import program
 
-_PRIOR_DRAWS = 8
+_PRIOR_DRAWS, _WIDE_DRAWS = 8, 127
 _OTHER_STARTS, _MOST_SIGNS = 2, 64
 _ALONG_A_LINE = np.sinh(np.linspace(-12, 12, 64))  # sds: from well inside the posterior to far outside it
 _LEAST_CONVEXITY = 0.05  # nat
@@ -43,18 +43,21 @@ def search_modes(problem: MarkovProblem, given: Mapping[str, Any], search: ModeS
         fits[0].converged and _is_concave(fits[0], problem.random)
     )
     searches = search == "always" or (search == "if-doubtful" and is_doubtful)
-    for other in [*others[: _OTHER_STARTS * searches], *(_mirrored(fits[0], guess) if search != "never" else ())]:
+    hinted = [] if search == "never" else [*_mirrored(fits[0], guess), *_at_better_globals(problem, fits[0], guess)]
+    for other in [*others[: _OTHER_STARTS * searches], *hinted]:
         with contextlib.suppress(InputError):  # a draw of the prior may lie where the density is not finite
             fits.append(settled(problem, start_at(density, other, problem.random)))
     modes = _distinct(fits, keeps_first="state" in given)
     found = approximation_of(finished(problem, modes[0]), problem.seed, checked)
 
-    def has_other_mode_near(state: np.ndarray) -> bool:
+    def has_other_mode_near(values: dict[str, np.ndarray]) -> bool:
+        near = guess._replace(vector=np.array(prior_centre(density, values)[0]), state=values["state"])
         try:
-            other = settled(problem, start_at(density, guess._replace(state=state), problem.random))
+            other = settled(problem, start_at(density, near, problem.random))
         except InputError:
             return False
-        return other.elbo > modes[0].elbo - COMPETING_NATS and len(_apart(modes[0], other)) > 0
+        is_apart = len(_apart(modes[0], other)) or _is_far(other.surrogate.centre, modes[0]).any()
+        return bool(is_apart) and other.elbo > modes[0].elbo - COMPETING_NATS
 
     return found._replace(
         has_other_mode_near=has_other_mode_near,
@@ -62,6 +65,24 @@ def search_modes(problem: MarkovProblem, given: Mapping[str, Any], search: ModeS
         competing=_competition(modes),
         other_modes=lambda: [finished(problem, mode).surrogate for mode in modes[1:]],
     )
+
+
+def _is_far(vectors: Any, fitted: Fit) -> np.ndarray:
+    """Of each unconstrained global, from its place in `fitted`."""
+    return np.abs(vectors - fitted.surrogate.centre) > DISTINCT_SDS * np.linalg.norm(fitted.surrogate.root, axis=1)
+
+
+def _at_better_globals(problem: MarkovProblem, fitted: Fit, guess: Guess) -> list[Guess]:
+    """The best of many draws as wide as the globals' prior, with the state following them, if it beats the fit."""
+    surrogate, size = fitted.surrogate, len(guess.vector)
+    if not size:
+        return []
+    wide = guess.vector + guess.reach * np.random.default_rng([problem.seed, 9]).standard_normal((_WIDE_DRAWS, size))
+    vectors = np.r_[[surrogate.centre], wide]
+    drawn = evaluate(surrogate, fitted.start.local, vectors, np.zeros((len(vectors), *guess.state.shape)))
+    best = np.argmax(np.nan_to_num(drawn.log_density, nan=-np.inf, posinf=-np.inf))
+    is_better = drawn.log_density[best] > drawn.log_density[0] + 1 and _is_far(vectors[best], fitted).any()
+    return [guess._replace(vector=vectors[best], state=drawn.state[best])] if is_better else []
 
 
 def _mirrored(fitted: Fit, guess: Guess) -> list[Guess]:

@@ -99,9 +99,10 @@ def train(problem: MarkovProblem, build: Partial, start: Coordinates, settings: 
             count_gradients(_ROUND * settings.particles)
             trace.append(elbo(average))
             bar.update(_ROUND)
-            if trace[-1] >= max(trace[:-1]):
+            is_moving_on = trace[-1] > max(trace) - tolerance and _is_drifting(log_sds)
+            if trace[-1] >= max(trace[:-1]) or is_moving_on:
                 best = average
-            if trace[-1] > trace[-2] + tolerance or (trace[-1] > trace[-2] - tolerance and _is_drifting(log_sds)):
+            if trace[-1] > trace[-2] + tolerance or is_moving_on:
                 continue
             # A plateau below the best so far is Adam's own noise, or a divergence, and not an optimum.
             is_level = np.isfinite(trace[-1]) and max(trace) - tolerance <= trace[-1] <= at_last_drop + tolerance

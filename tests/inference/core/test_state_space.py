@@ -293,6 +293,19 @@ def test_the_state_follows_a_global_along_a_curve():
     assert (state.T - 5 * angle - 0.1 * angle**2).std(1) == pytest.approx(0.1, rel=0.07)
 
 
+@pytest.mark.slow
+def test_a_frequency_far_from_its_priors_centre_is_found():
+    time, random = np.arange(60), np.random.default_rng(0)
+    y = np.cumsum(random.normal(0, 0.1, 60)) + 2 * np.sin(1.8 * time) + random.normal(0, 0.2, 60)
+
+    def model():
+        frequency = numpyro.sample("frequency", dist.Uniform(0.2, 2))
+        state = numpyro.sample("state", dist.GaussianRandomWalk(0.1, 60))
+        numpyro.sample("y", dist.Normal(state + 2 * jnp.sin(frequency * time), 0.2), obs=y)
+
+    assert fit(StateSpaceModel(model), "structured").draws["frequency"].mean() == pytest.approx(1.8, abs=0.003)
+
+
 def loaded(series):
     loading = numpyro.sample("loading", dist.Normal(0, 2))
     state = numpyro.sample("factor", dist.GaussianRandomWalk(1.0, 8))

@@ -43,7 +43,7 @@ def test_a_diagnosis_takes_the_results_own_prior_and_asks_for_its_model(recordin
         diagnose(replace(result, model="mine"), recording)
 
 
-@pytest.mark.filterwarnings("ignore:.*no target")
+@pytest.mark.filterwarnings("ignore::mrblat.models.DoubtfulResultWarning")
 def test_a_diagnosis_is_not_trusted_beside_another_mode_or_in_noise(scenario, recording):
     draws = fit(recording, "structured").draws
     mirrored = diagnose(Result.from_draws(draws | {"state": draws["state"] * [1, -1, 1, -1]}), recording)
