@@ -45,10 +45,10 @@ def _end_workers() -> None:
     """The Pythons that this one started. A shell may have given it other children, such as a `tee`."""
     import psutil
 
-    own = psutil.Process()
-    for child in own.children(recursive=True):
+    parent = psutil.Process()
+    for child in parent.children(recursive=True):
         with contextlib.suppress(psutil.Error):
-            if child.exe() == own.exe() and child.create_time() > own.create_time():
+            if child.exe() == parent.exe() and child.create_time() > parent.create_time():
                 child.terminate()
 
 

@@ -45,8 +45,8 @@ def references(
 ) -> None:
     """Sample the references of posteriors anew, by SMC, and check them against NUTS."""
     chosen = None if posteriors is None else options.names(posteriors)
-    for own in comparisons.build_references(
+    for path in comparisons.build_references(
         chosen, out, seed=seed, settings=options.settings(changes), progress=not quiet
     ):
-        print(own)
+        print(path)
     print(f"\nThe references are in {out}")

@@ -81,8 +81,8 @@ ABLATIONS: dict[str, Callable[[Problem, DrawSettings], Result]] = {
     "q(Λ) split off": _precision_split_off,
     "factorised over time": functools.partial(_factorised, "track"),
     "q(Λ) refitted": functools.partial(_factorised, "pulse"),
-    "finite sweeps (mrblat)": lambda problem, own: mean_field_result(
-        problem, _mrblat_messages(problem).factors, own.draws
+    "finite sweeps (mrblat)": lambda problem, settings: mean_field_result(
+        problem, _mrblat_messages(problem).factors, settings.draws
     ),
     "diagonal messages": lambda problem, _: fit_mrblat(
         problem, MrblatSettings(message_covariance="boresight", repair=False)

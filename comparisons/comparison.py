@@ -121,8 +121,8 @@ def compare(
     problem = problem_of(
         recording, seed=seed, start=start, amplitude=amplitude, prior=prior, progress=progress, model=model
     )
-    for name, own in chosen.items():
-        check_method(problem, name, portable(name, own))
+    for name, method in chosen.items():
+        check_method(problem, name, portable(name, method))
     notes = () if stored is None else check_reference(stored, recording, problem)
     with nullcontext() if destination is None else destination.staged() as stage:
 
@@ -143,7 +143,7 @@ def compare(
             was_stored, results[name] = results[name] is stored, result
             if not was_stored:
                 save(name)
-        references = sorted((own for own in results.values() if own.is_reference), key=lambda own: own is not stored)
+        references = sorted((fit for fit in results.values() if fit.is_reference), key=lambda fit: fit is not stored)
         subject = Subject.of(recording, problem, results, references[0] if references else None)
         results |= {} if references else _diagnosed(problem, results)
         metrics = _metrics(title, problem.density.spec.name, results, references, notes, subject)
@@ -181,7 +181,7 @@ def _write_for_print(directory: Path, done: Comparison, subject: Subject) -> Non
     if (reference := done.results.get(done.metrics["reference"])) is not None:
         ratios = sd_ratios(done.results, reference)
     else:
-        ratios = {labelled(name, d): d.sd_ratio for name, own in done.results.items() if (d := own.diagnosis)}
+        ratios = {labelled(name, d): d.sd_ratio for name, result in done.results.items() if (d := result.diagnosis)}
     names = subject.names
     write_charts(directory, "sd-ratio", sd_ratio_charts(ratios, subject.time, names))
     shown = range(min(names.scored, MOST_COMPONENTS))
@@ -215,7 +215,7 @@ def _metrics(
     title: str, model: str, results: dict[str, Result], references: list[Result], notes: Sequence[str], subject: Subject
 ) -> dict[str, Any]:
     exact, scores = references[0] if references else None, {}
-    evidence = next((own.diagnostics for own in references if "log_z" in own.diagnostics), {})
+    evidence = next((result.diagnostics for result in references if "log_z" in result.diagnostics), {})
     moments, groups = None if exact is None else Moments.of(exact), subject.groups
     for name, result in results.items():
         entry = scores[name] = score(result, subject.truth, None if result is exact else moments, groups)

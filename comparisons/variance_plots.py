@@ -40,17 +40,17 @@ def plot_sd_ratio(
     check_arguments(plot_sd_ratio, locals())
     if reference is not None:
         fits = _named(results, Result, "a Result, or a dict of them, with a `reference`")
-        if any(len(own.mean) != len(reference.mean) for own in fits.values()):
+        if any(len(fit.mean) != len(reference.mean) for fit in fits.values()):
             raise InputError("A result has other steps than the reference. Give fits of the same data.")
         ratios, like = sd_ratios(fits, reference), reference
     else:
         fits = _named(results, Fit, "a Diagnosis or a Result, or a dict of them")
-        found: Any = {label: own if isinstance(own, Diagnosis) else own.diagnosis for label, own in fits.items()}
+        found: Any = {label: fit if isinstance(fit, Diagnosis) else fit.diagnosis for label, fit in fits.items()}
         if None in found.values():
             raise InputError("A result has no diagnosis. Fit with diagnose=True, or give a `reference`.")
-        ratios = {labelled(label, own): own.sd_ratio for label, own in found.items()}
-        like = max(found.values(), key=lambda own: own.sd_ratio.shape[1])
-        if any(len(own) != len(like.time) for own in ratios.values()):
+        ratios = {labelled(label, diagnosis): diagnosis.sd_ratio for label, diagnosis in found.items()}
+        like = max(found.values(), key=lambda diagnosis: diagnosis.sd_ratio.shape[1])
+        if any(len(ratio) != len(like.time) for ratio in ratios.values()):
             raise InputError("The diagnoses have different steps. Give those of the same data.")
     index = None if component is None else _index("component", component, like.names.components)
     time = like.time if len(like.time) else np.arange(float(len(like.mean)))
@@ -66,7 +66,7 @@ def plot_correlation(
     """
     check_arguments(plot_correlation, locals())
     fits = _named(results, Result, "a Result, or a dict of them by name, such as a comparison's `results`")
-    names = max((own.names for own in fits.values()), key=lambda own: len(own.components))
+    names = max((fit.names for fit in fits.values()), key=lambda named: len(named.components))
     return correlation_chart(fits, names, _index("component", component, names.components)).draw(given_or_new(ax))
 
 
@@ -92,7 +92,7 @@ def plot_ranks(runs: Calibration | Study, quantity: str | None = None, *, ax: Ax
     if isinstance(runs, Calibration):
         names = [key.removeprefix("p ") for key in runs.rows[0] if key.startswith("p ")]
         index = _index("quantity", quantity, names)
-        ranks = {label: own[:, index] for label, own in runs.ranks.items()}
+        ranks = {label: table[:, index] for label, table in runs.ranks.items()}
     else:
         names, found = runs.plan.get("components", ["x", "y"]), runs.runs()
         index, middle = _index("quantity", quantity, names), found["error"].shape[2] // 2
@@ -122,9 +122,9 @@ def plot_sweep(study: Study, setting: str | None = None, outcome: str = "coverag
 
 def _named(results: Any, kind: Any, wanted: str) -> dict[str, Any]:
     named = {results.method or "fit": results} if isinstance(results, kind) else results
-    if not isinstance(named, Mapping) or not named or not all(isinstance(own, kind) for own in named.values()):
+    if not isinstance(named, Mapping) or not named or not all(isinstance(value, kind) for value in named.values()):
         raise InputError(f"Give {wanted}.")
-    return {str(label): own for label, own in named.items()}
+    return {str(label): value for label, value in named.items()}
 
 
 def _index(argument: str, name: str | None, names: Sequence[str]) -> int:

@@ -47,7 +47,7 @@ class FlatDensity(Sendable):
         self._check(vectors.shape, max(vectors.ndim, 1))
         values = values_at(self._target, (vectors - self._zero).reshape(-1, len(self._zero)))
         values = self._density.outward(values | {"state": values["state"] + self._shift})
-        return {name: own.reshape(vectors.shape[:-1] + own.shape[1:]) for name, own in values.items()}
+        return {name: value.reshape(vectors.shape[:-1] + value.shape[1:]) for name, value in values.items()}
 
     def _check(self, shape: tuple[int, ...], axes: int) -> None:
         if len(shape) != axes or shape[-1] != len(self._zero):

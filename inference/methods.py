@@ -72,9 +72,9 @@ _METHODS = {
 }
 # The general methods on their own: in the model's variables, and not in those that `structured` has whitened.
 _METHODS |= {
-    f"{name}-raw": own._replace(settings=own.settings.changed({"variables": "raw"}, name))
-    for name, own in _METHODS.items()
-    if isinstance(own.settings, FlatSettings)
+    f"{name}-raw": method._replace(settings=method.settings.changed({"variables": "raw"}, name))
+    for name, method in _METHODS.items()
+    if isinstance(method.settings, FlatSettings)
 }
 _LATER = frozenset(list(_METHODS)[list(_METHODS).index("smc") :])  # names that programs were free to register
 

@@ -31,9 +31,9 @@ def first_guess(problem: Source | MarkovProblem, **options: Any) -> dict[str, np
             `reduce_recording` are, and relative to a problem's `origin`, as its `model_args` are.
         **options: `fit`'s `model`, `prior`, `amplitude`, `start` and `seed`. A `Problem` has its own.
     """
-    own, shift = as_problem(problem, options)
-    values = jax.device_get(centre_of(own.approximate("never").surrogate))
-    return own.density.outward(values | {"state": values["state"] + shift})
+    shifted, shift = as_problem(problem, options)
+    values = jax.device_get(centre_of(shifted.approximate("never").surrogate))
+    return shifted.density.outward(values | {"state": values["state"] + shift})
 
 
 def whitened_log_density(
@@ -65,7 +65,9 @@ class Whitening(Sendable):
             standard = {
                 name: dist.Normal(jnp.zeros(shape)).to_event().mask(False) for name, shape in self._sites.items()
             }
-            values, log_jacobian = self._transport({name: numpyro.sample(name, own) for name, own in standard.items()})
+            values, log_jacobian = self._transport(
+                {name: numpyro.sample(name, normal) for name, normal in standard.items()}
+            )
             with handlers.block():
                 log_joint, trace = log_density(ProperImputation(handlers.seed(model, 0)), arguments, options, values)
             latents = {name for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}

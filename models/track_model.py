@@ -62,7 +62,7 @@ class TrackModel:
     def __name__(self) -> str:
         keys = self.keys.model_dump(exclude_defaults=True).items()
         parts = [f"{name}={value!r}" if isinstance(value, str) else f"{name}={value:g}" for name, value in keys]
-        return f"build_model({', '.join([*parts, *(f'{kind}={type(own).__name__}' for kind, own in self.given)])})"
+        return f"build_model({', '.join([*parts, *(f'{kind}={type(part).__name__}' for kind, part in self.given)])})"
 
     def prepare(self, echoes: Echoes, amplitude: Amplitude) -> Body | None:
         """What cannot be worked out in compiled code, since it sets the shapes of arrays."""
@@ -101,7 +101,11 @@ def build_model(**keys: Any) -> Callable[..., Any]:
         **keys: those of docs/real-radars.md, and `dynamics`, which is `constant-velocity`, `constant-acceleration` or
             `coordinated-turn`. Your own `Dynamics`, `Sensor` or `Echo` goes in as `dynamics`, `sensor` or `echo`.
     """
-    given = {name: own.item() if isinstance(own, np.generic) else own for name, own in keys.items() if own is not None}
+    given = {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in keys.items()
+        if value is not None
+    }
     parts = {
         kind: given.pop(kind) for kind in _PARTS if kind in given and (kind, type(given[kind])) != ("dynamics", str)
     }

@@ -46,7 +46,7 @@ def build_references(
     """
     check_arguments(build_references, locals())
     chosen, directory, built, failures = as_posteriors(posteriors), Path(out), [], []
-    Destination("references", directory, [reference_path(directory, own.name).name for own in chosen])
+    Destination("references", directory, [reference_path(directory, posterior.name).name for posterior in chosen])
     if unused := set(settings or {}) - set(_SETTINGS):
         raise InputError(f"There are settings for {min(unused)!r}. A reference is made by smc and nuts.")
     for posterior in chosen:
@@ -64,7 +64,7 @@ def build_references(
 
 def _sample(posterior: Posterior, seed: int, changes: Mapping[str, Mapping[str, Any]], progress: bool) -> Reference:
     problem = dataclasses.replace(posterior.problem(seed), progress=progress)
-    settings = {name: resolve_settings(name, {**own, **changes.get(name, {})}) for name, own in _SETTINGS.items()}
+    settings = {name: resolve_settings(name, {**base, **changes.get(name, {})}) for name, base in _SETTINGS.items()}
     smc = run_method(problem, "smc", settings["smc"])
     if "no-target" in smc.warning_codes and smc.diagnostics["log_z"] < _LEAST_LOG_Z:
         raise InputError(
@@ -110,7 +110,7 @@ def _reference(posterior: Posterior, problem: Problem, smc: Result, diagnostics:
     size = sum(values[0, 0].size for values in smc.draws.values())
     stored = min(FLOOR_DRAWS, max(_MOST_STORED_VALUES // size, chains), chains * count)
     kept = np.arange(stored) * (chains * count) // stored
-    draws = {name: own.reshape(1, chains * count, *own.shape[2:])[:, kept] for name, own in smc.draws.items()}
+    draws = {name: values.reshape(1, chains * count, *values.shape[2:])[:, kept] for name, values in smc.draws.items()}
     draws, summary = rounded(draws, smc.mean), Summary.of(smc, spec, walls)
     return Reference(
         summary,

@@ -170,8 +170,8 @@ def as_posteriors(sources: Any) -> list[Posterior]:
     sources = (
         posterior_names() if sources is None else [sources] if isinstance(sources, str | Path | Posterior) else sources
     )
-    posteriors = [own if isinstance(own, Posterior) else load_posterior(own) for own in sources]
-    names = [own.name.lower() for own in posteriors]
+    posteriors = [source if isinstance(source, Posterior) else load_posterior(source) for source in sources]
+    names = [posterior.name.lower() for posterior in posteriors]
     if not names:
         raise InputError(f"No posterior is given. Choose from {', '.join(posterior_names())}.")
     if repeated := [name for name in names if names.count(name) > 1]:

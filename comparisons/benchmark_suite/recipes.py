@@ -102,5 +102,5 @@ def write_posterior(directory: Path, name: str, seed: int) -> None:
 
 
 if __name__ == "__main__":
-    for own, own_seed in zip(RECIPES, _SEEDS, strict=True):
-        write_posterior(prepare_directory(sys.argv[1]), own, own_seed)
+    for chosen, recipe_seed in zip(RECIPES, _SEEDS, strict=True):
+        write_posterior(prepare_directory(sys.argv[1]), chosen, recipe_seed)

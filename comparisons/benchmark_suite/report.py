@@ -72,14 +72,14 @@ def notes(rows: Rows) -> list[str]:
 def findings(rows: Rows) -> list[str]:
     """How well the diagnosis did, and which scores rest on another method's fit."""
     scored = [row for row in rows if row["status"] != "failed"]
-    flags = [[row["diagnosis"] != "accurate" for row in scored if bool(row["faults"]) == own] for own in (True, False)]
+    flags = [[row["diagnosis"] != "accurate" for row in scored if bool(row["faults"]) == bad] for bad in (True, False)]
     ratios = [
         row["diagnosed_median_sd_ratio"] / row["median_sd_ratio"] for row in scored if row["diagnosis"] != "untrusted"
     ]
     found = [
         f"The diagnosis, which sees no reference, flags {sum(flags[0])} of {len(flags[0])} faulty fits and "
         f"{sum(flags[1])} of {len(flags[1])} right ones. Where it is trusted, its median sd ratio is within "
-        f"{_CLOSE:.0%} of the reference's in {sum(abs(own - 1) <= _CLOSE for own in ratios)} of {len(ratios)} fits."
+        f"{_CLOSE:.0%} of the reference's in {sum(abs(ratio - 1) <= _CLOSE for ratio in ratios)} of {len(ratios)} fits."
     ]
     if helped := [name for name in dict.fromkeys(row["method"] for row in rows) if f"{name}-raw" in method_names()]:
         found.append(
@@ -93,8 +93,8 @@ def method_table(rows: Rows) -> Table:
     """Medians count a failed fit as the worst, so that failing never improves one."""
     lines = []
     for method in dict.fromkeys(row["method"] for row in rows):
-        own = [row for row in rows if row["method"] == method]
-        scored = [row for row in own if row["status"] != "failed"]
+        of_method = [row for row in rows if row["method"] == method]
+        scored = [row for row in of_method if row["status"] != "failed"]
         faulty = [row for row in scored if row["faults"]]
         ratios = [row["sd_ratio"] for row in scored]
         lines.append(
@@ -102,10 +102,10 @@ def method_table(rows: Rows) -> Table:
                 method,
                 *map(str, (len(scored) - len(faulty), len(faulty), sum(row["status"] == "passed" for row in faulty))),
                 str(sum(row["diagnosis"] == "accurate" for row in faulty)),
-                str(len(own) - len(scored)),
+                str(len(of_method) - len(scored)),
                 f"{min(ratios):.2f} to {max(ratios):.2f}" if ratios else "-",
                 *(
-                    _median(own, key, style)
+                    _median(of_method, key, style)
                     for key, style in (("kl", ".2g"), ("true_kl", ".2f"), ("gradients", ".0f"), ("seconds", ".1f"))
                 ),
             ]
@@ -130,23 +130,23 @@ def _median(rows: Rows, key: str, style: str) -> str:
     """With the count of the fits that have this score, if some lack it."""
     if all(row[key] is None for row in rows):
         return "-"
-    values = [own for row in rows if (own := np.inf if row["status"] == "failed" else row[key]) is not None]
+    values = [value for row in rows if (value := np.inf if row["status"] == "failed" else row[key]) is not None]
     return number(np.median(values), style) + f" ({len(values)} fits)" * (len(values) < len(rows))
 
 
 def _posterior_table(posteriors: Sequence[Posterior]) -> Table:
     lines = []
-    for own in posteriors:
-        assert own.reference is not None
-        found, (pulses, radars) = own.reference, own.recording.iq.shape[:2]
+    for posterior in posteriors:
+        assert posterior.reference is not None
+        found, (pulses, radars) = posterior.reference, posterior.recording.iq.shape[:2]
         lines.append(
             [
-                own.name,
+                posterior.name,
                 *map(str, (pulses, radars, found.mean.size + len(found.summary.latent_mean), len(found.walls.slope))),
                 f"{found.log_z:.2f} ± {found.log_z_mcse:.2f}",
                 "agrees" if found.diagnostics["nuts"]["passed"] else "fails its checks",
                 *(number(found.floor[key], ".2g") for key in ("sd_ratio", "mean_error", "kl")),
-                own.about,
+                posterior.about,
             ]
         )
     floors = ["floor: sd ratio ±", "floor: mean error", "floor: KL"]
@@ -209,7 +209,7 @@ def _sections(rows: Rows, posteriors: Sequence[Posterior]) -> Iterator[Section]:
         "off. A warning that the reference gets too does not count. The last four columns are medians.",
         method_table(rows),
     )
-    floors = {own.name: own.reference.floor["kl"] for own in posteriors if own.reference}
+    floors = {posterior.name: posterior.reference.floor["kl"] for posterior in posteriors if posterior.reference}
     yield Section(
         "Accuracy against time",
         "KL is between each pulse's position Gaussians, averaged, and is drawn at 10⁴ where it is larger. More draws, "
@@ -248,8 +248,8 @@ def write_report(
         [("", note) for note in notes([row for row in rows if row["status"] == "failed"])],
         list(_sections(rows, posteriors)),
         {
-            name: [", ".join(f"{key}={value}" for key, value in own.items()), ENVIRONMENT["libraries"]]
-            for name, own in settings.items()
+            name: [", ".join(f"{key}={value}" for key, value in used.items()), ENVIRONMENT["libraries"]]
+            for name, used in settings.items()
         },
     )
     warned = [[row["posterior"], row["method"], row["warnings"]] for row in rows if row["warnings"]]

@@ -137,14 +137,16 @@ def suite(
     """
     check_arguments(suite, locals())
     check_cluster(workers, scheduler)
-    portables = [(name, portable(name, own)) for name, own in resolve_methods(methods, settings).items()]
+    portables = [(name, portable(name, method)) for name, method in resolve_methods(methods, settings).items()]
     chosen = as_posteriors(posteriors)
     for _, method in portables:
-        check_draws(method.settings, max(len(own.recording.time) for own in chosen), 4, "pulse")
+        check_draws(method.settings, max(len(posterior.recording.time) for posterior in chosen), 4, "pulse")
     reports = Destination("suite", out, ["scores.csv", "scores.tex", "report.html", "seconds.png", "gradients.png"])
     directory = reports.folder
     clear_leftovers(prepare_directory(directory / "runs"))
-    chosen = [own if own.reference else _with_reference(own, directory / "references", progress) for own in chosen]
+    chosen = [
+        entry if entry.reference else _with_reference(entry, directory / "references", progress) for entry in chosen
+    ]
 
     jobs = [_Scoring(posterior, portables, seed) for posterior in chosen]
     paths = {(case, run): job.path(directory, run) for case, job in enumerate(jobs) for run in range(len(portables))}
@@ -164,7 +166,7 @@ def suite(
     with reports.staged() as stage:
         write_csv(stage / "scores.csv", ordered)
         write_text(stage / "scores.tex", LATEX_MARK + Suite(ordered).to_latex())
-        used = {name: own.settings.model_dump() | {"seed": seed} for name, own in portables}
+        used = {name: sent.settings.model_dump() | {"seed": seed} for name, sent in portables}
         write_report(stage, ordered, chosen, used)
     return Suite(ordered)
 

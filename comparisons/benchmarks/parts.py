@@ -40,8 +40,8 @@ class Benchmarks:
             return number(value, ",.0f" if abs(value) >= 100 else ".3g")
 
         tables = (
-            Table([part, "", ""], [[f"  {found.what}", text(found.value), found.unit] for found in own])
-            for part, own in self.findings.items()
+            Table([part, "", ""], [[f"  {found.what}", text(found.value), found.unit] for found in of_part])
+            for part, of_part in self.findings.items()
         )
         return "\n\n".join([self.machine, *map(str, tables)])
 
@@ -80,6 +80,6 @@ def bench(
             findings = {part: _with_peak_memory(PARTS[part](quick, progress)) for part in parts}
     else:
         findings = measure_waits(parts, Path(baseline), quick, progress)
-    findings = {part: [found._replace(value=float(found.value)) for found in own] for part, own in findings.items()}
+    findings = {part: [found._replace(value=float(found.value)) for found in rows] for part, rows in findings.items()}
     machine = f"{usable_cores()} cores, {platform.machine()}, Python {platform.python_version()}"
     return Benchmarks(f"{machine}, JAX {version('jax')} on {jax.default_backend()}", findings)

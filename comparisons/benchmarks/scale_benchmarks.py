@@ -101,7 +101,7 @@ def node_speed(quick: bool, progress: bool) -> Iterator[Finding]:
         pulses, settings = 5 * _LAP if quick else pulses, {"lag": _LAG, "calibrated": calibrated}
         nodes, lap = [RadarNode(data[radar][0], radar, 3, settings=settings) for radar in range(3)], []
         for pulse in range(_LAP):
-            sent = [node.measure(own[pulse], pulse / 10) for node, own in zip(nodes, data, strict=True)]
+            sent = [node.measure(iq[pulse], pulse / 10) for node, iq in zip(nodes, data, strict=True)]
             lap.append([Message.from_bytes(message) for message in sent[1:]])
             for node in nodes:
                 for message in sent:

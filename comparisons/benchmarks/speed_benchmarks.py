@@ -169,6 +169,6 @@ def _stone_soup(measured: np.ndarray, prior: Prior, forward: np.ndarray, noise: 
             state = predictor.predict(track[-1], timestamp=detection.timestamp) if track else state
             track.append(updater.update(SingleHypothesis(state, detection)))
         smoothed = KalmanSmoother(motion).smooth(track)
-        return np.array([np.ravel(own.state_vector) for own in smoothed]), np.array([own.covar for own in smoothed])
+        return np.array([np.ravel(step.state_vector) for step in smoothed]), np.array([step.covar for step in smoothed])
 
     return smooth

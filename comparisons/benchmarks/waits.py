@@ -45,7 +45,7 @@ class Contest(NamedTuple):
             for fit in (theirs, ours):
                 fit(path, method, **settings | first)
             fits = [[fit(path, method, **settings) for fit in (theirs, ours)] for _ in range(rounds)]
-        return [sorted(own, key=lambda fit: fit["seconds"])[rounds // 2] for own in zip(*fits, strict=True)]
+        return [sorted(side, key=lambda fit: fit["seconds"])[rounds // 2] for side in zip(*fits, strict=True)]
 
 
 def _compared(what: str, theirs: float, ours: float) -> Iterator[Finding]:
@@ -93,7 +93,7 @@ def _warm_structured(contest: Contest) -> Iterator[Finding]:
 def _nuts_rate(contest: Contest) -> Iterator[Finding]:
     theirs, ours = contest.warm_fits(1, contest.track_a(404), "nuts", {"chains": 1, "draws": 50, "extensions": 0})
     for kind in ("bulk", "tail"):  # antithetic draws flatter the first
-        rates = (1000 * own["seconds"] / own[kind] for own in (theirs, ours))
+        rates = (1000 * fit["seconds"] / fit[kind] for fit in (theirs, ours))
         yield from _compared(f"nuts on track A, for a least {kind} ESS of 1000", *rates)
     yield Finding("this code's whole fit", ours["seconds"], "s")
     yield from _agreement(theirs, ours)
@@ -112,13 +112,13 @@ def table_agreement(*tables: Path) -> Iterator[Finding]:
     theirs, ours = (
         {
             (row["track"], row["method"], row["figure"]): row["ours"]
-            for row in csv.DictReader(own.read_text().splitlines())
+            for row in csv.DictReader(table.read_text().splitlines())
         }
-        for own in tables
+        for table in tables
     )
 
     def both(figure: str) -> np.ndarray:
-        return np.array([[float(own[key]) for key in theirs if key[2] == figure] for own in (theirs, ours)])
+        return np.array([[float(side[key]) for key in theirs if key[2] == figure] for side in (theirs, ours)])
 
     yield Finding("largest difference of an RMSE", 100 * abs(both("rmse")[1] / both("rmse")[0] - 1).max(), "%")
     yield Finding("largest difference of a coverage", 100 * np.ptp(both("coverage"), axis=0).max(), "points")

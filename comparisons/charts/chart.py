@@ -68,11 +68,11 @@ class Chart(NamedTuple):
 
     def rows(self) -> Iterator[dict[str, Any]]:
         for curve in filter(None, (*self.curves, self.ideal)):
-            columns = np.broadcast_arrays(*(np.nan if own is None else own for own in curve[1:]))  # type: ignore[arg-type]
-            for point in zip(*(own.tolist() for own in columns), strict=True):
+            columns = np.broadcast_arrays(*(np.nan if part is None else part for part in curve[1:]))  # type: ignore[arg-type]
+            for point in zip(*(column.tolist() for column in columns), strict=True):
                 labels = {"quantity": self.y_label, "against": self.x_label, "curve": curve.label}
                 numbers = dict(zip(Curve._fields[1:], point, strict=True))
-                yield labels | {name: None if own != own else own for name, own in numbers.items()}
+                yield labels | {name: None if value != value else value for name, value in numbers.items()}
 
 
 def _band(ax: Axes, curve: Any, colour: Any) -> None:

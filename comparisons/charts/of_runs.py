@@ -49,7 +49,7 @@ def coverage_chart(needed: Mapping[str, np.ndarray]) -> Chart:
 def ranks_chart(ranks: Mapping[str, np.ndarray], quantity: str, false_rejection_rate: float) -> Chart:
     """From the truth's rank in each run. A method that has no draws of the quantity has negative ones."""
     low, high = ecdf_band(len(next(iter(ranks.values()))), false_rejection_rate)
-    curves = [Curve(label, POINTS, rank_test(own).ecdf - POINTS) for label, own in ranks.items() if own.min() >= 0]
+    curves = [Curve(label, POINTS, rank_test(rank).ecdf - POINTS) for label, rank in ranks.items() if rank.min() >= 0]
     uniform = Curve("uniform", POINTS, 0 * POINTS, low - POINTS, high - POINTS)
     return Chart(f"rank of the true {quantity}", "ECDF − uniform", curves, uniform, ("percent", "linear"))
 
@@ -57,20 +57,20 @@ def ranks_chart(ranks: Mapping[str, np.ndarray], quantity: str, false_rejection_
 def sweep_chart(rows: Rows, swept: str, others: Sequence[str], outcome: str) -> Chart:
     """A curve for each method and each combination of the `others` that are swept. One without `swept` is level."""
     places = list(dict.fromkeys(row[swept] for row in rows if row.get(swept) is not None))
-    is_numeric = all(isinstance(own, int | float) and not isinstance(own, bool) for own in places)
+    is_numeric = all(isinstance(place, int | float) and not isinstance(place, bool) for place in places)
     places = sorted(places) if is_numeric else places
     groups: dict[str, dict[Any, Mapping[str, Any]]] = {}
     for row in (row for row in rows if outcome in row):
         covered = places if row.get(swept) is None else [row[swept]]
         groups.setdefault(label_of(row, others), {}).update(dict.fromkeys(covered, row))
 
-    def curve(label: str, own: Mapping[Any, Mapping[str, Any]]) -> Curve:
-        ordered = [own[place] for place in places if place in own]
+    def curve(label: str, by_place: Mapping[Any, Mapping[str, Any]]) -> Curve:
+        ordered = [by_place[place] for place in places if place in by_place]
         keys = [key for key in (outcome, f"{outcome}_low", f"{outcome}_high") if key in ordered[0]]
-        x = [place if is_numeric else str(place) for place in places if place in own]
+        x = [place if is_numeric else str(place) for place in places if place in by_place]
         return Curve(label, x, *(np.array([row[key] for row in ordered], float) for key in keys))
 
-    (y_label, scale, exact), curves = OUTCOMES[outcome], [curve(*own) for own in groups.items()]
+    (y_label, scale, exact), curves = OUTCOMES[outcome], [curve(*group) for group in groups.items()]
     ticks = places if is_numeric else list(map(str, places))
     x_scale = "log" if is_numeric and 0 < 8 * places[0] <= places[-1] else "linear"
     ideal = None if exact is None else Curve("exact", ticks, [exact] * len(ticks))

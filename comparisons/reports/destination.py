@@ -92,6 +92,6 @@ class Destination:
 
     def _move_to_new_folder(self, paths: list[Path], parent: str) -> Path:
         folders = (self.folder / parent / str(number) for number in itertools.count(1))
-        folder = prepare_directory(next(own for own in folders if not own.exists()))
+        folder = prepare_directory(next(path for path in folders if not path.exists()))
         move_together((path, folder / path.name) for path in paths)
         return folder

@@ -102,7 +102,7 @@ def plot_sd(results: Results, component: str = "x", *, ax: Axes | None = None) -
 def _series(results: Results) -> list[tuple[str, Result, Any]]:
     """The label, result and colour of each line."""
     named = {results.method: results} if isinstance(results, Result) else results
-    if not isinstance(named, Mapping) or not named or not all(isinstance(own, Result) for own in named.values()):
+    if not isinstance(named, Mapping) or not named or not all(isinstance(value, Result) for value in named.values()):
         raise InputError("Give a Result, or a dict of them by name, such as a comparison's `results`.")
 
     def label(name: str, result: Result) -> str:

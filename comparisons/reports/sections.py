@@ -74,7 +74,7 @@ def _table(
     """The key `sd_ratios` stands for that of each of `components`."""
     ratios = {f"sd_ratio_{name}": (f"sd ratio {name}", ".3f") for name in components[: figures.MOST_COMPONENTS]}
     columns = [ratios if key == "sd_ratios" else {key: _COLUMNS[key]} for key in keys.split()]
-    return metric_table(first, scores, {key: column for own in columns for key, column in own.items()}, errors)
+    return metric_table(first, scores, {key: column for group in columns for key, column in group.items()}, errors)
 
 
 def _scored(metrics: Mapping[str, Any]) -> Sequence[str]:
@@ -141,7 +141,7 @@ def _accuracy(metrics: Mapping[str, Any], results: Results, subject: Subject) ->
             "The SNR is measured from the echoes along the track, and extended by the radar equation.",
             figure=("track", figures.track_figure(results, truth, subject.conditions)),
         )
-    if (shown := others[: figures.MOST_COMPONENTS]) and any(own.mean.shape[1] > shown[0] for own in results.values()):
+    if (shown := others[: figures.MOST_COMPONENTS]) and any(fit.mean.shape[1] > shown[0] for fit in results.values()):
         more = f" These are the first {len(shown)}, and each method's CSV file has all." * (shown != others)
         yield Section(
             "State",
@@ -172,8 +172,8 @@ def _accuracy(metrics: Mapping[str, Any], results: Results, subject: Subject) ->
             ),
             ("sd-ratio", figures.sd_ratio_figure(scores, subject)),
         )
-    if diagnosed := {name: own.diagnosis for name, own in results.items() if own.diagnosis and reference is None}:
-        ratios = {name: {"per_pulse": own.to_dataframe().to_dict("list")} for name, own in diagnosed.items()}
+    if diagnosed := {name: fit.diagnosis for name, fit in results.items() if fit.diagnosis and reference is None}:
+        ratios = {name: {"per_pulse": found.to_dataframe().to_dict("list")} for name, found in diagnosed.items()}
         yield Section(
             "Diagnosis",
             f"With no reference, the posterior is estimated from the model's gradients. The figures are for "
@@ -274,7 +274,7 @@ def _posterior(metrics: Mapping[str, Any], results: Results, subject: Subject) -
 
 def _other_latents(metrics: Mapping[str, Any]) -> Iterator[Section]:
     latents = {name: entry["latents"] for name, entry in metrics["methods"].items() if entry["latents"]}
-    labels = list(dict.fromkeys(label for own in latents.values() for label in own))
+    labels = list(dict.fromkeys(label for of_fit in latents.values() for label in of_fit))
 
     def cell(found: Mapping[str, Any] | None) -> str:
         if found is None:
@@ -283,7 +283,7 @@ def _other_latents(metrics: Mapping[str, Any]) -> Iterator[Section]:
         return f"{number(found['mean'], '.4g')} ± {number(found['sd'])}{ratio}"
 
     if labels:
-        rows = [[label, *(cell(own.get(label)) for own in latents.values())] for label in labels[:_MOST_LATENT_ROWS]]
+        rows = [[label, *(cell(fit.get(label)) for fit in latents.values())] for label in labels[:_MOST_LATENT_ROWS]]
         more = f" These are the first {len(rows)} of {len(labels)}, and metrics.json has all." * (
             len(rows) < len(labels)
         )
@@ -311,7 +311,7 @@ def _left_out(metrics: Mapping[str, Any]) -> Iterator[Section]:
         "Each radar's range and bearing, minus what the other radars predict for it, over stretches of the track of "
         f"{checked[0]}. It needs no truth. The 95% bars should cross zero. One faulty radar also moves the others' "
         "predictions, and an error that all radars share can stay hidden.",
-        Table(["radar", "p-value"], [[str(radar), number(own, ".2g")] for radar, own in enumerate(found["p_value"])]),
+        Table(["radar", "p-value"], [[str(radar), number(p, ".2g")] for radar, p in enumerate(found["p_value"])]),
         ("left-out", check_figures.left_out_figure(found, metrics["time"][0])),
     )
 
@@ -328,10 +328,10 @@ def _sampler(result: Result, subject: Subject, with_chains: bool) -> Iterator[Se
         *(
             [
                 f"R-hat and bulk ESS of {site}",
-                f"{number(own['max_rhat'], '.4f')}, {number(own['min_bulk_ess'], '.0f')}",
+                f"{number(stats['max_rhat'], '.4f')}, {number(stats['min_bulk_ess'], '.0f')}",
                 "",
             ]
-            for site, own in found.get("by_site", {}).items()
+            for site, stats in found.get("by_site", {}).items()
         ),
     ]
     if "mode_weights" in found:

@@ -52,7 +52,7 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
     else:
         opening = "There is no reference. Add nuts to the methods to measure how far they are from the exact posterior."
     if diagnosed := [entry["diagnostics"]["diagnosis"] for entry in scores.values() if "diagnosis" in entry]:
-        doubts = dict.fromkeys(doubt for own in diagnosed for doubt in own["doubts"])
+        doubts = dict.fromkeys(doubt for diagnosis in diagnosed for doubt in diagnosis["doubts"])
         opening = " ".join([opening, "What follows on each fit's accuracy is its diagnosis, an estimate.", *doubts])
     if misfit := scores[reference or next(iter(scores))]["diagnostics"].get("misfit"):
         opening = f"{' '.join(misfit)} That holds for every method, the exact posterior too. {opening}"
@@ -77,7 +77,7 @@ def _method(name: str, entry: Mapping[str, Any], is_track: bool) -> str:
             f"{entry['sd_ratio']:.2f} of the exact one ({low:.2f} to {high:.2f} over 90% of {over}), and its "
             f"mean is {entry['mean_error']:.2f} exact sds away (RMS)."
         )
-        ratios = {label: own["sd_ratio"] for label, own in entry["latents"].items() if own.get("sd_ratio")}
+        ratios = {label: latent["sd_ratio"] for label, latent in entry["latents"].items() if latent.get("sd_ratio")}
         if ratios:
             worst = max(ratios, key=lambda label: abs(math.log(ratios[label])))
             text += (

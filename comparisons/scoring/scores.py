@@ -28,13 +28,13 @@ def score(
             if reference is None
             else result.names.resized(min(moments.mean.shape[-1], reference.mean.shape[-1]))
         )
-        own = metrics.lag_correlation(moments, names.scored)
+        of_moments = metrics.lag_correlation(moments, names.scored)
         extras: dict[str, Any] = {"process_noise_sd": _process_noise(result)}
         if checked := checked_readings(result):
-            extras["predictive_share"] = np.concatenate([_inside_band(*own) for own in checked.values()]).mean()
+            extras["predictive_share"] = np.concatenate([_inside_band(*pair) for pair in checked.values()]).mean()
         if reference is not None:
-            own |= against_reference(moments, reference, names)
-            ratios = np.stack([own[f"sd_ratio_{name}"][0] for name in names.components[: names.scored]])
+            of_moments |= against_reference(moments, reference, names)
+            ratios = np.stack([of_moments[f"sd_ratio_{name}"][0] for name in names.components[: names.scored]])
             extras["sd_ratio_quantiles"] = dict(
                 zip(("5%", "50%", "95%"), np.quantile(ratios, [0.05, 0.5, 0.95]), strict=True)
             )
@@ -53,10 +53,10 @@ def score(
             }
 
         def pooled(pulses: np.ndarray) -> dict[str, Any]:
-            return metrics.pooled(true, pulses & known) | metrics.pooled(own, pulses)
+            return metrics.pooled(true, pulses & known) | metrics.pooled(of_moments, pulses)
 
-        per_pulse = {name: np.atleast_2d(values)[0] for name, values in (true | own).items()}
-        per_pulse |= {f"{name}_mcse": jackknife_error(values) for name, values in own.items()}
+        per_pulse = {name: np.atleast_2d(values)[0] for name, values in (true | of_moments).items()}
+        per_pulse |= {f"{name}_mcse": jackknife_error(values) for name, values in of_moments.items()}
         return {
             "doubtful": result.doubtful,
             "is_reference": result.is_reference,
@@ -153,5 +153,5 @@ def latent_scores(result: Result, sites: Iterable[Global], reference: Result | N
         for place, index in enumerate(np.ndindex(values.shape[2:])):
             label = f"{site.name}[{', '.join(map(str, index))}]" if index else site.name
             if place not in site.constant:
-                scores[label] = {name: float(own[index]) for name, own in found.items()}
+                scores[label] = {name: float(column[index]) for name, column in found.items()}
     return scores

@@ -123,14 +123,14 @@ def _with_further_apart(values: dict[str, np.ndarray], density: RadarDensity) ->
     further = zip(
         density.spec.names.reported.components[4:], np.moveaxis(values["state"][..., 4:], -1, 0), strict=False
     )
-    return values | {"state": values["state"][..., :4]} | {f"state.{name}": own for name, own in further}
+    return values | {"state": values["state"][..., :4]} | {f"state.{name}": column for name, column in further}
 
 
 def _ranks(truth: dict[str, np.ndarray], draws: dict[str, np.ndarray], problem: Problem) -> np.ndarray:
     others = _other_entries(problem.density)
     if "state" not in draws or not np.isfinite(draws["state"]).all():
         return np.zeros(len(QUANTITIES) + len(others), int)  # a diverged fit counts as far off
-    truth, draws = (_with_further_apart(own, problem.density) for own in (truth, draws))
+    truth, draws = (_with_further_apart(sites, problem.density) for sites in (truth, draws))
 
     def joined(site: str) -> np.ndarray:
         """The truth above the draws, or NaN where either is absent."""
@@ -228,7 +228,7 @@ def calibrate(
     check_amplitude(amplitude)
     check_cluster(workers, scheduler)
     saved.check_runs(runs)
-    changes = {name: dict(own) for name, own in (settings or {}).items()}
+    changes = {name: dict(given) for name, given in (settings or {}).items()}
     if "nuts" in methods:
         changes["nuts"] = _SHORTER_CHAINS | changes.get("nuts", {})
     chosen, directory = resolve_methods(methods, changes), Path(out)
@@ -236,7 +236,9 @@ def calibrate(
     # Accelerations near 5 m/s². The paper's Gamma(½, ½) would throw some tracks out of the scene.
     prior = Prior(10.0, 250.0, _START, _START_SD, simulator.strength, 0.2)
     blank = simulator.with_profiles(np.zeros((_PULSES, *simulator.blank.profiles.shape)))
-    trial = _Trial(blank, prior, amplitude, {name: portable(name, own) for name, own in chosen.items()}, seed, model)
+    trial = _Trial(
+        blank, prior, amplitude, {name: portable(name, method) for name, method in chosen.items()}, seed, model
+    )
     quantities = _checked_quantities(trial)
 
     plan: dict[str, Any] = {
@@ -246,7 +248,7 @@ def calibrate(
         "amplitude": amplitude,
         "methods": list(chosen),
     }
-    plan |= {"settings": {name: own.model_dump() for name, own in chosen.items()}, "quantities": quantities}
+    plan |= {"settings": {name: method.model_dump() for name, method in chosen.items()}, "quantities": quantities}
     plan |= saved.model_plan(model, trial.methods.items())
     files = [*(f"calibration.{suffix}" for suffix in ("csv", "png", "tex")), *chart_files(["ranks"])]
     reports = saved.claim("calibrate", directory, files)
@@ -256,16 +258,16 @@ def calibrate(
     found = saved.read_runs(directory, 0, runs)
     ranks = dict(zip([*chosen, "nuts, 30% too narrow"], found["ranks"].swapaxes(0, 1), strict=False))
     rows = [
-        _verdict(name, own, flags, quantities)
-        for (name, own), flags in zip(ranks.items(), found["flagged"].T, strict=True)
+        _verdict(name, of_method, flags, quantities)
+        for (name, of_method), flags in zip(ranks.items(), found["flagged"].T, strict=True)
     ]
     done, rate = Calibration(ranks, rows, tuple(saved.model_note(plan))), FALSE_REJECTION_RATE / len(quantities)
     with reports.staged() as stage:
         write_csv(stage / "calibration.csv", rows)
         write_figure(stage / "calibration.png", _ecdf_figure(ranks, quantities))
         write_text(stage / "calibration.tex", LATEX_MARK + done.to_latex())
-        columns = ({name: own[:, index] for name, own in ranks.items()} for index in range(len(quantities)))
-        write_charts(stage, "ranks", [ranks_chart(*own, rate) for own in zip(columns, quantities, strict=True)])
+        columns = ({name: table[:, index] for name, table in ranks.items()} for index in range(len(quantities)))
+        write_charts(stage, "ranks", [ranks_chart(*pair, rate) for pair in zip(columns, quantities, strict=True)])
     return done
 
 
@@ -287,14 +289,16 @@ def _verdict(method: str, ranks: np.ndarray, flagged: np.ndarray, quantities: Se
 
 def _ecdf_figure(ranks: Mapping[str, np.ndarray], quantities: Sequence[str]) -> Figure:
     figure, panels = panel_grid(len(quantities), 4, 2.7, 2.0)
-    tests, runs = {name: _tested(own, quantities) for name, own in ranks.items()}, len(next(iter(ranks.values())))
+    tests, runs = {name: _tested(table, quantities) for name, table in ranks.items()}, len(next(iter(ranks.values())))
     low, high = ecdf_band(runs, FALSE_REJECTION_RATE / len(quantities))
     for axes, quantity in zip(panels, quantities, strict=True):
         axes.fill_between(POINTS, low - POINTS, high - POINTS, color="0.88", linewidth=0)
-        for name, own in tests.items():
-            if quantity in own:
+        for name, tested in tests.items():
+            if quantity in tested:
                 label = name if axes is panels[0] else None
-                axes.plot(POINTS, own[quantity].ecdf - POINTS, color=colours(ranks)[name], linewidth=1.1, label=label)
+                axes.plot(
+                    POINTS, tested[quantity].ecdf - POINTS, color=colours(ranks)[name], linewidth=1.1, label=label
+                )
         axes.set_title(quantity, fontsize=10, parse_math=False)
     figure.suptitle(f"ECDF of the truth's rank minus uniform, {runs} runs. Leaving the grey band rejects", fontsize=11)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)

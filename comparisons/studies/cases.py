@@ -83,7 +83,10 @@ class Case:
 
     def __call__(self, run: int) -> saved.Record:
         problem, truth = self.scene.draw(saved.run_seed(self.seed, run))
-        results, methods = [saved.attempt(problem, *own) for own in self.variants], [own for _, own in self.variants]
+        results, methods = (
+            [saved.attempt(problem, *pair) for pair in self.variants],
+            [method for _, method in self.variants],
+        )
         scored = problem.density.spec.names.scored
         with np.errstate(all="ignore"):
             levels = [self.scene.needed_levels(result, truth) for result in results]
@@ -91,7 +94,7 @@ class Case:
             "error": [result.mean[:, : truth.shape[1]] - truth for result in results],
             "covariance": [result.covariance[:, :scored, :scored] for result in results],
             "needed_level": levels,
-            "warnings": [json.dumps(saved.own_warnings(*own)) for own in zip(results, methods, strict=True)],
+            "warnings": [json.dumps(saved.own_warnings(*pair)) for pair in zip(results, methods, strict=True)],
             "is_reference": [result.is_reference for result in results],
             "seconds": [result.seconds for result in results],
         }

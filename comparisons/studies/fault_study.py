@@ -81,15 +81,15 @@ class FaultStudy:
     def __str__(self) -> str:
         clean = {name: _pooled(self.rows, "none", method=name) for name in ("structured", "mrblat")}
         lines = [
-            f"With no fault, {name} covers {own['coverage']:.1%} with an RMSE of {own['rmse']:.2f} m, and "
-            f"{own['warned']} of {own['runs']} runs are warned about."
-            for name, own in clean.items()
+            f"With no fault, {name} covers {row['coverage']:.1%} with an RMSE of {row['rmse']:.2f} m, and "
+            f"{row['warned']} of {row['runs']} runs are warned about."
+            for name, row in clean.items()
         ]
         kinds = []
         for kind, (unit, sizes, _) in _KINDS.items():
             curve, total = [_pooled(self.rows, kind, size) for size in sizes], _pooled(self.rows, kind)
             crossings = (
-                _crossing(sizes, [sign * own[key] for own in curve], sign * clean["mrblat"][key])
+                _crossing(sizes, [sign * row[key] for row in curve], sign * clean["mrblat"][key])
                 for key, sign in (("coverage", -1), ("rmse", 1))
             )
             kinds.append([f"{kind} ({unit})", *crossings, f"{total['poor_warned']} of {total['poor']}"])
@@ -158,7 +158,9 @@ def fault_study(
     for label, record in zip(labels, done("unmodelled", cases, runs, labels), strict=True):
         records.setdefault(label, []).append(record)
     rows = [
-        row for label, own in records.items() for row in _rows(*label, jax.tree.map(lambda *a: np.concatenate(a), *own))
+        row
+        for label, parts in records.items()
+        for row in _rows(*label, jax.tree.map(lambda *a: np.concatenate(a), *parts))
     ]
 
     modelled = []
@@ -172,11 +174,11 @@ def fault_study(
             )
             for index, keys in enumerate(_MODELLED.values())
         ]
-        flights: list[Any] = [own.scene for own in cases]
-        for kind, own, record in zip(
+        flights: list[Any] = [planned.scene for planned in cases]
+        for kind, flown, record in zip(
             _MODELLED, flights, done("modelled", cases, modelled_runs, _MODELLED), strict=True
         ):
-            modelled.append(_modelled_row(kind, own.simulator, record))
+            modelled.append(_modelled_row(kind, flown.simulator, record))
     with reports.staged() as stage:
         write_csv(stage / "faults.csv", rows)
         write_figure(stage / "faults.png", _figure(rows))
@@ -221,11 +223,11 @@ def _pooled(
     rows: Sequence[Mapping[str, Any]], kind: str, size: float | None = None, method: str = "structured"
 ) -> dict[str, Any]:
     """Over the layouts, which have as many runs each."""
-    own = [row for row in rows if (row["fault"], row["method"]) == (kind, method) and size in (None, row["size"])]
-    counts = {key: sum(row[key] for row in own) for key in ("runs", "warned", "poor", "poor_warned")}
+    matching = [row for row in rows if (row["fault"], row["method"]) == (kind, method) and size in (None, row["size"])]
+    counts = {key: sum(row[key] for row in matching) for key in ("runs", "warned", "poor", "poor_warned")}
     return counts | {
-        "coverage": np.mean([row["coverage"] for row in own]),
-        "rmse": np.sqrt(np.mean([row["rmse"] ** 2 for row in own])),
+        "coverage": np.mean([row["coverage"] for row in matching]),
+        "rmse": np.sqrt(np.mean([row["rmse"] ** 2 for row in matching])),
     }
 
 
@@ -244,10 +246,10 @@ def _figure(rows: Sequence[Mapping[str, Any]]) -> Figure:
     figure, panels = panel_grid(len(_KINDS), 4, 2.8, 2.5)
     for axes, (kind, (unit, sizes, _)) in zip(panels, _KINDS.items(), strict=True):
         curve = [_pooled(rows, kind, size) for size in sizes]
-        axes.plot(sizes, [own["coverage"] for own in curve], "o-", color="#009e73", label="coverage of structured")
+        axes.plot(sizes, [row["coverage"] for row in curve], "o-", color="#009e73", label="coverage of structured")
         axes.plot(
             sizes,
-            [own["warned"] / own["runs"] for own in curve],
+            [row["warned"] / row["runs"] for row in curve],
             "s--",
             color="0.3",
             markersize=4,

@@ -61,7 +61,7 @@ def what_changed(makers: list[Fingerprint], now: Fingerprint) -> str:
     if not makers:
         return "nothing records which code made it"
     then = makers[-1]
-    libraries = [own for own in then["libraries"].split(", ") if own not in now["libraries"].split(", ")]
+    libraries = [library for library in then["libraries"].split(", ") if library not in now["libraries"].split(", ")]
     changes = {
         "job": "a method, the model or the data has changed",
         "mrblat": "mrblat's code has changed",

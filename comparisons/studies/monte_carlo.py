@@ -122,11 +122,11 @@ def study(
     check_arguments(study, locals())
     check_cluster(workers, scheduler)
     saved.check_runs(runs, batch)
-    vary = {name: np.ravel(np.array(own, object)).tolist() for name, own in (vary or {}).items()}
+    vary = {name: np.ravel(np.array(values, object)).tolist() for name, values in (vary or {}).items()}
     swept = vary | ({"sweeps": list(map(int, sweeps))} if sweeps is not None and len(sweeps := list(sweeps)) else {})
     variants = _variants(resolve_methods(methods, settings), swept)
     keeps_draws = any(name.rpartition(".")[2] == "draws" for name in vary)
-    portables = [(name, portable(name, own, moments_only=not keeps_draws)) for name, own in variants]
+    portables = [(name, portable(name, chosen, moments_only=not keeps_draws)) for name, chosen in variants]
     if isinstance(scenario, StateSpaceModel):
         of_radars: dict[str, Any] = {"radar_counts": radar_counts, "priors": priors, "model": model}
         of_radars |= {"snr_offsets": any(snr_offsets) or None, "amplitude": amplitude != "constant" or None}
@@ -144,7 +144,7 @@ def study(
         "seed": seed,
         "amplitude": amplitude,
         "methods": list(dict.fromkeys(name for name, _ in variants)),
-        "variants": [{"method": name, "settings": own.model_dump()} for name, own in variants],
+        "variants": [{"method": name, "settings": method.model_dump()} for name, method in variants],
         **facts,
         **({"varied": list(dict.fromkeys(name.rpartition(".")[2] for name in vary))} if vary else {}),
         **({"diagnose": True} if diagnose else {}),
@@ -218,8 +218,8 @@ def _write_reports(directory: Path, done: Study) -> None:
     has_reference = any("sd_ratio" in row for row in done.rows)
     outcomes = ("coverage", "sd_ratio" if has_reference else "diagnosed_sd_ratio", "warm_seconds")
     for name in (swept := varied(done.rows, done.plan)):
-        others = [own for own in swept if own != name]
-        write_charts(directory, sweep_file(name), [sweep_chart(done.rows, name, others, own) for own in outcomes])
+        others = [other for other in swept if other != name]
+        write_charts(directory, sweep_file(name), [sweep_chart(done.rows, name, others, key) for key in outcomes])
 
 
 def claim_study(directory: Path, varied: Sequence[str] = ()) -> Destination:
@@ -245,7 +245,7 @@ def _variants(chosen: dict[str, Settings], swept: Mapping[str, Sequence[Any]]) -
     grids: dict[str, dict[str, Sequence[Any]]] = {name: {} for name in chosen}
     for key, values in swept.items():
         owner, _, setting = key.rpartition(".")
-        owners = [name for name, own in chosen.items() if setting in type(own).model_fields and owner in ("", name)]
+        owners = [name for name, given in chosen.items() if setting in type(given).model_fields and owner in ("", name)]
         if not owners:
             hint = "Add mrblat to the methods." if key == "sweeps" else "Give it as in `block` or `blocked.block`."
             raise InputError(f"None of {', '.join(chosen)} has {key} to vary. {hint}")

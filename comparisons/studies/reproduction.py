@@ -81,7 +81,9 @@ def reproduce(
     """
     check_arguments(reproduce, locals())
     directory, studies = Path(out), {}
-    reports = Destination("reproduce", out, ["rmse.png", "table.csv", "table.md", *(f"{own}.png" for own in BUILT_IN)])
+    reports = Destination(
+        "reproduce", out, ["rmse.png", "table.csv", "table.md", *(f"{name}.png" for name in BUILT_IN)]
+    )
     for name in BUILT_IN:
         claim_study(directory / name)
     if _adds_runs(directory, runs, seed):
@@ -109,7 +111,7 @@ def _adds_runs(directory: Path, runs: int, seed: int) -> bool:
     """False too where a study will refuse its folder, which then stays as it is."""
     plans = [read_plan(path) for name in BUILT_IN if (path := directory / name / "study.json").exists()]
     paths = (run_path(directory / name, 0, run) for name in BUILT_IN for run in range(min(runs, MOST_RUNS)))
-    return all((own["runs"], own["seed"]) == (runs, seed) for own in plans) and not all(map(Path.exists, paths))
+    return all((plan["runs"], plan["seed"]) == (runs, seed) for plan in plans) and not all(map(Path.exists, paths))
 
 
 def _rows(track: str, index: int, done: Study, bound: np.ndarray) -> list[dict[str, Any]]:

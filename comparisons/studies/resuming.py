@@ -66,7 +66,7 @@ class RunFolder:
         if not (places := [place for place in proven if self._surveys[place[0]].has_user_code]):
             return
         # A run that diverged would look the same after most changes.
-        place = next((own for own in places if _is_finite(read_record(self.path(own)))), places[0])
+        place = next((saved for saved in places if _is_finite(read_record(self.path(saved)))), places[0])
         self._say("Doing one saved run again, to check that your own code still gives it.")
         (again,) = workers.do([place], 1)
         if not (found := differences(read_record(self.path(place)), again.record)):

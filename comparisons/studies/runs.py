@@ -67,7 +67,7 @@ def model_plan(model: Model | None, methods: Iterable[tuple[str, Method]]) -> di
         return {}
     return {
         "model": name,
-        "assume_paper_model": [*dict.fromkeys(own for own, method in methods if method.assumes_a_model)],
+        "assume_paper_model": [*dict.fromkeys(label for label, method in methods if method.assumes_a_model)],
     }
 
 

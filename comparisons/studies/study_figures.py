@@ -68,13 +68,15 @@ def _sweep_figure(rows: Rows, swept: str, every: Sequence[str]) -> Figure:
     figure, panels = panel_grid(3, 3, 3.7, 3.3)
     palette = colours(dict.fromkeys(row["method"] for row in rows))
     for method, colour in palette.items():
-        own = [row for row in rows if row["method"] == method and row[swept] is not None]
-        own = own if swept == "prior" else sorted(own, key=lambda row: row[swept])
-        place = [row[swept] for row in own]
+        shown = [row for row in rows if row["method"] == method and row[swept] is not None]
+        shown = shown if swept == "prior" else sorted(shown, key=lambda row: row[swept])
+        place = [row[swept] for row in shown]
         for axes, key in zip(panels, ("lost_share", "rmse", "coverage"), strict=True):
-            values = [row["lost"] / row["runs"] if key == "lost_share" else row[key] for row in own]
-            axes.plot(place, values, "o-", color=colour, markersize=3, label=method if own and key == "rmse" else None)
-            low, high = ([row[f"{key}_{end}"] for row in own] for end in ("low", "high"))
+            values = [row["lost"] / row["runs"] if key == "lost_share" else row[key] for row in shown]
+            axes.plot(
+                place, values, "o-", color=colour, markersize=3, label=method if shown and key == "rmse" else None
+            )
+            low, high = ([row[f"{key}_{end}"] for row in shown] for end in ("low", "high"))
             axes.fill_between(place, low, high, color=colour, alpha=0.15, linewidth=0)
             axes.set_xlabel(AXES[swept])
             axes.tick_params("x", labelrotation=20 * (swept == "prior"))

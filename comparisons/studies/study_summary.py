@@ -37,18 +37,18 @@ def summarise(runs: Record, case: Mapping[str, Any], plan: Mapping[str, Any]) ->
     count = len(runs["error"])
     # Every variant is resampled alike. Runs are independent, and pulses are not.
     weights = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _BOOTSTRAPS) / count
-    reference = _reference(names := [own["method"] for own in plan["variants"]], runs["is_reference"])
+    reference = _reference(names := [variant["method"] for variant in plan["variants"]], runs["is_reference"])
     for index, variant in enumerate(plan["variants"]):
-        own = {name: values[:, index] for name, values in runs.items()}
+        record = {name: values[:, index] for name, values in runs.items()}
         with np.errstate(all="ignore"):
-            figures, curve = _against_truth(own, weights, plan["range_cell"])
+            figures, curve = _against_truth(record, weights, plan["range_cell"])
             if reference is not None and reference != index:
-                figures |= _against_reference(own, {name: values[:, reference] for name, values in runs.items()})
+                figures |= _against_reference(record, {name: values[:, reference] for name, values in runs.items()})
                 figures |= {} if names[reference] == "nuts" else {"reference": names[reference]}
-            figures |= _diagnosed(own["diagnosis"]) if "diagnosis" in own else {}
-        figures |= {name: float(np.median(own[name])) for name in ("warm_seconds", "gradients") if name in own}
-        is_own = variant["method"] not in plan.get("assume_paper_model", ())
-        model = {"model": plan["model"] if is_own else PAPER_MODEL} if "model" in plan else {}
+            figures |= _diagnosed(record["diagnosis"]) if "diagnosis" in record else {}
+        figures |= {name: float(np.median(record[name])) for name in ("warm_seconds", "gradients") if name in record}
+        reads_model = variant["method"] not in plan.get("assume_paper_model", ())
+        model = {"model": plan["model"] if reads_model else PAPER_MODEL} if "model" in plan else {}
         conditions: dict[str, Any] = {}
         if "prior" in case:
             swept = {"sweeps": variant["settings"].get("sweeps"), "prior": _prior_label(case["prior"], plan["cases"])}
@@ -77,12 +77,12 @@ def _prior_label(prior: Mapping[str, Any], cases: Sequence[Mapping[str, Any]]) -
     return " ".join(f"{key}={text(prior[key])}" for key in shown)
 
 
-def _against_truth(own: Record, weights: np.ndarray, range_cell: float | None) -> tuple[dict[str, Any], np.ndarray]:
-    squares = np.sum(own["error"][..., : own["covariance"].shape[-1]] ** 2, axis=-1)
-    is_finite = np.isfinite(squares).all(1) & np.isfinite(own["covariance"]).all((1, 2, 3))
-    lost, flagged = is_lost(np.sqrt(squares), range_cell or np.inf) | ~is_finite, own["warnings"] != "[]"
+def _against_truth(record: Record, weights: np.ndarray, range_cell: float | None) -> tuple[dict[str, Any], np.ndarray]:
+    squares = np.sum(record["error"][..., : record["covariance"].shape[-1]] ** 2, axis=-1)
+    is_finite = np.isfinite(squares).all(1) & np.isfinite(record["covariance"]).all((1, 2, 3))
+    lost, flagged = is_lost(np.sqrt(squares), range_cell or np.inf) | ~is_finite, record["warnings"] != "[]"
     squares[np.isnan(squares)] = np.inf
-    covered = dict(zip(MEANINGS, np.mean(own["needed_level"] <= LEVEL, axis=-1).T, strict=False))
+    covered = dict(zip(MEANINGS, np.mean(record["needed_level"] <= LEVEL, axis=-1).T, strict=False))
     resampled = weights @ squares
     with_intervals = {
         "rmse": (np.sqrt(squares.mean()), np.sqrt(resampled.mean(1))),
@@ -122,11 +122,11 @@ def interval_of_maximum(curve: np.ndarray, replicates: np.ndarray) -> tuple[floa
     return max(float(np.max(curve - reach * error)), 0.0), float(np.max(curve + 1.96 * error))
 
 
-def _against_reference(own: Record, exact: Record) -> dict[str, Any]:
+def _against_reference(record: Record, exact: Record) -> dict[str, Any]:
     """Over the runs in which the reference passed its checks."""
     passed = exact["is_reference"]
-    variance, exact_variance = (np.einsum("rnii->rni", part["covariance"][passed]) for part in (own, exact))
-    squares = (own["error"] - exact["error"])[passed, :, : variance.shape[-1]] ** 2 / exact_variance
+    variance, exact_variance = (np.einsum("rnii->rni", part["covariance"][passed]) for part in (record, exact))
+    squares = (record["error"] - exact["error"])[passed, :, : variance.shape[-1]] ** 2 / exact_variance
     return {
         "references": int(passed.sum()),
         "sd_ratio": float(np.exp(np.log(variance / exact_variance).sum() / (2 * variance.size))),

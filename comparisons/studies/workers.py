@@ -46,8 +46,10 @@ class Workers(ExitStack):
             for case, run in places:
                 yield from _run_batch(self._jobs[case], [(case, run)])
             return
-        cases = [list(own) for _, own in itertools.groupby(places, lambda place: place[0])]
-        yield from self._on_dask(own[first : first + batch] for own in cases for first in range(0, len(own), batch))
+        cases = [list(group) for _, group in itertools.groupby(places, lambda place: place[0])]
+        yield from self._on_dask(
+            of_case[first : first + batch] for of_case in cases for first in range(0, len(of_case), batch)
+        )
 
     def _on_dask(self, waiting: Iterator[list[Place]]) -> Iterator[Finished]:
         from distributed import KilledWorker
@@ -67,7 +69,7 @@ class Workers(ExitStack):
                 next_look = time.monotonic() + _SECONDS_BETWEEN_LOOKS
                 while time.monotonic() < next_look and not any(future.done() for future in running):
                     time.sleep(0.02)
-                for future in [own for own in running if own.done()]:
+                for future in [future for future in running if future.done()]:
                     running.remove(future)
                     yield from future.result()
         except (KilledWorker, CancelledError, OSError) as error:

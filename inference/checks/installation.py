@@ -109,7 +109,7 @@ def installation_doubts(
     if unexplained and still_off.freedom_of_drift:
         # Errors that drift pass for constant ones, unless those stand out from the drift too.
         least = (f.isf(FALSE_FAULT_RATE, test.freedom, still_off.freedom_of_drift) * test.freedom for test in ranked)
-        ranked = [test for test, own in zip(ranked, least, strict=True) if test.statistic > own * still_off.drift]
+        ranked = [test for test, bound in zip(ranked, least, strict=True) if test.statistic > bound * still_off.drift]
     if ranked and not (doubts and ranked[0].kind.code == "boresight" and ranked[0].radar in wrong):
         doubts.append(_named(ranked))
     doubts += unexplained
@@ -130,7 +130,7 @@ def _tested(kind: _Kind, measured: Linearised, lobe: np.ndarray, height: float) 
     standard = root.T @ score
     errors = root @ standard
     if is_shared and errors[0] < -(height**2):  # a square cannot be negative
-        standard, errors = (own * -(height**2) / errors[0] for own in (standard, errors))
+        standard, errors = (part * -(height**2) / errors[0] for part in (standard, errors))
     # The radar to name is the one whose error alone explains the most.
     alone = score / np.maximum(np.diag(information), 1e-300) * root.any(1)
     radar = int(np.argmax(alone * score))

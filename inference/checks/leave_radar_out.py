@@ -33,7 +33,7 @@ class LeftOut(NamedTuple):
 
     def described(self) -> dict[str, Any]:
         """For a result's diagnostics. The bearings are in degrees at boresight."""
-        offset, sd = (own * [1, 180 / np.pi] for own in (self.offset, self.sd))
+        offset, sd = (part * [1, 180 / np.pi] for part in (self.offset, self.sd))
         names = {
             "range_m": offset[..., 0],
             "range_sd_m": sd[..., 0],
@@ -49,15 +49,15 @@ def leave_each_radar_out(measured: Linearised, echoes: Any) -> LeftOut:
     edges = np.linspace(0, pulses, 1 + int(np.clip(pulses // _LEAST_PULSES, 1, _MOST_STRETCHES))).astype(int)
     lobe = lobe_widths(echoes.sensors)
     left = measured.information - measured.explained @ measured.explained.mT
-    score, information = (np.add.reduceat(own, edges[:-1]) for own in (measured.disagreement, left))
+    score, information = (np.add.reduceat(part, edges[:-1]) for part in (measured.disagreement, left))
     # An offset that is not known to within a lobe is beyond the linearisation.
     root = lobe[..., None] * pseudo_inverse_root(information * lobe[..., None] * lobe[:, None], 1.0)
     standard, freedom = np.einsum("bkai,bka->bki", root, score), np.any(root != 0, axis=2).sum((0, 2))
     p_value = np.where(freedom > 0, chi2.sf(np.sum(standard**2, (0, 2)), np.maximum(freedom, 1)), 1.0)
     is_known = np.einsum("bkai,bkci,bkca->bka", root, root, information) > 0.9
     offset, sd = (
-        np.where(is_known, own, np.nan)
-        for own in (np.einsum("bkai,bki->bka", root, standard), np.linalg.norm(root, axis=-1))
+        np.where(is_known, part, np.nan)
+        for part in (np.einsum("bkai,bki->bka", root, standard), np.linalg.norm(root, axis=-1))
     )
     return LeftOut(np.add.reduceat(echoes.time, edges[:-1]) / np.diff(edges), offset, sd, p_value)
 

@@ -56,7 +56,7 @@ def channel_outputs(echoes: Any, seen: Sighting) -> tuple[np.ndarray, np.ndarray
     steering = np.exp(-2j * np.pi * (sensors.elements * seen.sine[..., None] + phase / 360))
     taps = (taps[..., 0, :] + 1j * taps[..., 1, :]) * steering[:, :, None]
     value, slope = (
-        own((cells - first).ravel()).reshape(*cells.shape, 1, -1) for own in (spline_weights, spline_slopes)
+        basis((cells - first).ravel()).reshape(*cells.shape, 1, -1) for basis in (spline_weights, spline_slopes)
     )
     return (value @ taps)[:, :, 0], (slope @ taps).sum((2, 3)) / sensors.spacing
 
@@ -80,7 +80,8 @@ class Linearised(NamedTuple):
         output, present = terms.sum(-1), echoes.present * 1.0
         power = np.abs(output) ** 2
         excess, count = (
-            uniform_filter1d(own, _SMOOTHED_PULSES, axis=0, mode="constant") for own in ((power - 1) * present, present)
+            uniform_filter1d(term, _SMOOTHED_PULSES, axis=0, mode="constant")
+            for term in ((power - 1) * present, present)
         )
         snr = np.maximum(excess / np.maximum(count, 1e-9), 0.1)
         trust = present * snr / (1 + snr)
@@ -106,8 +107,8 @@ class Linearised(NamedTuple):
     def of_errors(self, effect: Float[np.ndarray, "pulse radar 2"]) -> tuple[np.ndarray, np.ndarray]:
         """The score (radar) and its covariance, for an error of each radar that has this `effect`."""
         shared = np.einsum("nka,nkai->kni", effect, self.explained).reshape(effect.shape[1], -1)
-        own = np.einsum("nka,nkab,nkb->k", effect, self.information, effect)
-        return np.einsum("nka,nka->k", effect, self.disagreement), np.diag(own) - shared @ shared.T
+        diagonal = np.einsum("nka,nkab,nkb->k", effect, self.information, effect)
+        return np.einsum("nka,nka->k", effect, self.disagreement), np.diag(diagonal) - shared @ shared.T
 
     def less(self, offsets: Float[np.ndarray, "pulse radar 2"]) -> "Linearised":
         """For measurements from which these offsets are taken off."""

@@ -54,7 +54,7 @@ def check_result(problem: "Problem", result: Result, density: Any, is_near_exact
         facts = jax.device_get(echo_facts(density, centre))
         if facts.sighting is not None:  # the paper's tests for a target need the track that its model would see
             view = np.stack(facts.sighting[1:3], -1)
-            apparent = moved_to_match(result.mean, echoes, lambda own: flat_view(own, echoes.sensors) - view)
+            apparent = moved_to_match(result.mean, echoes, lambda state: flat_view(state, echoes.sensors) - view)
     of_track = track_doubts(problem, result.mean, result.covariance, apparent, facts.power)
     of_model = (*_misfit(problem, facts), *problem.static_echoes)
     found: dict[str, Any] = {"fault_p_values": None}
@@ -74,7 +74,7 @@ def check_result(problem: "Problem", result: Result, density: Any, is_near_exact
         if density.is_papers and "jitter" not in map(code_of, (*of_model, *result.warnings)):
             of_model += leap_doubts(problem, result.mean[:, :2])
     found["interfered_pulses"] = list(problem.interfered_pulses)
-    found |= {name: list(own) for name, own in (("misfit", of_model), ("mixture", of_mixture)) if own}
+    found |= {name: list(doubts) for name, doubts in (("misfit", of_model), ("mixture", of_mixture)) if doubts}
     return Checked(found, (*problem.doubts, *given, *of_track), (*of_mixture, *of_model))
 
 

@@ -20,14 +20,14 @@ def narrowness_doubts(echoes: Echoes, result: Result) -> tuple[str, ...]:
         return ()
     spreads, axes = np.linalg.eigh(result.covariance[:, :2, :2])
     steps = np.moveaxis(axes * np.sqrt(np.abs(spreads))[:, None], -1, 0)[:, :, None]
-    ends = [np.stack(range_and_sine(position + own, sensors.position, sensors.facing), -1) for own in (steps, -steps)]
+    ends = [np.stack(range_and_sine(position + move, sensors.position, sensors.facing), -1) for move in (steps, -steps)]
     shift = (ends[0] - ends[1]) / 2
     blur = np.einsum("anki,nkij,ankj,nk->n", shift, echoes.slope_covariance, shift, echoes.present)[recorded]
     strength = np.median(result.draws["strength"], axis=(0, 1))
     distance = range_and_sine(position, sensors.position, sensors.facing)[0]
     snr = np.sum(snr_at(distance, strength, echoes.channel_share), axis=1)[recorded]
     window = np.full(length := min(_STRETCH, len(recorded)), 1 / length)
-    blur, snr = (np.convolve(own, window, "valid") for own in (blur / echoes.present.sum(1)[recorded], snr))
+    blur, snr = (np.convolve(series, window, "valid") for series in (blur / echoes.present.sum(1)[recorded], snr))
     if not len(firsts := np.flatnonzero((blur > _MOST_BLUR) & (snr < _FAINT_SNR))):
         return ()
     text = (

@@ -43,7 +43,7 @@ def with_replicated_echoes(result: Result, density: Any, key: Array) -> Result:
         """Only a few draws keep each radar's, so that memory does not grow with radars × draws."""
         rows, batch = rows_and_batch
         magnitudes = np.where(np.isnan(observed), np.nan, _replicate(*fixed, *batch))
-        kept.update({row: own.copy() for row, own in zip(rows, magnitudes, strict=True) if row in kept})
+        kept.update({row: magnitude.copy() for row, magnitude in zip(rows, magnitudes, strict=True) if row in kept})
         return over_radars(magnitudes)
 
     totals = in_chunks(replicate, (np.arange(len(keys)), (keys, latents)))
@@ -64,7 +64,7 @@ def _filter_at(density: Any, centre: dict[str, Array]) -> Any:
     """Something whose `power` is |c|² of any profiles, where the model looks."""
     if hasattr(echo := _echo_at(density, centre), "power"):
         return echo
-    seen = own if isinstance(own := getattr(echo, "sighting", None), Sighting) else centre["state"][:, :2]
+    seen = sighting if isinstance(sighting := getattr(echo, "sighting", None), Sighting) else centre["state"][:, :2]
     return RadarEcho(seen, jnp.ones(echo.batch_shape[-1:]), density.echoes)
 
 
@@ -117,7 +117,7 @@ def _overlap(weights: Array, turns: Array) -> Array:
 def _range_response(sensors: Sensors) -> Float[Array, "knot radar"]:
     """At offsets that grow as the square of the knot, since a strong echo needs the top of the lobe most exactly."""
     offsets = _REACH * jnp.linspace(0, 1, _KNOTS)[:, None, None] ** 2 * sensors.resolution[:, None]
-    return jax.lax.map(lambda own: _overlap(sensors.spectrum, sensors.wavenumber * own / (2 * jnp.pi)), offsets)
+    return jax.lax.map(lambda offset: _overlap(sensors.spectrum, sensors.wavenumber * offset / (2 * jnp.pi)), offsets)
 
 
 def _match(echo: RadarEcho, steered: Sighting, response: Array) -> Float[Array, "pulse radar"]:

@@ -47,7 +47,7 @@ def track_doubts(
     outshone = np.convolve(problem.peaks.is_far_above(power)[recorded].any(1), window, "valid") > len(window) / 2
 
     is_clear = (problem.peaks.power > problem.peaks.threshold).any(1)
-    on_track, at_peaks = (((abs(own) > _ENDFIRE_SINE) | ~echoes.present).all(1) for own in (sine, problem.peaks.sine))
+    on_track, at_peaks = (((abs(sin) > _ENDFIRE_SINE) | ~echoes.present).all(1) for sin in (sine, problem.peaks.sine))
     at_endfire = (has_target & on_track) | (is_clear & at_peaks)
 
     doubts = []
@@ -121,13 +121,13 @@ def leap_doubts(problem: "Problem", position: np.ndarray) -> tuple[str, ...]:
     if not (is_leap := length > _LEAP_CELLS * sensors.resolution.min()).any():
         return ()
     before, after = recorded[:-1][is_leap], recorded[1:][is_leap]
-    for own, other in ((before, after), (after, before)):
+    for moved, other in ((before, after), (after, before)):
         still = position.copy()
-        still[own] = position[other]
+        still[moved] = position[other]
         power = np.asarray(power_along(padded.profiles, sensors, with_last_repeated(still, len(padded.time))))
         polar = range_and_sine(still[:, None], sensors.position, sensors.facing)
         beside = peaks.power_beside(sensors, *polar, power[: len(still)]) / np.maximum(peaks.floor, 1)
-        if (echoing := np.flatnonzero(beside[own].sum(1) > peaks.threshold.max() + len(sensors.position))).size:
+        if (echoing := np.flatnonzero(beside[moved].sum(1) > peaks.threshold.max() + len(sensors.position))).size:
             text = (
                 f"The track jitters: it leaps {length[is_leap][echoing[0]]:.3g} m at pulse {after[echoing[0]]}, but "
                 "both places echo at once. So it follows a flash of interference or a second target. Give `start`, "

@@ -37,7 +37,7 @@ def in_chunks(function: Callable[[Any], Any], batch: Any, chunk: int = _CHUNK, t
         parts = in_threads(lambda index: jax.device_get(on_chunk(index)), len(rows))
     else:
         parts = [on_chunk(index) for index in range(len(rows))]
-    return jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
 def _draw(guide: Guide, key: Array, density: JointDensity) -> tuple[dict[str, Array], Float[Array, ""]]:
@@ -62,17 +62,19 @@ def _over_draws(use: Callable[..., Any], guide: Guide, key: Array, count: int, d
         np.asarray(jax.random.key_data(jax.random.split(key, count))),
         jax.device_put((as_pytree(guide), density)),
     )
-    return in_chunks(lambda own: use(*_draws(*arguments, own)), keys, threaded=True)
+    return in_chunks(lambda chunk: use(*_draws(*arguments, chunk)), keys, threaded=True)
 
 
 def draw_from(guide: Guide, key: Array, count: int, density: JointDensity) -> dict[str, np.ndarray]:
     """The model's latent sites, as one chain of `count` independent draws."""
-    return {name: values[None] for name, values in _over_draws(lambda own, _: own, guide, key, count, density).items()}
+    return {
+        name: values[None] for name, values in _over_draws(lambda draw, _: draw, guide, key, count, density).items()
+    }
 
 
 def last_states_and_log_q(guide: Guide, key: Array, count: int, density: JointDensity) -> tuple[np.ndarray, np.ndarray]:
     """Of the draws that `draw_from` makes with the same key."""
-    return _over_draws(lambda own, log_q: (np.asarray(own["state"])[:, -1], log_q), guide, key, count, density)
+    return _over_draws(lambda draws, log_q: (np.asarray(draws["state"])[:, -1], log_q), guide, key, count, density)
 
 
 def log_weights(guide: Guide, key: Array, count: int, density: JointDensity) -> np.ndarray:
@@ -154,7 +156,7 @@ def missing_latent(density: JointDensity, draws: Mapping[str, np.ndarray]) -> st
 
 
 def has_finite_latents(density: JointDensity, draws: Mapping[str, np.ndarray]) -> bool:
-    return all(np.isfinite(own).all() for own in density.latents_in(draws).values())
+    return all(np.isfinite(values).all() for values in density.latents_in(draws).values())
 
 
 def derived_draws(density: JointDensity, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -163,9 +165,9 @@ def derived_draws(density: JointDensity, draws: Mapping[str, np.ndarray]) -> dic
     if not (density.spec.derived_bytes and "state" in given):
         return {}
     lead = given["state"].shape[:2]
-    pooled = {name: np.asarray(own, float).reshape(math.prod(lead), *own.shape[2:]) for name, own in given.items()}
+    pooled = {name: np.asarray(site, float).reshape(math.prod(lead), *site.shape[2:]) for name, site in given.items()}
     found = in_chunks(functools.partial(_derived_draws, jax.device_put(density)), pooled)
-    return {name: own.reshape(*lead, *own.shape[1:]) for name, own in found.items()}
+    return {name: values.reshape(*lead, *values.shape[1:]) for name, values in found.items()}
 
 
 @program

@@ -110,19 +110,19 @@ def run_estimator(
 
 def _run(problem: MarkovProblem, name: str, method: Method) -> tuple[Result, JointDensity, tuple[str, ...]]:
     """The result, the model that it is of, and a warning if that is not the problem's."""
-    own, reason = problem.density, ""
-    assumed = own if method.reads_model else problem.assumed_density
-    if assumed is not None and assumed.spec.function is own.spec.function:
-        return method.run(problem, method.settings), own, ()
+    density, reason = problem.density, ""
+    assumed = density if method.reads_model else problem.assumed_density
+    if assumed is not None and assumed.spec.function is density.spec.function:
+        return method.run(problem, method.settings), density, ()
     if method.on_any_model is not None:
         try:
-            return method.on_any_model(problem, method.settings), own, ()
+            return method.on_any_model(problem, method.settings), density, ()
         except Unsuited as error:
             reason = str(error)
     if assumed is None:
         raise _refusal(problem, name, reason)
     text = (
-        f"It assumed the paper's model, and not `{own.spec.name}`{reason and f', because {reason}'}. Against that "
+        f"It assumed the paper's model, and not `{density.spec.name}`{reason and f', because {reason}'}. Against that "
         "model it is one more approximation."
     )
     return method.run(problem, method.settings), assumed, (Doubt(ASSUMED_PAPER_MODEL, text),)
@@ -141,11 +141,11 @@ def _check_slips_at(density: JointDensity, result: Result) -> None:
     try:
         check(mean_of_draws(density, result.draws) | {"state": result.mean})
     except InputError:  # the mean of valid values need not be valid, so a draw has the last word
-        check({"state": result.mean} | {name: own[0, 0] for name, own in density.latents_in(result.draws).items()})
+        check({"state": result.mean} | {name: site[0, 0] for name, site in density.latents_in(result.draws).items()})
 
 
 def _with_derived_sites(density: JointDensity, result: Result) -> Result:
-    derived = {name: own for name, own in derived_draws(density, result.draws).items() if name not in result.draws}
+    derived = {name: site for name, site in derived_draws(density, result.draws).items() if name not in result.draws}
     return dataclasses.replace(result, draws=result.draws | derived)
 
 
@@ -159,7 +159,7 @@ def check_shape(problem: MarkovProblem, name: str, result: Result) -> None:
     names, (steps, size) = problem.density.spec.names, problem.density.state_shape
     sizes = {size, len(names.reported.components), (problem.assumed_density or problem.density).state_shape[1]}
     shapes = (result.mean.shape, result.covariance.shape) if isinstance(result, Result) else None
-    if shapes not in [((steps, own), (steps, own, own)) for own in sizes]:
+    if shapes not in [((steps, width), (steps, width, width)) for width in sizes]:
         size -= names.auxiliary
         raise InputError(
             f"`{name}` must return a Result with a {size}-vector and a {size}×{size} matrix for each of {steps} "

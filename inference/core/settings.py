@@ -33,7 +33,7 @@ class Settings(pydantic.BaseModel):
         known = list(type(self).model_fields)
         for name in changes:
             if name not in known:
-                meant = [own for own in known if own.endswith(f"_{name}")] or difflib.get_close_matches(
+                meant = [setting for setting in known if setting.endswith(f"_{name}")] or difflib.get_close_matches(
                     name, known, n=1
                 )
                 hint = f"Did you mean `{meant[0]}`?" if meant else f"It has: {', '.join(known) or 'none'}."

@@ -42,10 +42,12 @@ def simulated(source: StateSpaceModel, seed: int, latents: Mapping[str, Any]) ->
 def _drawn(density: JointDensity, given: dict[str, Array], key: Array) -> tuple[Array, dict[str, Array], Array]:
     def redraw(site: dict[str, Any]) -> None:
         if site["type"] == "sample" and site["is_observed"]:
-            if isinstance(own := site["fn"], dist.Unit):
+            if isinstance(distribution := site["fn"], dist.Unit):
                 raise InputError(f"`{site['name']}` is a factor, which gives no readings. Observe a distribution.")
-            batch = jnp.shape(site["value"])[: jnp.ndim(site["value"]) - own.event_dim]
-            site["value"] = own.expand(jnp.broadcast_shapes(batch, own.batch_shape)).sample(numpyro.prng_key())
+            batch = jnp.shape(site["value"])[: jnp.ndim(site["value"]) - distribution.event_dim]
+            site["value"] = distribution.expand(jnp.broadcast_shapes(batch, distribution.batch_shape)).sample(
+                numpyro.prng_key()
+            )
 
     def observed(trace: Mapping[str, Any]) -> dict[str, Array]:
         return {name: site["value"] for name, site in trace.items() if site["type"] == "sample" and site["is_observed"]}
@@ -56,5 +58,5 @@ def _drawn(density: JointDensity, given: dict[str, Array], key: Array) -> tuple[
     state, readings = trace[density.spec.names.site]["value"].reshape(density.state_shape), observed(trace)
     values = {site.name: trace[site.name]["value"] for site in density.spec.globals} | {"state": state}
     put = observed(dataclasses.replace(density, other_readings=readings).trace(None, values))
-    is_put = [jnp.array_equal(put[name], own, equal_nan=True) for name, own in readings.items()]
+    is_put = [jnp.array_equal(put[name], reading, equal_nan=True) for name, reading in readings.items()]
     return state, readings, jnp.stack(is_put).all()

@@ -123,7 +123,7 @@ class StateSpaceProblem(MarkovProblem):
         return dataclasses.replace(result, draws=self.density.outward(result.draws), guide=guide, names=spec.names)
 
     def inward(self, result: Result) -> Result:
-        draws = {name: own for name, own in result.draws.items() if name != result.names.site}
+        draws = {name: values for name, values in result.draws.items() if name != result.names.site}
         guide = None if result.guide is None else self.guide_inward(result.guide)
         return dataclasses.replace(
             result, draws=draws | {"state": result.state_draws}, guide=guide, names=result.names._replace(site="state")

@@ -79,8 +79,8 @@ class Schedule(NamedTuple):
 
 def fit_mrblat(problem: Problem, settings: MrblatSettings) -> Result:
     run, schedule = _step_through(problem, settings)
-    own, exact = Track(*_final_moments(problem, run, settings)), exact_track(problem, run.messages, run.plug_in_snr)
-    result = finished_result(problem, run.state, own, exact, settings)
+    track, exact = Track(*_final_moments(problem, run, settings)), exact_track(problem, run.messages, run.plug_in_snr)
+    result = finished_result(problem, run.state, track, exact, settings)
     result.diagnostics["solved_means"] = schedule.solve_means is not None
     return result
 
@@ -242,8 +242,8 @@ def _final_moments(problem: Problem, run: Run, settings: MessageSettings) -> tup
     )
     mean, covariance = predicted_backwards(mean, covariance, time, state.precision)
     if skipped and isinstance(state, MeanFieldState):
-        sites, own = run.messages.combined(1), settings.part(Readings)
-        covariance[: skipped + 1] = _whole_track_factors(mean, sites, time, state.precision, own)[: skipped + 1]
+        sites, readings = run.messages.combined(1), settings.part(Readings)
+        covariance[: skipped + 1] = _whole_track_factors(mean, sites, time, state.precision, readings)[: skipped + 1]
     return mean, covariance
 
 

@@ -40,7 +40,7 @@ def vetted(
     power, (cell, beam) = beam_power(pulse.profile, sensor, distance, sine), lobes(sensor)
     is_elsewhere = peak.is_far_above(power) & (peak.lobes_from(sensor, distance, sine) > 1)
     beside = 0 if keeps_own_echo is None else keeps_own_echo * peak.power_beside(sensor, distance, sine, power)
-    own = jnp.where(is_elsewhere, beside, power) / jnp.maximum(peak.floor, 1)
+    echo_power = jnp.where(is_elsewhere, beside, power) / jnp.maximum(peak.floor, 1)
 
     kick = noise_gain(interval) / jnp.sqrt(state.precision)
     sudden = _PROCESS_SDS * jnp.linalg.norm(kick[:2] + interval * kick[2:])
@@ -48,10 +48,10 @@ def vetted(
     is_out_of_reach = (abs(peak.distance - distance) > _NEAR_LOBES * cell + reach) | (
         abs(peak.sine - sine) > beam + reach / distance
     )
-    is_refused = is_elsewhere & ((own > _CLEAR_POWER) | (is_out_of_reach & (recent_power > _HOLDING_POWER)))
-    recent_power = MEMORY * recent_power + (1 - MEMORY) * jnp.fmin(own, _MOST_POWER)
+    is_refused = is_elsewhere & ((echo_power > _CLEAR_POWER) | (is_out_of_reach & (recent_power > _HOLDING_POWER)))
+    recent_power = MEMORY * recent_power + (1 - MEMORY) * jnp.fmin(echo_power, _MOST_POWER)
     # An echo that stands out beside a stronger one holds at once.
-    recent_power = jnp.where(is_elsewhere & (own > _CLEAR_POWER), _MOST_POWER, recent_power)
+    recent_power = jnp.where(is_elsewhere & (echo_power > _CLEAR_POWER), _MOST_POWER, recent_power)
     return pulse._replace(peak=peak._replace(power=jnp.where(is_refused, 0, peak.power))), recent_power
 
 

@@ -69,12 +69,12 @@ class Collapse(NamedTuple):
     """Through the mean field's ordinary loss of variance. That is what we measure, so it is never repaired."""
 
     @classmethod
-    def of(cls, echoes: Any, own: Track, exact: Track | None) -> "Collapse":
-        if exact is None or not all(np.isfinite(part).all() for part in own):
-            return cls(*np.zeros((2, len(own.mean)), bool))
-        variances, axes = np.linalg.eigh(own.covariance[:, :2, :2])
+    def of(cls, echoes: Any, track: Track, exact: Track | None) -> "Collapse":
+        if exact is None or not all(np.isfinite(part).all() for part in track):
+            return cls(*np.zeros((2, len(track.mean)), bool))
+        variances, axes = np.linalg.eigh(track.covariance[:, :2, :2])
         whitener = axes.mT / np.sqrt(np.maximum(variances, 1e-100))[..., None]
-        offset = np.linalg.norm(whitener @ (own.mean - exact.mean)[:, :2, None], axis=(1, 2))
+        offset = np.linalg.norm(whitener @ (track.mean - exact.mean)[:, :2, None], axis=(1, 2))
         widest = np.linalg.eigvalsh(whitener @ exact.covariance[:, :2, :2] @ whitener.mT)[:, -1]
         reach = offset + _PLAUSIBLE_SDS * np.sqrt(abs(widest))
         is_steady = _is_steady(np.asarray(echoes.time), echoes.present.any(1)) & (offset.max() < _MOST_REACH)

@@ -57,8 +57,8 @@ def _on_dask(recording: Recording, scheduler: str | None, problem: Problem, sett
             ) from None
         started = []
         for radar, address in zip(range(radars), sorted(client.nthreads()), strict=False):
-            (own,) = client.scatter([recording.select_radars([radar])], workers=[address], hash=False)
-            started.append(client.submit(Station, own, radar, radars, actor=True, workers=[address], **options))
+            (of_radar,) = client.scatter([recording.select_radars([radar])], workers=[address], hash=False)
+            started.append(client.submit(Station, of_radar, radar, radars, actor=True, workers=[address], **options))
         stations = {radar: future.result() for radar, future in enumerate(started)}
         return exchange(problem, settings, functools.partial(_ask, stations), problem.origin)
 

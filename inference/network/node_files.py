@@ -77,25 +77,25 @@ def _opening(facts: dict[str, Any], slots: dict[int, Slot]) -> Opening:
 
 
 def save(path: PathLike, snapshot: Snapshot) -> None:
-    own, inbox = snapshot.identity, snapshot.inbox
+    identity, inbox = snapshot.identity, snapshot.inbox
     facts = {
-        "radar": int(own.radar),
-        "radars": int(own.radars),
-        "prior": plain(dataclasses.asdict(own.prior)),
-        "settings": own.settings.model_dump(),
+        "radar": int(identity.radar),
+        "radars": int(identity.radars),
+        "prior": plain(dataclasses.asdict(identity.prior)),
+        "settings": identity.settings.model_dump(),
         "clock": snapshot.clock,
         "counts": inbox.counts,
         "slots": _slot_rows(inbox.slots),
         "opening": {"slots": _slot_rows(snapshot.opening.slots), "is_open": snapshot.opening.is_open},
         "waiting": [(pulse, _texts(messages)) for pulse, messages in inbox.waiting.items()],
     }
-    arrays = _named(snapshot.state) | {f"sensors.{name}": part for name, part in own.sensors._asdict().items()}
-    if own.reducer is not None:
-        arrays |= {f"reducer.{name}": getattr(own.reducer, name) for name in Reducer._fields[1:]}
+    arrays = _named(snapshot.state) | {f"sensors.{name}": part for name, part in identity.sensors._asdict().items()}
+    if identity.reducer is not None:
+        arrays |= {f"reducer.{name}": getattr(identity.reducer, name) for name in Reducer._fields[1:]}
     if snapshot.last_iq is not None:
         arrays["last_iq"] = snapshot.last_iq
     with atomic_path(prepare_file(path, (".npz",))) as scratch:
-        np.savez(scratch, format_version=FORMAT_VERSION, node=json.dumps(facts), start=own.start, **arrays)
+        np.savez(scratch, format_version=FORMAT_VERSION, node=json.dumps(facts), start=identity.start, **arrays)
 
 
 def load(path: PathLike) -> Snapshot:

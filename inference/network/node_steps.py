@@ -35,21 +35,21 @@ class Antenna(NamedTuple):
 
 @functools.partial(program, static_argnames="settings")
 def own_message(
-    state: State, profile: Array, slopes: Float[Array, "3 2"], step: Array, own: Antenna, settings: TrackerSettings
+    state: State, profile: Array, slopes: Float[Array, "3 2"], step: Array, antenna: Antenna, settings: TrackerSettings
 ) -> Float[Array, " 8"]:
     """Precision, shift, |α̂|², predicted power and the next recent power.
 
     `slopes` is their mean above their covariance. `step` is the time since the last pulse, and the recent power.
     """
-    sensor, is_first, (interval, recent_power) = own.sensor, ~state.window.filled[-1], step
-    peak = strongest_cell(profile, sensor, own.sines, own.steering)
+    sensor, is_first, (interval, recent_power) = antenna.sensor, ~state.window.filled[-1], step
+    peak = strongest_cell(profile, sensor, antenna.sines, antenna.steering)
     at_peak = to_global(peak.distance * peak.sine, peak.distance * jnp.sqrt(1 - peak.sine**2), 0, sensor.facing)
     resumed = last_place_if_void(state, interval, sensor) if settings.reacquire else jnp.nan
-    start = jnp.where(is_first, jnp.where(jnp.isnan(own.start), at_peak, own.start), resumed)
+    start = jnp.where(is_first, jnp.where(jnp.isnan(antenna.start), at_peak, antenna.start), resumed)
     pulse = Pulse(profile, slopes[0], slopes[1:], peak)
-    pulse, recent_power = vetted(state, interval, pulse, sensor, start, recent_power, jnp.isfinite(own.start).all())
+    pulse, recent_power = vetted(state, interval, pulse, sensor, start, recent_power, jnp.isfinite(antenna.start).all())
     sites, snr = algorithm.send(
-        state, interval, pulse, sensor, start, jnp.where(is_first, own.start, jnp.nan), settings
+        state, interval, pulse, sensor, start, jnp.where(is_first, antenna.start, jnp.nan), settings
     )
     guess = algorithm.predicted_position(state, interval, start)
     predicted = beam_power(profile, sensor, *range_and_sine(guess, sensor.position, sensor.facing))

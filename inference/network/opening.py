@@ -34,7 +34,7 @@ class Start(NamedTuple):
         """Which of these estimates came before the echo was found, or soon after and are not borne out."""
         if not self.heard:
             return np.zeros(len(pulse), bool)
-        numbers = np.array([own.pulse for own in self.heard])
+        numbers = np.array([heard.pulse for heard in self.heard])
         locked = settling.first_locked(self.heard, self.is_blind)
         if locked is None:
             return np.ones(len(pulse), bool)

@@ -56,7 +56,7 @@ def _cumulative_odds(heard: tuple[Heard, ...], is_blind: bool) -> np.ndarray:
         power = message.snr if math.isnan(power) else power
         return max(at_peak, power * _TRIED_SNR / (1 + _TRIED_SNR) - math.log1p(_TRIED_SNR))
 
-    return np.cumsum([0, *(sum(log_odds(own) for own in pulse.messages if own.snr > 0) for pulse in heard)])
+    return np.cumsum([0, *(sum(log_odds(message) for message in pulse.messages if message.snr > 0) for pulse in heard)])
 
 
 def radars_agree(heard: tuple[Heard, ...], origin: np.ndarray) -> Bool[np.ndarray, " pulse"]:

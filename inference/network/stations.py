@@ -74,7 +74,7 @@ class Station:
             self._node.receive(message)
         track = self._node.track()
         self._mean[track.pulse], self._covariance[track.pulse] = track.mean, track.covariance
-        self._heard.update((own.pulse, own) for own in (track._evidence or (None, ()))[1])
+        self._heard.update((pulse.pulse, pulse) for pulse in (track._evidence or (None, ()))[1])
 
 
 # Calls a method of the given radars' stations, each with its own arguments. A station that is gone gives no reply.
@@ -102,7 +102,7 @@ def fit_network(problem: Problem, settings: NetworkSettings) -> Result:
     stations = [Station(problem.echoes.select_radar(radar), radar, len(radars), **options) for radar in radars]
 
     def ask(method: str, arguments: dict[int, tuple[Any, ...]]) -> dict[int, Any]:
-        return {radar: getattr(stations[radar], method)(*own) for radar, own in arguments.items()}
+        return {radar: getattr(stations[radar], method)(*args) for radar, args in arguments.items()}
 
     return exchange(problem, settings, ask, np.zeros(2))
 
@@ -124,11 +124,11 @@ def exchange(problem: Problem, settings: NetworkSettings, ask: Ask, origin: np.n
     shown = max(logs, key=lambda radar: np.isfinite(logs[radar].mean[:, 0]).sum())
     log, shift = logs[shown], np.r_[origin, 0, 0]
     first = int(np.argmax(np.isfinite(log.mean[:, 0])))
-    own = Track(*predicted_backwards(log.mean[first:] - shift, log.covariance[first:], time, log.state.precision))
+    track = Track(*predicted_backwards(log.mean[first:] - shift, log.covariance[first:], time, log.state.precision))
     # The pulses before the first held one were predicted from it, and share its errors.
     unsettled = np.isin(np.maximum(np.arange(len(time)), first), log.unsettled)
     exact = _exact_track(problem, log, origin, unsettled)
-    result = finished_result(problem, log.state, own, exact, settings, unsettled)
+    result = finished_result(problem, log.state, track, exact, settings, unsettled)
     found = {
         "shown_radar": shown,
         "solved_means": log.solved_means and not settings.calibrated,
@@ -136,7 +136,7 @@ def exchange(problem: Problem, settings: NetworkSettings, ask: Ask, origin: np.n
         "bytes_sent": link.bytes_sent,
         "largest_disagreement": _disagreement(list(logs.values()), log),
         "unsettled_pulses": log.unsettled.tolist(),
-        "received": {str(radar): own.counts for radar, own in logs.items()},
+        "received": {str(radar): kept.counts for radar, kept in logs.items()},
     }
     gone = [
         Doubt("node-ended", f"The process of radar {radar} ended early, and the others carried on.")
@@ -151,7 +151,7 @@ def _exact_track(problem: Problem, log: Log, origin: np.ndarray, unsettled: np.n
     """Without the messages from before the echo was found, which describe noise."""
     if log.found_at is None:
         return None
-    heard = tuple(own if own.pulse >= log.found_at else own._replace(messages=()) for own in log.heard)
+    heard = tuple(pulse if pulse.pulse >= log.found_at else pulse._replace(messages=()) for pulse in log.heard)
     parts: Any = stacked_messages(heard, origin)
     return exact_track(problem, Sites(*parts[:2]), parts[2], unsettled)
 

@@ -49,7 +49,7 @@ class MeanFieldFamily(NamedTuple):
             fitted: Any = problem.approximate("never").surrogate
             density, chain = fitted.density, program(Surrogate.chain_given)(fitted, fitted.centre)
             state, blocks = (
-                np.asarray(program(own)(chain)) for own in (GaussMarkov.mean, GaussMarkov.precision_blocks)
+                np.asarray(program(method)(chain)) for method in (GaussMarkov.mean, GaussMarkov.precision_blocks)
             )
             mean = np.r_[np.asarray(fitted.centre)[others], state[:, 4:].ravel()]
             precision = np.sum(np.linalg.inv(fitted.root) ** 2, 0)[others], np.einsum("iin->ni", blocks)[:, 4:].ravel()

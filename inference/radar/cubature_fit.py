@@ -184,8 +184,8 @@ def _positive_sites(curvature: Float[Array, "2 2 pulse"], leverage: Array) -> Fl
         kept = _positive_part(total)
         return total - kept, kept
 
-    own, share = sm.batch_first(curvature), jnp.clip(1 - leverage, 0, 1)
-    both_ways = (jnp.stack([own, own[::-1]], -1), jnp.stack([share, share[::-1]], -1))
+    sites, share = sm.batch_first(curvature), jnp.clip(1 - leverage, 0, 1)
+    both_ways = (jnp.stack([sites, sites[::-1]], -1), jnp.stack([share, share[::-1]], -1))
     kept = jax.lax.scan(pay, jnp.zeros((2, 2, 2)), both_ways)[1]
     return (kept[..., 0] + kept[::-1, ..., 1]) / 2
 

@@ -69,9 +69,9 @@ def extended_guess(problem: "Problem") -> Guess:
     information, border = weighted @ by_state, weighted @ by_globals
     moves_track = np.abs(border).sum((0, 1)) > 0
     moves_track[density.spec.places.get("height", slice(0))] = False  # the track follows its square
-    own = np.flatnonzero(moves_track)
+    moving = np.flatnonzero(moves_track)
     root = np.diag(FIRST_WIDTH * reach)
-    root[np.ix_(own, own)] = _FIRST_WIDTH * np.linalg.cholesky(np.linalg.inv(curvature[np.ix_(own, own)]))
+    root[np.ix_(moving, moving)] = _FIRST_WIDTH * np.linalg.cholesky(np.linalg.inv(curvature[np.ix_(moving, moving)]))
     shift = np.concatenate([information @ state[..., None] + weighted @ residual[..., None], -border * moves_track], -1)
     return Guess(vector, reach, state, probe_size(problem), information, shift, root)
 

@@ -96,8 +96,8 @@ def _better_of(problem: "Problem", found: Candidate, path: np.ndarray, pace: flo
 def best_mode(problem: "Problem", mode_search: ModeSearch) -> Mode:
     """Search, fit, and then look for others: by two more searches, at both ends, and in the mirror image."""
     first = first_mode(problem, keeps_start=mode_search == "never")
-    best, own, _ = first
-    searches = mode_search == "always" or (mode_search == "if-doubtful" and _is_doubtful(problem, best, own))
+    best, evidence, _ = first
+    searches = mode_search == "always" or (mode_search == "if-doubtful" and _is_doubtful(problem, best, evidence))
     searches &= problem.named_path is None  # they would find the stronger target, which the caller has ruled out
     found = {"rivals_searched": searches, "mirror_image": _has_mirror_image(problem)}
     fits = [best, *_other_modes(problem, first)] if searches else [best]
@@ -128,8 +128,8 @@ def has_other_mode_near(problem: "Problem", best: PaperFit, values: dict[str, np
 
 def _other_modes(problem: "Problem", first: Candidate) -> list[PaperFit]:
     """Searches with other random numbers and with the track's echo hidden, and the track with each end let go."""
-    best, own, pace = first
-    least = max(_SECOND_TARGET_SHARE * own.log_bayes_factor, _LEAST_LOG_BAYES_FACTOR)
+    best, evidence, pace = first
+    least = max(_SECOND_TARGET_SHARE * evidence.log_bayes_factor, _LEAST_LOG_BAYES_FACTOR)
     others = []
     for attempt in (1, 2):
         hidden = best.mean if attempt == 2 else None
@@ -159,8 +159,8 @@ def _allowed_mirror_images(problem: "Problem", fits: list[PaperFit]) -> list[np.
         image = _reflected(fit.mean, problem)
         # The fit's own uncertainty keeps a tight prior from ruling out what it could still pull into place.
         spread = prior.initial_sd[:2] ** 2 + np.trace(fit.covariance[0])
-        own, other = (np.sum((path[0] - prior.initial_mean[:2]) ** 2 / spread) / 2 for path in (fit.mean, image))
-        if other < own + NEGLIGIBLE_NATS:
+        of_fit, other = (np.sum((path[0] - prior.initial_mean[:2]) ** 2 / spread) / 2 for path in (fit.mean, image))
+        if other < of_fit + NEGLIGIBLE_NATS:
             images.append(image)
     return images
 

@@ -108,11 +108,11 @@ class PaperSurrogate(NamedTuple):
         def moments() -> list[np.ndarray]:
             return [np.asarray(part)[:pulses] for part in mixture_moments(padded, self.nodes)]
 
-        (mean, covariance), *chunks = side_by_side(moments, *(functools.partial(drawn, own) for own in randoms))
-        draws = {site: np.concatenate([own[site] for own in chunks])[None, :count] for site in chunks[0]}
+        (mean, covariance), *chunks = side_by_side(moments, *(functools.partial(drawn, random) for random in randoms))
+        draws = {site: np.concatenate([chunk[site] for chunk in chunks])[None, :count] for site in chunks[0]}
         return Result(mean=mean, covariance=covariance, draws=draws, guide=Partial(PaperSurrogate.guide, self))
 
 
 @program
 def _transported(surrogate: PaperSurrogate, white: dict[str, Array]) -> dict[str, Array]:
-    return jax.lax.map(lambda own: surrogate.transport(own)[0], white)
+    return jax.lax.map(lambda normals: surrogate.transport(normals)[0], white)

@@ -168,7 +168,7 @@ class Problem(MarkovProblem):
         codes = {"lost", "stronger-echo"}
         if not target_bayes_factor(self, result.mean[:, :2]).log_bayes_factor > COMPETING_NATS:
             codes.add("no-target")
-        return tuple(own for own in self.check(result, self.density, False).of_state if code_of(own) in codes)
+        return tuple(doubt for doubt in self.check(result, self.density, False).of_state if code_of(doubt) in codes)
 
     def with_replicates(self, result: Result) -> Result:
         return with_replicated_echoes(result, self.density, evidence_keys(self)[1])

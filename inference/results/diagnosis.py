@@ -71,7 +71,7 @@ class Diagnosis:
     @property
     def finding(self) -> str:
         """The verdict in words."""
-        faults = " and ".join(filter(None, ", ".join(_WORDS[own] for own in self.faults).rsplit(", ", 1)))
+        faults = " and ".join(filter(None, ", ".join(_WORDS[fault] for fault in self.faults).rsplit(", ", 1)))
         opening = {
             "accurate": "The fit is accurate.",
             "inaccurate": f"The fit is inaccurate: {faults}.",

@@ -70,7 +70,7 @@ def datatree(result: Any, steps: Sequence[int] | None = None, is_for_file: bool 
         _add_log_likelihood(groups, result, is_for_file)
     labels = {"component": components, "other_component": components}
     library = {name: attributes[name] for name in ("inference_library", "inference_library_version")}
-    groups = {name: _labelled(own, labels).assign_attrs(library) for name, own in groups.items() if own.data_vars}
+    groups = {name: _labelled(group, labels).assign_attrs(library) for name, group in groups.items() if group.data_vars}
     if steps is not None:
         groups["posterior"] = _at_steps(groups["posterior"], steps, len(result.mean))
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
@@ -84,7 +84,9 @@ def _named_axes(result: Any) -> dict[str, dict[str, int]]:
         "strength": {"radar": 0 if per_radar is None else per_radar.shape[-1]},
     }
     axes = {
-        name: own for name, own in of_track.items() if names.step == TRACK.step and np.ndim(result.draws.get(name)) == 3
+        name: dims
+        for name, dims in of_track.items()
+        if names.step == TRACK.step and np.ndim(result.draws.get(name)) == 3
     }
     return axes | {names.site: dict(zip((names.step, "component"), state.shape[2:], strict=False))}
 
@@ -136,9 +138,9 @@ def _predictive_groups(result: Any) -> dict[str, xr.Dataset]:
 def _add_log_likelihood(groups: dict[str, xr.Dataset], result: Any, is_for_file: bool) -> None:
     """One variable, so that ArviZ leaves out a whole step. `loo_pit` needs the name and the steps of the readings."""
     step, values = result.names.step, result.log_likelihood
-    readings = {name: own for name, own in groups["observed_data"].data_vars.items() if step in own.dims}
+    readings = {name: array for name, array in groups["observed_data"].data_vars.items() if step in array.dims}
     name = next(iter(readings)) if len(readings) == 1 else "echo" if step == TRACK.step else "readings"
-    read = (np.nonzero(own.notnull().values)[0] for own in readings.values())
+    read = (np.nonzero(array.notnull().values)[0] for array in readings.values())
     kept = np.unique(np.concatenate([recorded_pulses(values), *read]))
     if len(kept) < len(result.mean):
         values = values[..., kept]
@@ -158,10 +160,10 @@ def _add_log_likelihood(groups: dict[str, xr.Dataset], result: Any, is_for_file:
 def _at_steps(posterior: xr.Dataset, steps: Sequence[int], count: int) -> xr.Dataset:
     """Any site whose first axis is as long as the state's, such as a deterministic one, is taken to go by steps."""
     chosen = list(steps) if np.iterable(steps) else [None]
-    if not all(isinstance(own, int | np.integer) and -count <= own < count for own in chosen):
+    if not all(isinstance(step, int | np.integer) and -count <= step < count for step in chosen):
         raise InputError(f"`steps` must be a list of whole numbers from {-count} to {count - 1}, such as [0, -1].")
-    firsts = {own.dims[2] for own in posterior.data_vars.values() if own.shape[2:3] == (count,)}
+    firsts = {site.dims[2] for site in posterior.data_vars.values() if site.shape[2:3] == (count,)}
     axes = firsts - {"component", "radar"}
     if not chosen:
         return posterior.drop_dims(axes)
-    return posterior.isel(dict.fromkeys(axes, sorted({int(own) % count for own in chosen})))
+    return posterior.isel(dict.fromkeys(axes, sorted({int(step) % count for step in chosen})))

@@ -142,8 +142,8 @@ class Result:
     @property
     def state_draws(self) -> np.ndarray:
         """(chain, draw, step, component), whatever the site's own name and shape are."""
-        own = self.draws[self.names.site]
-        return own.reshape(*own.shape[:2], *self.mean.shape)
+        values = self.draws[self.names.site]
+        return values.reshape(*values.shape[:2], *self.mean.shape)
 
     @property
     def doubtful(self) -> bool:

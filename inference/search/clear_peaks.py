@@ -46,8 +46,8 @@ def onto_peaks(
         return np.asarray(power_along(*on_device, points))
 
     polar = _summits(peaks, sensors, power_at)
-    own, weight = _cartesian(polar, side, sensors), np.sqrt(peaks.power) * is_clear
-    options = np.stack([path, *own, *(_fused(start, polar, weight, sensors) for start in own)])
+    places, weight = _cartesian(polar, side, sensors), np.sqrt(peaks.power) * is_clear
+    options = np.stack([path, *places, *(_fused(start, polar, weight, sensors) for start in places)])
     power = np.array([power_at(option).sum(1) for option in options])
     distance = np.linalg.norm(options[:, :, None] - sensors.position, axis=-1)
     is_near = np.abs(distance - distance[0]).min(-1) <= reach * sensors.resolution.min()
@@ -66,8 +66,8 @@ def _summits(peaks: Peaks, sensors: Sensors, power_at: Callable[[np.ndarray], np
     """(pulse, radar, 2): each peak's range and sinθ, between the points of its grid."""
 
     def height(polar: np.ndarray) -> np.ndarray:
-        own = [power_at(points)[:, radar] for radar, points in enumerate(_cartesian(polar, 1, sensors))]
-        return np.log(np.stack(own, axis=1) + 1e-30)
+        powers = [power_at(points)[:, radar] for radar, points in enumerate(_cartesian(polar, 1, sensors))]
+        return np.log(np.stack(powers, axis=1) + 1e-30)
 
     polar = np.stack([peaks.distance, peaks.sine], axis=-1)
     for probe, axis in itertools.product(_PROBES, np.eye(2)):

@@ -31,15 +31,15 @@ def clear_positions(
         return (seen - polar) / lobe * present[..., None]
 
     ahead = side * peaks.distance * np.sqrt(1 - polar[..., 1] ** 2)
-    own = to_global(peaks.distance * polar[..., 1], ahead, sensors.position, sensors.facing)
-    position, nudge = own[np.arange(len(own)), np.argmax(peaks.power, axis=1)], 1e-3 * sensors.resolution.min()
+    points = to_global(peaks.distance * polar[..., 1], ahead, sensors.position, sensors.facing)
+    position, nudge = points[np.arange(len(points)), np.argmax(peaks.power, axis=1)], 1e-3 * sensors.resolution.min()
     for _ in range(_FUSING_STEPS):
         here = lobes_off(position)
         jacobian = np.stack([lobes_off(position + step) - here for step in nudge * np.eye(2)], -1).reshape(
-            len(own), -1, 2
+            len(points), -1, 2
         )
         gram = jacobian.mT @ jacobian + 1e-16 * np.eye(2)
-        position = position - nudge * np.linalg.solve(gram, jacobian.mT @ here.reshape(len(own), -1, 1))[..., 0]
+        position = position - nudge * np.linalg.solve(gram, jacobian.mT @ here.reshape(len(points), -1, 1))[..., 0]
 
     is_strong = (peaks.power > peaks.threshold * np.maximum(peaks.floor, 1)) & (abs(peaks.sine) < _LARGEST_SINE)
     is_clear = (is_strong | ~present).all(1) & (abs(lobes_off(position)) < _MOST_LOBES_APART).all((1, 2))

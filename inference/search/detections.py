@@ -78,4 +78,4 @@ def find_peaks(echoes: Echoes, pulses: int) -> Peaks:
     """Of the first `pulses`."""
     grids = list(map(steering_grid, np.asarray(echoes.sensors.elements)))
     columns = in_threads(lambda radar: np.asarray(_radar_peaks(echoes, pulses, radar, *grids[radar])), len(grids))
-    return Peaks(*np.stack([own[:pulses].T for own in columns], axis=-1))
+    return Peaks(*np.stack([column[:pulses].T for column in columns], axis=-1))

@@ -30,9 +30,9 @@ def rough_path(
     """For horizontal distances and sines (pulse, radar). `hint` is the place at the first recorded pulse."""
     sensors, present = echoes.sensors, np.asarray(echoes.present)
     places = _places(echoes, distance, sine)
-    own_distance, own_sine = range_and_sine(places[:, :, None], sensors.position, sensors.facing)
-    misfit = np.log1p(((own_distance - distance[:, None]) / extent) ** 2)
-    misfit += np.log1p(((own_sine - sine[:, None]) / bearing_scale(echoes, distance, extent)[:, None]) ** 2)
+    place_distance, place_sine = range_and_sine(places[:, :, None], sensors.position, sensors.facing)
+    misfit = np.log1p(((place_distance - distance[:, None]) / extent) ** 2)
+    misfit += np.log1p(((place_sine - sine[:, None]) / bearing_scale(echoes, distance, extent)[:, None]) ** 2)
     ahead = to_local(places[:, :, None], sensors.position, sensors.facing)[1] > 0
     scores = np.sum((_SCORE_FOR_BEING_IN_FRONT * ahead * (hint is None) - misfit) * present[:, None], -1)
 

@@ -79,8 +79,8 @@ def _bearings(echoes: Echoes, values: np.ndarray, counted: Any) -> tuple[np.ndar
     values, sines = values[:, :, 0] + 1j * values[:, :, 1], []
     for radar, elements in enumerate(np.asarray(echoes.sensors.elements)):
         grid, steering = steering_grid(elements, _BEAMS_PER_BEAMWIDTH)
-        own = values[:, radar] * np.asarray(counted[:, radar])[:, None]
-        power = np.sum(steering.conj() * (own @ own.conj().mT @ steering), 1).real
+        outputs = values[:, radar] * np.asarray(counted[:, radar])[:, None]
+        power = np.sum(steering.conj() * (outputs @ outputs.conj().mT @ steering), 1).real
         sines.append(grid[uniform_filter1d(power, _BEARING_PULSES, 0).argmax(1)])
     sine = np.stack(sines, 1)
     steering = np.exp(-2j * np.pi * np.asarray(echoes.sensors.elements) * sine[..., None])
@@ -91,10 +91,10 @@ def _first_levels(powers: _Powers, cells: Any) -> dict[str, np.ndarray]:
     noise, strength = np.ones((2, len(cells.width)))
     for radar in np.flatnonzero(powers.channels.any(0)):
         gate = cells.in_gate[radar] > 0
-        own = powers.beam[powers.channels[:, radar] > 0, radar][:, gate]
-        noise[radar] = np.quantile(own, _QUIET_SHARE) / -np.log1p(-_QUIET_SHARE)
-        excess = np.maximum(own.sum(1) - gate.sum() * noise[radar], own.max(1))
-        strength[radar] = np.median(np.sqrt(excess) * cells.distance[radar, own.argmax(1)] ** 2)
+        gated = powers.beam[powers.channels[:, radar] > 0, radar][:, gate]
+        noise[radar] = np.quantile(gated, _QUIET_SHARE) / -np.log1p(-_QUIET_SHARE)
+        excess = np.maximum(gated.sum(1) - gate.sum() * noise[radar], gated.max(1))
+        strength[radar] = np.median(np.sqrt(excess) * cells.distance[radar, gated.argmax(1)] ** 2)
     return {"noise_level": np.log(noise), "strength": np.log(strength)}
 
 

@@ -122,7 +122,7 @@ def _moved(particles: Particles, interval: float, scene: Scene, random: np.rando
 def _score(position: np.ndarray, maps: np.ndarray, present: np.ndarray, scene: Scene) -> np.ndarray:
     """The sum over radars of the maps' bilinear interpolation at each position (2, particle)."""
     sensors, (radars, rows, beams) = scene.echoes.sensors, maps.shape
-    places, facing, spacing = (own[:, None].astype(np.float32) for own in (*sensors[:2], sensors.spacing))
+    places, facing, spacing = (part[:, None].astype(np.float32) for part in (*sensors[:2], sensors.spacing))
     right, ahead = to_local(position.astype(np.float32).T, places, facing)
     distance = np.sqrt(right * right + ahead * ahead + 1e-24)
     row = np.fmin(distance / spacing, rows - 2)
@@ -141,8 +141,8 @@ def _maps_and_births(scene: Scene, pulses: np.ndarray, random: np.random.Generat
     echoes = scene.echoes
     step = max(1, _MAP_CELLS_AT_A_TIME // (np.prod(echoes.profiles.shape[1:3]) * scene.steering.shape[-1]))
     for first in range(0, len(pulses), step):
-        own = pulses[first : first + step]
-        maps, present = _exponent_maps(scene, own), echoes.channel_share[own].sum(-1) > 0
+        chunk = pulses[first : first + step]
+        maps, present = _exponent_maps(scene, chunk), echoes.channel_share[chunk].sum(-1) > 0
         born, log_weight = _births(np.zeros_like(maps) if scene.keeps_start else maps, present, scene, random)
         log_weight += scene.keeps_start * _NO_WEIGHT
         # Two rows of zeros stand for every range past the maps.
@@ -154,7 +154,7 @@ def _exponent_maps(scene: Scene, pulses: np.ndarray) -> Float[np.ndarray, "pulse
     sensors = scene.echoes.sensors
     power = beam_map(scene.echoes.profiles[pulses], scene.steering)
     if np.isfinite(hidden := scene.hidden[pulses]).any():
-        distance, sine = (own[..., None] for own in range_and_sine(hidden[:, None], sensors.position, sensors.facing))
+        distance, sine = (part[..., None] for part in range_and_sine(hidden[:, None], sensors.position, sensors.facing))
         rows, beams = map(np.arange, power.shape[2:])
         in_range = abs(rows * sensors.spacing[:, None] - distance) < sensors.resolution[:, None]
         in_beam = abs((2 * beams + 1) / len(beams) - 1 - sine) * np.ptp(sensors.elements, axis=1)[:, None] < 1
@@ -172,7 +172,7 @@ def _births(maps: np.ndarray, present: np.ndarray, scene: Scene, random: np.rand
     proposal[~present] = 0
     cumulative = np.cumsum(proposal.reshape(pulses, -1), axis=1, dtype=float)
     marks = (np.arange(_BIRTHS) + random.random((pulses, 1))) / _BIRTHS * cumulative[:, -1:]
-    cells = np.array([np.searchsorted(own[:-1], mark, "right") for own, mark in zip(cumulative, marks, strict=True)])
+    cells = np.array([np.searchsorted(sums[:-1], mark, "right") for sums, mark in zip(cumulative, marks, strict=True)])
     radar, row, beam = np.unravel_index(cells, maps.shape[1:])
     along, across, side = random.random((3, pulses, _BIRTHS))
     distance, sine = np.abs(row + along - 0.5) * sensors.spacing[radar], 2 * (beam + across) / beams - 1

@@ -58,9 +58,9 @@ def misfit_doubts(echoes: Echoes, peaks: Peaks) -> tuple[str, ...]:
 
 def _whitener(sensor: Sensors) -> np.ndarray:
     """Of the noise in the three cells."""
-    own = jax.device_get(sensor)
-    offsets = _CELLS * own.resolution
-    overlap = np.exp(1j * (offsets[:, None] - offsets)[..., None] * own.wavenumber) @ own.spectrum
+    on_host = jax.device_get(sensor)
+    offsets = _CELLS * on_host.resolution
+    overlap = np.exp(1j * (offsets[:, None] - offsets)[..., None] * on_host.wavenumber) @ on_host.spectrum
     return np.linalg.inv(np.linalg.cholesky(overlap))
 
 

@@ -80,24 +80,24 @@ def named_path(echoes: Echoes, padded: Echoes, peaks: Peaks, start: np.ndarray, 
         is_outshone = (peaks.power > np.maximum(likely_power(peaks), power)) & (apart > 1)
         if is_outshone.any(1).sum() < np.clip(_LEAST_OUTSHONE * len(recorded), min(3, len(recorded) / 2), None):
             return None
-        own = peaks.power_beside(sensors, *polar, power) / np.maximum(peaks.floor, 1)
-        if np.minimum(own[is_outshone], 3 * least_power).mean() > least_power * (1 + 2 / np.sqrt(is_outshone.sum())):
+        beside = peaks.power_beside(sensors, *polar, power) / np.maximum(peaks.floor, 1)
+        if np.minimum(beside[is_outshone], 3 * least_power).mean() > least_power * (1 + 2 / np.sqrt(is_outshone.sum())):
             on_path = peaks._replace(distance=polar[0], sine=polar[1], power=power)  # type: ignore[arg-type]
             return NamedPath(path, pace, jax.tree.map(functools.partial(np.where, apart > 0.5), on_path, peaks))
     return None
 
 
 def _scene(echoes: Echoes, start: np.ndarray | None, hidden: np.ndarray | None, pace: float) -> Scene:
-    own: Any = jax.device_get(echoes)
-    sensors = own.sensors
+    on_host: Any = jax.device_get(echoes)
+    sensors = on_host.sensors
     sines = steering_grid(max(sensors.elements, key=np.ptp))[0]
     ahead = np.ones(len(sensors.position)) if start is None else to_local(start, sensors.position, sensors.facing)[1]
     return Scene(
-        own,
+        on_host,
         np.exp(2j * np.pi * sensors.elements[..., None] * sines),
-        np.full((len(own.time), 2), np.nan) if hidden is None else np.asarray(hidden),
+        np.full((len(on_host.time), 2), np.nan) if hidden is None else np.asarray(hidden),
         float(pace * sensors.resolution.min()),
-        float(np.median(np.diff(own.time[own.present.any(1)]))),
+        float(np.median(np.diff(on_host.time[on_host.present.any(1)]))),
         np.where(ahead < 0, -1.0, 1.0),
     )
 

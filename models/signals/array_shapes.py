@@ -15,7 +15,7 @@ def matching(shape: Shape, accepted: list[Shape]) -> Shape | None:
     """The accepted shape that is `shape`, or else the first that differs from it only by axes of size 1."""
     if shape in accepted:
         return shape
-    return next((own for own in accepted if squeezed(own) == squeezed(shape)), None)
+    return next((option for option in accepted if squeezed(option) == squeezed(shape)), None)
 
 
 def iq_shape(shape: Shape, shapes: dict[str, Shape]) -> Shape:
@@ -48,11 +48,11 @@ def reordering_advice(shape: Shape, shapes: dict[str, Shape]) -> str | None:
     if shape in implied or len(shape) > len(AXES):
         return None
     padded = shape + (1,) * (len(AXES) - len(shape))
-    for wanted in (own for own in implied if sorted(own) == sorted(padded)):
+    for wanted in (option for option in implied if sorted(option) == sorted(padded)):
         advice = f"`iq` has shape {shape}, but the other fields need {wanted}, which is ({', '.join(AXES)}). "
         if len(set(squeezed(wanted))) < len(squeezed(wanted)):
             return advice + "Reorder its axes, with NumPy's transpose or MATLAB's permute."
-        order = next(own for own in itertools.permutations(range(4)) if tuple(padded[i] for i in own) == wanted)
+        order = next(axes for axes in itertools.permutations(range(4)) if tuple(padded[i] for i in axes) == wanted)
         expanded = "iq" if padded == shape else f"iq[...{', None' * (len(AXES) - len(shape))}]"
         in_matlab = " ".join(str(axis + 1) for axis in order)
         return advice + f"Use {expanded}.transpose{order}, or in MATLAB permute(iq, [{in_matlab}])."
@@ -61,5 +61,5 @@ def reordering_advice(shape: Shape, shapes: dict[str, Shape]) -> str | None:
 
 def missing_axes(shape: Shape, shapes: dict[str, Shape]) -> str:
     """The message for an `iq` whose axes cannot be told."""
-    implied = "".join(f", which the other fields put at {own}" for own in implied_iq_shapes(shapes)[:1])
+    implied = "".join(f", which the other fields put at {option}" for option in implied_iq_shapes(shapes)[:1])
     return f"`iq` has shape {shape}, but needs the 4 axes ({', '.join(AXES)}){implied}. Correct it or them."

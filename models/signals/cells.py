@@ -49,9 +49,9 @@ def range_cells(echoes: Echoes) -> Cells:
     most += -most % CELL_GROUP
     distance, in_gate = np.zeros((2, radars, most))
     analysis, synthesis = np.zeros((radars, most, knots), complex), np.zeros((radars, knots, most), complex)
-    for radar, (own, forward, back) in enumerate(parts):
-        used = slice(len(own))
-        distance[radar, used], in_gate[radar, used] = own, 1
+    for radar, (ranges, forward, back) in enumerate(parts):
+        used = slice(len(ranges))
+        distance[radar, used], in_gate[radar, used] = ranges, 1
         analysis[radar, used], synthesis[radar, :, used] = forward, back
     fields: tuple[Any, ...] = (distance, in_gate, distance[:, 1] - distance[:, 0], analysis, synthesis)
     return Cells(*fields, _analysed(analysis, profiles, np))  # type: ignore[call-arg]

@@ -223,7 +223,7 @@ def _power_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[A
     is_zero = [isinstance(tangent, SymbolicZero) for tangent in tangents]
     tangents = tuple(jnp.zeros_like(p) if zero else t for p, t, zero in zip(primals, tangents, is_zero, strict=True))
     if not all(is_zero[:2]):  # a model with a latent in the data or the array
-        return jax.jvp(lambda *own: _power_and_gradient(*own)[0], primals, tangents)
+        return jax.jvp(lambda *args: _power_and_gradient(*args)[0], primals, tangents)
     # Two partial derivatives from the same pass cost half of what reverse mode spends.
     power, by_cells, by_sine = _power_and_gradient(*primals)
     return power, by_cells * tangents[2] + by_sine * tangents[3]

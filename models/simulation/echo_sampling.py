@@ -39,7 +39,7 @@ def sample_profiles(target: Target, key: Array, amplitude: Amplitude) -> np.ndar
         for first in range(0, pulses, step):
             chosen = np.arange(first, first + step).clip(max=pulses - 1)  # one size of chunk, so one program
             noise = _coloured(white[chosen, radar].reshape(-1, 2 * knots).T, root)
-            chunk = np.asarray(_assembled(*(own[chosen, radar] for own in (shapes, steering, weight)), noise))
+            chunk = np.asarray(_assembled(*(part[chosen, radar] for part in (shapes, steering, weight)), noise))
             profiles[first : first + step, radar] = chunk[: pulses - first]
     return profiles
 
@@ -76,6 +76,6 @@ def _coloured(white: np.ndarray, root: np.ndarray) -> np.ndarray:
 def _assembled(shape: Array, steering: Array, weight: Array, noise: Float[Array, "knot*2 pulse*channel"]) -> Array:
     noise = noise.reshape(-1, 2, *weight.shape).transpose(2, 0, 1, 3)
     gain = weight * steering
-    in_phase, quadrature = (jnp.stack([own.real, own.imag], axis=1)[:, None] for own in (gain, 1j * gain))
+    in_phase, quadrature = (jnp.stack([factor.real, factor.imag], axis=1)[:, None] for factor in (gain, 1j * gain))
     echo = shape.real[..., None, None] * in_phase + shape.imag[..., None, None] * quadrature
     return echo + jnp.sqrt(weight)[:, None, None] * noise

@@ -46,7 +46,7 @@ class Faults:
     """The mean range by which it lags."""
 
     def __post_init__(self) -> None:
-        for name in (own.name for own in fields(self)):
+        for name in (field.name for field in fields(self)):
             given = getattr(self, name)
             value = None if isinstance(given, str) else finite_reals(given)
             value = np.array(np.nan) if value is None else value

@@ -169,7 +169,7 @@ class Scenario:
     def scatterers(self, seed: int) -> Scatterers:
         """The target with its faults, and any reflectors. Each must lie in the receive window."""
         places, boresights = (
-            np.array(own, float) for own in zip(*((r.position, r.boresight) for r in self.radars), strict=True)
+            np.array(column, float) for column in zip(*((r.position, r.boresight) for r in self.radars), strict=True)
         )
         channels = max(len(radar.virtual_elements) for radar in self.radars)
         found = scatterers(self.faults, self.time, self.states, self.cross_section, places, boresights, channels, seed)

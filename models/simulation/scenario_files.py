@@ -258,8 +258,10 @@ def _leg(stated: _Leg, number: int) -> Leg:
 
 
 def _faults(stated: _Faults) -> Faults:
-    values: dict[str, Any] = {name: own[0] if isinstance(own, list) and len(own) == 1 else own for name, own in stated}
-    values["reflectors"] = [(*own.position_m, own.cross_section_m2) for own in stated.reflectors]
+    values: dict[str, Any] = {
+        name: part[0] if isinstance(part, list) and len(part) == 1 else part for name, part in stated
+    }
+    values["reflectors"] = [(*point.position_m, point.cross_section_m2) for point in stated.reflectors]
     return Faults(**values)
 
 

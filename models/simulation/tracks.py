@@ -69,9 +69,9 @@ class Track:
         origin, direction = complex(*self.start), np.exp(1j * np.deg2rad(self.heading))
         begins, order = np.cumsum([0.0, *map(self._duration, self.legs[:-1])]), np.argsort(time)
         pulses = np.split(order, np.searchsorted(time[order], begins[1:]))
-        for leg, begin, own in zip(self.legs, begins, pulses, strict=True):
-            offset, rate = self._motion(leg, time[own] - begin)
-            position[own], velocity[own] = origin + direction * offset, direction * rate
+        for leg, begin, on_leg in zip(self.legs, begins, pulses, strict=True):
+            offset, rate = self._motion(leg, time[on_leg] - begin)
+            position[on_leg], velocity[on_leg] = origin + direction * offset, direction * rate
             origin += direction * self._motion(leg, np.array(self._duration(leg)))[0]
             if not isinstance(leg, Straight):
                 direction *= np.exp(1j * np.deg2rad(leg.degrees))

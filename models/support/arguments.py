@@ -38,7 +38,7 @@ def numbers(name: str, value: Any) -> np.ndarray:
         array = np.asarray(value)
     except (TypeError, ValueError):
         raise InputError(f"`{name}` has rows of different lengths. Give a rectangular array.") from None
-    if array.dtype.kind == "O" and not any(own is None or isinstance(own, str | bytes) for own in array.flat):
+    if array.dtype.kind == "O" and not any(item is None or isinstance(item, str | bytes) for item in array.flat):
         with contextlib.suppress(TypeError, ValueError, OverflowError):  # such as a table's column, or Decimal
             array = array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
     if array.dtype.kind not in "iufc":
@@ -128,7 +128,7 @@ def _described(kind: Any) -> str:
     base, parts = typing.get_origin(kind) or kind, typing.get_args(kind)
     if base in (typing.Union, types.UnionType):
         words = dict.fromkeys(map(_described, parts))
-        return " or ".join(own for own in words if own != "text" or "a path" not in words)
+        return " or ".join(word for word in words if word != "text" or "a path" not in words)
     if base is typing.Literal:
         return " or ".join(map(repr, parts))
     if base in _LISTS:

@@ -37,12 +37,12 @@ def read_code(code: CodeType) -> Reading:
         else:
             steps.append((step.opname, place(step.argval) if step.opcode in _JUMPS else (step.arg, step.argrepr)))
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
-            taken = itertools.takewhile(lambda own: own.opname in ("LOAD_ATTR", "LOAD_METHOD"), kept[index + 1 :])
-            names.append((step.argval, *(own.argval for own in taken)))
+            taken = itertools.takewhile(lambda later: later.opname in ("LOAD_ATTR", "LOAD_METHOD"), kept[index + 1 :])
+            names.append((step.argval, *(load.argval for load in taken)))
         elif step.opname == "IMPORT_NAME":
             imports.append((step.argval, kept[index - 2].argval, kept[index - 1].argval or ()))
-    steps += [(place(own.start), place(own.end), place(own.target)) for own in bytecode.exception_entries]  # type: ignore[attr-defined]
-    for nested in (read_code(own) for own in constants if isinstance(own, CodeType)):
+    steps += [(place(entry.start), place(entry.end), place(entry.target)) for entry in bytecode.exception_entries]  # type: ignore[attr-defined]
+    for nested in (read_code(constant) for constant in constants if isinstance(constant, CodeType)):
         names += nested.names
         imports += nested.imports
     return Reading(repr(steps), tuple(constants), tuple(dict.fromkeys(names)), tuple(dict.fromkeys(imports)))

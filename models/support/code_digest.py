@@ -65,7 +65,7 @@ def digest_of_own_code(value: object) -> str | None:
 
     None if it reaches anyone else's code, which could depend on what no digest shows.
     """
-    digest, packages = _walked(value, lambda own: None if _is_ours(own) and own != _KEEPER else release_of(own))
+    digest, packages = _walked(value, lambda name: None if _is_ours(name) and name != _KEEPER else release_of(name))
     return None if packages - _PURE_PACKAGES - {"mrblat"} else digest
 
 
@@ -210,9 +210,9 @@ class _Walk(NamedTuple):
         elif is_installed and "__wrapped__" in attributes:
             # Such as jit and custom_jvp. Their other attributes hold caches and line numbers.
             yield attributes["__wrapped__"]
-            for name, own in sorted(attributes.items()):
-                if not name.startswith("__") and (callable(own) or type(own) in (*_ATOMS, int, tuple)):
-                    yield name, own
+            for name, attribute in sorted(attributes.items()):
+                if not name.startswith("__") and (callable(attribute) or type(attribute) in (*_ATOMS, int, tuple)):
+                    yield name, attribute
         else:
             has_recipe = kind.__reduce__ is not object.__reduce__ or kind.__reduce_ex__ is not object.__reduce_ex__
             # Pickle's recipe shows what lies outside the attributes, and leaves out a library's caches.

@@ -33,7 +33,7 @@ class Table(NamedTuple):
     def latex(self) -> str:
         """A tabular for the package booktabs."""
         header, *rows = (
-            " & ".join(cell.translate(_LATEX) for cell in own) + r" \\" for own in (self.header, *self.rows)
+            " & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in (self.header, *self.rows)
         )
         opening = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
         return "\n".join([opening, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}", ""])

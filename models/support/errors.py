@@ -47,11 +47,11 @@ def warnings_of_thread(action: Literal["ignore", "error"], category: type[Warnin
         def __subclasscheck__(cls, given: type) -> bool:
             return threading.get_ident() in threads and issubclass(given, category)
 
-    own: Any = Matching("WarningOfThread", (Warning,), {})
-    warnings.simplefilter(action, own)
+    of_thread: Any = Matching("WarningOfThread", (Warning,), {})
+    warnings.simplefilter(action, of_thread)
     try:
         yield
     finally:
         threads.clear()  # another thread may hold a copy of the filters
         with contextlib.suppress(ValueError):
-            warnings.filters.remove((action, None, own, None, 0))  # type: ignore[attr-defined]
+            warnings.filters.remove((action, None, of_thread, None, 0))  # type: ignore[attr-defined]

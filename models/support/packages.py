@@ -16,7 +16,7 @@ def _source_digest() -> str:
     root = Path(__file__).parents[2]
     paths = (path for top in ("models", "inference", "comparisons") for path in (root / top).rglob("[!.]*.py"))
     return _digest(
-        repr(sorted((own.relative_to(root).as_posix(), _digest(own.read_bytes())) for own in paths)).encode()
+        repr(sorted((path.relative_to(root).as_posix(), _digest(path.read_bytes())) for path in paths)).encode()
     )
 
 

@@ -47,7 +47,7 @@ def in_threads(run: Callable[[int], Done], count: int, most: int | None = None) 
     with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
         started = [pool.submit(contextvars.copy_context().run, as_here, job) for job in range(count)]
         try:
-            return [own.result() for own in started]
+            return [future.result() for future in started]
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -165,11 +165,11 @@ def _parsed(name: str, array: np.ndarray) -> np.ndarray:
         if all(isinstance(entry, datetime.timedelta | np.timedelta64) for entry in array.flat):
             parsed = pd.to_timedelta(array.ravel())
     elif re.match(r"\d\d?:\d\d:\d\d", texts[0]):
-        clocks = [own if re.fullmatch(r"[\d:]+:\d\d(\.\d+)?", own) else "" for own in texts]
+        clocks = [text if re.fullmatch(r"[\d:]+:\d\d(\.\d+)?", text) else "" for text in texts]
         parsed = pd.to_timedelta(clocks, errors="coerce")
     elif re.match(r"\d{4}-\d\d-\d\d|\d{8}T|NaT", texts[0]):
         parsed = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").tz_localize(None)
-        if parsed.notna().all() and len({bool(re.search(r"[T ]\d.*[-+Z]", own)) for own in texts}) > 1:
+        if parsed.notna().all() and len({bool(re.search(r"[T ]\d.*[-+Z]", text)) for text in texts}) > 1:
             raise InputError(f"`{name}` has dates with a time zone and dates without. Give one to all of them.")
     elif array.dtype.kind == "O" and not any(isinstance(entry, str | bytes) for entry in array.flat):
         return array

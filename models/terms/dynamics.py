@@ -66,18 +66,18 @@ class ConstantVelocity:
 def state_names(dynamics: Dynamics) -> StateNames:
     further = list(dynamics.further)
     if not all(
-        isinstance(own, Component) and isinstance(own.name, str) and 0 < own.initial_sd < np.inf for own in further
+        isinstance(part, Component) and isinstance(part.name, str) and 0 < part.initial_sd < np.inf for part in further
     ):
         raise InputError("`further` must be a list of Component(name, unit, initial_sd), each with a positive sd.")
-    names = (*TRACK.components, *(own.name for own in further))
-    return TRACK._replace(components=names, units=(*TRACK.units, *(own.unit for own in further))).checked()
+    names = (*TRACK.components, *(part.name for part in further))
+    return TRACK._replace(components=names, units=(*TRACK.units, *(part.unit for part in further))).checked()
 
 
 def checked_step(dynamics: Dynamics, latents: Any) -> bool:
     """Whether the step's covariance is a matrix."""
     size = len(TRACK.components) + len(dynamics.further)
     found = jax.eval_shape(lambda state, interval: dynamics.step(state, interval, latents), jnp.zeros(size), 1.0)
-    shapes = [getattr(own, "shape", None) for own in found] if isinstance(found, tuple | list) else None
+    shapes = [getattr(part, "shape", None) for part in found] if isinstance(found, tuple | list) else None
     if shapes not in ([(size,), (size,)], [(size,), (size, size)]):
         raise InputError(
             f"`{type(dynamics).__name__}.step` must return two arrays: a mean of shape ({size},), and variances of "
@@ -105,7 +105,7 @@ class Flight(dist.Distribution):
         mean, sd, further = self.prior.initial_mean, self.prior.initial_sd, self.dynamics.further
         mean, precision = (np.zeros(4), np.zeros(4)) if mean is None else (mean, sd**-2.0)
         return jnp.pad(mean, (0, len(further))), jnp.append(
-            precision, jnp.array([own.initial_sd for own in further], float) ** -2.0
+            precision, jnp.array([part.initial_sd for part in further], float) ** -2.0
         )
 
     def _step(self, state: Array, interval: Array) -> tuple[Array, Array]:
@@ -128,8 +128,8 @@ class Flight(dist.Distribution):
     def onward(self, key: Array, first: Float[Array, " component"]) -> Float[Array, "pulse component"]:
         """A draw of the track that begins at `first`."""
 
-        def draw(state: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
-            return (following := self._next(*self._step(state, own[1])).sample(own[0])), following
+        def draw(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (following := self._next(*self._step(state, inputs[1])).sample(inputs[0])), following
 
         keys = jax.random.split(key, len(self.interval))
         return jnp.vstack([first, jax.lax.scan(draw, first, (keys, self.interval))[1]])
@@ -155,7 +155,7 @@ class UncorrelatedFlight(Flight):
 
     def steps_near(self, path: Float[Array, "pulse component"]) -> Steps:
         expected, variance = jax.vmap(self._step)(path[:-1], self.interval)
-        slopes = jax.vmap(jax.jacfwd(lambda *own: self._step(*own)[0]), out_axes=-1)(path[:-1], self.interval)
+        slopes = jax.vmap(jax.jacfwd(lambda *args: self._step(*args)[0]), out_axes=-1)(path[:-1], self.interval)
         mean, precision = self._first
         residual = jnp.vstack([jnp.where(precision > 0, mean, path[0]), expected]) - path
         return Steps(jnp.pad(slopes, ((0, 0), (0, 0), (1, 0))), jnp.vstack([precision, 1 / variance]).T, residual.T)

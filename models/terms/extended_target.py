@@ -122,7 +122,7 @@ class Wander:
     def sighting(self, state: Array, echoes: Echoes) -> Sighting:
         centre = self.sensor.sighting(state[:, : -self.count], echoes)
         wander = state[:, -self.count :].reshape(-1, *self.shape).sum(1)
-        at_strides = jnp.vectorize(lambda own: jnp.interp(self.body.strides, echoes.time, own), signature="(n)->(s)")
+        at_strides = jnp.vectorize(lambda path: jnp.interp(self.body.strides, echoes.time, path), signature="(n)->(s)")
         numpyro.deterministic("wander", at_strides(jnp.moveaxis(wander, 0, -1)))
         across = wander[:, 1] / centre.distance if self.shape[1] > 1 else 0.0
         return centre._replace(measured_range=centre.measured_range + wander[:, 0], sine=centre.sine + across)

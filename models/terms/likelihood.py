@@ -124,7 +124,7 @@ class RadarEcho(dist.Distribution):
         phase = self.sighting.channel_phase
         at_radars = jax.vmap(beam_power if phase is None else phased_beam_power)
         phases = () if phase is None else (phase / 360,)
-        at_pulses = jax.vmap(lambda own, distance, sine: at_radars(own, self.sensors, distance, sine, *phases))
+        at_pulses = jax.vmap(lambda profile, distance, sine: at_radars(profile, self.sensors, distance, sine, *phases))
         return jnp.vectorize(at_pulses, signature="(p,r,k,c,m),(p,r),(p,r)->(p,r)")(profiles, *self.sighting[1:3])
 
     def log_prob(self, value: Array) -> Array:

@@ -95,8 +95,10 @@ def checked_sighting(sensor: Sensor, state: Array, echoes: Echoes) -> Sighting:
             f"`{type(sensor).__name__}.sighting` must return a Sighting, and not a {type(found).__name__}."
         )
     for name, shape in zip(found._fields, (*[(pulses, radars)] * 3, (radars, channels), ()), strict=True):
-        if (own := getattr(found, name)) is not None and jnp.shape(own)[len(jnp.shape(own)) - len(shape) :] != shape:
-            raise InputError(f"The `{name}` of `{type(sensor).__name__}` has shape {jnp.shape(own)}. It needs {shape}.")
+        if (part := getattr(found, name)) is not None and jnp.shape(part)[len(jnp.shape(part)) - len(shape) :] != shape:
+            raise InputError(
+                f"The `{name}` of `{type(sensor).__name__}` has shape {jnp.shape(part)}. It needs {shape}."
+            )
     return found
 
 

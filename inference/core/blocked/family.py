@@ -85,7 +85,9 @@ def bound(
     surrogate: Surrogate, cuts: Cuts, local: tuple[str, ...], is_factorised: bool, vectors: Array, white: Array
 ) -> Bound:
     """From draws `vectors` of θ, and the states' standard normals `white`. The sites stand for the terms `local`."""
-    shared, pull_back = jax.vjp(lambda own: _blocks_for_all(surrogate, cuts, own) if is_factorised else None, vectors)
+    shared, pull_back = jax.vjp(
+        lambda thetas: _blocks_for_all(surrogate, cuts, thetas) if is_factorised else None, vectors
+    )
 
     def height(vector: Array, shared: Any, white: Array, to_mean: Array, to_local: Array) -> tuple[Array, Any]:
         quadratic = surrogate.quadratic(vector)
@@ -93,7 +95,8 @@ def bound(
         mean, departure = chain.anchor + to_mean, chain.centred().unwhiten(white)
         state = mean + departure
         terms = sum(
-            summed_terms(surrogate.density, local, vector, state + own * to_local, own) for own in (True, False)
+            summed_terms(surrogate.density, local, vector, state + is_local * to_local, is_local)
+            for is_local in (True, False)
         )
         # The quadratic's terms that are linear in a block have no mean, and would add far more noise than all the rest.
         rise = quadratic.value(state - surrogate.anchor) - quadratic.value(mean - surrogate.anchor)
@@ -106,7 +109,7 @@ def bound(
             height, range(5), has_aux=True
         )(vector, shared, white, 0 * white, 0 * white)
         scale = surrogate.sites.scale(surrogate.regressors(vector))
-        totals = jax.tree.map(lambda total, own: total + own / len(vectors), totals, (by_shared, by_mean))
+        totals = jax.tree.map(lambda total, term: total + term / len(vectors), totals, (by_shared, by_mean))
         return totals, Evaluation(state, departure, jnp.ones(1), scale, value, by_globals, misfit, none, by_local)
 
     nothing = jax.tree.map(jnp.zeros_like, (shared, white[0]))

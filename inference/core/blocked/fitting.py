@@ -70,13 +70,13 @@ def _optimum(problem: MarkovProblem, start: Start, settings: BlockedSettings) ->
     unchanged = Correction(0 * identity, identity, np.zeros((steps, size, 1)))  # type: ignore[arg-type]
     surrogate = surrogate._replace(skew=identity_map(len(surrogate.centre)), mixture=None, correction=unchanged)
 
-    def vectors(own: Surrogate) -> np.ndarray:
-        return own.centre + design @ own.root.T
+    def vectors(guide: Surrogate) -> np.ndarray:
+        return guide.centre + design @ guide.root.T
 
-    def at(own: Surrogate) -> tuple[Bound, float]:
+    def at(guide: Surrogate) -> tuple[Bound, float]:
         count_gradients(len(design))
-        found = jax.device_get(bound(own, cuts, start.local, is_factorised, vectors(own), white))
-        return found, float(found.height + own.log_root_determinant) if found.draws.is_finite else -np.inf
+        found = jax.device_get(bound(guide, cuts, start.local, is_factorised, vectors(guide), white))
+        return found, float(found.height + guide.log_root_determinant) if found.draws.is_finite else -np.inf
 
     (now, elbo), rate, full_rate, change, rounds = at(surrogate), 1.0, 1.0, np.inf, 0
     with progress_bar("mean field", _MOST_ROUNDS, "round", problem.progress) as bar:
@@ -140,7 +140,7 @@ def _to_the_top(surrogate: Any, cuts: np.ndarray, now: Bound, start: Start) -> n
 
 def _collapse(whole: Approximation, covariance: np.ndarray, names: StateNames) -> tuple[str, ...]:
     variances = [
-        np.einsum("nii->ni", own)[:, : names.scored] for own in (central_moments(whole.surrogate)[1], covariance)
+        np.einsum("nii->ni", blocks)[:, : names.scored] for blocks in (central_moments(whole.surrogate)[1], covariance)
     ]
     ratio = np.sqrt(variances[0] / variances[1])
     if not (steps := np.flatnonzero(ratio.max(1) > _COLLAPSED)).size:

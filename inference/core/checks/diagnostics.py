@@ -75,8 +75,8 @@ def _worst(draws: np.ndarray) -> dict[str, float]:
     """ArviZ's values, of the entries that the screen finds worst or cannot judge."""
     statistics = (
         rhat if len(draws) > 1 else lambda _: np.nan,
-        lambda own: ess(own, "bulk"),
-        lambda own: ess(own, "tail"),
+        lambda values: ess(values, "bulk"),
+        lambda values: ess(values, "tail"),
     )
     found = {}
     for (name, worst), statistic, screened in zip(_WORST.items(), statistics, screen(draws), strict=True):
@@ -94,7 +94,7 @@ def sampler_diagnostics(draws: dict[str, np.ndarray], stats: dict[str, np.ndarra
     return {
         "chains": chains,
         "draws_per_chain": count,
-        **{name: float(worst([own[name] for own in by_site.values()])) for name, worst in _WORST.items()},
+        **{name: float(worst([site[name] for site in by_site.values()])) for name, worst in _WORST.items()},
         "by_site": by_site,
         "divergences": int(np.sum(stats["diverging"])) if "diverging" in stats else None,
         "min_bfmi": float(np.min(arviz().bfmi(np.asarray(stats["energy"])))) if "energy" in stats else None,

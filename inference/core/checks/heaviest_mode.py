@@ -26,7 +26,7 @@ def heaviest_mode(result: Result, scored: int) -> tuple[Result, tuple[str, ...]]
         f"The draws fall into separate tracks, of which the heaviest has {kept.mean():.0%}. The means and sds are "
         "those of the mixture, so read the draws."
     )
-    draws = {name: own[kept][None] for name, own in result.draws.items() if own.shape[:2] == kept.shape}
+    draws = {name: values[kept][None] for name, values in result.draws.items() if values.shape[:2] == kept.shape}
     return Result.from_draws(draws), (Doubt("several-modes", text),)
 
 

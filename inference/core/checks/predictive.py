@@ -31,26 +31,26 @@ Batch = tuple[np.ndarray, dict[str, np.ndarray]]
 def with_replicated_sites(result: Result, density: JointDensity, key: Array) -> Result:
     """A site is left out if its distribution cannot be sampled, or if what it observes depends on a latent."""
     density, chains = jax.device_put(density), len(result.draws["state"])
-    readings, _ = in_chunks(lambda own: _replicate(density, *own), draws_to_replicate(result, density, key, 2))
+    readings, _ = in_chunks(lambda draw: _replicate(density, *draw), draws_to_replicate(result, density, key, 2))
     observed = {
-        name: own[0]
-        for name, own in readings.items()
-        if np.isrealobj(own) and np.array_equal(own[0], own[-1], equal_nan=True) and not np.isnan(own[0]).all()
+        name: rows[0]
+        for name, rows in readings.items()
+        if np.isrealobj(rows) and np.array_equal(rows[0], rows[-1], equal_nan=True) and not np.isnan(rows[0]).all()
     }
     if not observed:
         return result
-    most = max(_MOST_BYTES, result.draws["state"].nbytes) // sum(8 * own.size for own in observed.values())
+    most = max(_MOST_BYTES, result.draws["state"].nbytes) // sum(8 * values.size for values in observed.values())
     batch = draws_to_replicate(result, density, key, max(most, LEAST_REPLICATES))
 
     def replicate(batch: Batch) -> dict[str, np.ndarray]:
         found = jax.device_get(_replicate(density, *batch)[1])
-        return {name: _with_gaps_of(own, found[name]) for name, own in observed.items()}
+        return {name: _with_gaps_of(values, found[name]) for name, values in observed.items()}
 
-    replicates = {name: own.reshape(chains, -1, *own.shape[1:]) for name, own in in_chunks(replicate, batch).items()}
+    replicates = {name: part.reshape(chains, -1, *part.shape[1:]) for name, part in in_chunks(replicate, batch).items()}
     observed |= {  # ArviZ knows by their type that counts can tie
-        name: own.astype(int)
-        for name, own in observed.items()
-        if replicates[name].dtype.kind in "iub" and not (own % 1).any()
+        name: values.astype(int)
+        for name, values in observed.items()
+        if replicates[name].dtype.kind in "iub" and not (values % 1).any()
     }
     return dataclasses.replace(result, observed=observed, replicates=replicates)
 
@@ -86,7 +86,7 @@ def _replicate(density: JointDensity, keys: Array, draws: dict[str, Array]) -> t
         with handlers.block():
             trace = handlers.trace(handlers.substitute(model, substitute_fn=_record_replicate)).get_trace()
         sites = {name: site for name, site in trace.items() if _REPLICATE + name in trace}
-        readings = {name: jnp.where(unwrapped(own["fn"])[1], own["value"], jnp.nan) for name, own in sites.items()}
+        readings = {name: jnp.where(unwrapped(site["fn"])[1], site["value"], jnp.nan) for name, site in sites.items()}
         replicates = {name: trace[_REPLICATE + name]["value"] for name in sites}
         names = [name for name in sites if readings[name].size == replicates[name].size]
         return {n: readings[n].reshape(replicates[n].shape) for n in names}, {n: replicates[n] for n in names}
@@ -99,8 +99,8 @@ def _record_replicate(site: Mapping[str, Any]) -> None:
 
     This runs inside `scan`. The stacked distribution that `scan` returns may share one random number among all steps.
     """
-    if site["type"] == "sample" and site["is_observed"] and not isinstance(own := site["fn"], dist.Unit):
+    if site["type"] == "sample" and site["is_observed"] and not isinstance(distribution := site["fn"], dist.Unit):
         shape, key = jnp.shape(site["value"]), numpyro.prng_key()
         with contextlib.suppress(Exception):  # a fit needs `log_prob` alone, and must not be lost for want of `sample`
-            batch = jnp.broadcast_shapes(own.batch_shape, shape[: len(shape) - own.event_dim])
-            numpyro.deterministic(_REPLICATE + site["name"], own.expand(batch).sample(key))
+            batch = jnp.broadcast_shapes(distribution.batch_shape, shape[: len(shape) - distribution.event_dim])
+            numpyro.deterministic(_REPLICATE + site["name"], distribution.expand(batch).sample(key))

@@ -27,9 +27,9 @@ def screen(draws: Float[np.ndarray, "chain draw entry"]) -> Float[np.ndarray, "3
     scores = special.ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))  # of ranks 1, 1.5, 2, ...
 
     def chunk(index: int) -> np.ndarray:
-        own = np.ascontiguousarray(np.moveaxis(draws[..., index * width : (index + 1) * width], -1, 0))
+        columns = np.ascontiguousarray(np.moveaxis(draws[..., index * width : (index + 1) * width], -1, 0))
         with np.errstate(all="ignore"):
-            return np.where(np.isfinite(own).all((1, 2)), _statistics(own, scores), np.nan)
+            return np.where(np.isfinite(columns).all((1, 2)), _statistics(columns, scores), np.nan)
 
     return np.concatenate(in_threads(chunk, -(-entries // width)), axis=1)
 
@@ -41,7 +41,7 @@ def _statistics(draws: Chains, scores: np.ndarray) -> Float[np.ndarray, "3 entry
     normal, ordered = _normal_scores(flat, scores)
     median = ordered[:, flat.shape[1] // 2 - 1 :][:, :2].mean(1, keepdims=True)
     folded, _ = _normal_scores(np.abs(flat - median), scores)
-    rhat = np.maximum(*(_rhat(own.reshape(halves.shape)) for own in (normal, folded)))
+    rhat = np.maximum(*(_rhat(part.reshape(halves.shape)) for part in (normal, folded)))
     if count % 2:  # the quantiles count the middle draws, which the halves lack
         ordered = np.sort(draws.reshape(entries, -1))
     tail = np.minimum(*(_quantile_ess(halves, ordered, share) for share in TAILS))

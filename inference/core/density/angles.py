@@ -40,12 +40,14 @@ class Circle(NamedTuple):
         if not isinstance(support, constraints.interval):
             return None
         bounds = support.lower_bound, support.upper_bound
-        if any(isinstance(own, jax.core.Tracer) or len(np.unique(own)) != 1 for own in bounds):
+        if any(isinstance(bound, jax.core.Tracer) or len(np.unique(bound)) != 1 for bound in bounds):
             return None
-        low, high = (float(np.ravel(own)[0]) for own in bounds)
+        low, high = (float(np.ravel(bound)[0]) for bound in bounds)
         # Such an interval need not be an angle, so its ends must join with no jump at all.
         return (
-            cls(low, high - low, 1e-3) if any(math.isclose(high - low, own, rel_tol=1e-6) for own in _PERIODS) else None
+            cls(low, high - low, 1e-3)
+            if any(math.isclose(high - low, turn, rel_tol=1e-6) for turn in _PERIODS)
+            else None
         )
 
     @property

@@ -130,7 +130,7 @@ def _inspect(density: JointDensity) -> tuple[ModelSpec, Any]:
         cause = str(error).partition("\n")[0]
         hint += " It must be in range, and not NaN even under `.mask`." * ("distribution got invalid" in cause)
         raise InputError(f"it fails {place}, with {type(error).__name__}: {cause}{hint}") from error
-    size = sum(own.size * own.dtype.itemsize for own in program.out_avals[1:])
+    size = sum(output.size * output.dtype.itemsize for output in program.out_avals[1:])
     return dataclasses.replace(density.spec, derived_bytes=size, **found), program
 
 

@@ -43,9 +43,9 @@ def prior_centre(density: JointDensity, known: dict[str, Array]) -> tuple[Array,
             centres[name], spreads[name] = free, free + 1
             return transform(free)
         circle = density.spec.circles.get(name)
-        own = transform if circle is None else circle.bijection(circle.rough_centre(draws) - circle.middle)
-        low, middle, high = jnp.quantile(own.inv(draws), jnp.array([0.16, 0.5, 0.84]), axis=0)
-        middle = middle if circle is None else transform.inv(own(middle))
+        bijection = transform if circle is None else circle.bijection(circle.rough_centre(draws) - circle.middle)
+        low, middle, high = jnp.quantile(bijection.inv(draws), jnp.array([0.16, 0.5, 0.84]), axis=0)
+        middle = middle if circle is None else transform.inv(bijection(middle))
         # The draws of a vague prior, such as Gamma(0.001, 0.001), underflow.
         is_vague = ~((high > low) & jnp.isfinite(transform(low).sum() + transform(high).sum() + high - low))
         centres[name], spreads[name] = jnp.where(is_vague, 0, middle), jnp.where(is_vague, 1, (high - low) / 2)
@@ -67,8 +67,8 @@ def latents_at(density: JointDensity, vector: Array, state: Array) -> dict[str, 
 
 def mean_of_draws(density: JointDensity, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Of each latent among `draws`. That of an angle is taken around the circle."""
-    means = {name: np.mean(own, (0, 1)) for name, own in density.spec.unwrapped(density.latents_in(draws)).items()}
-    return means | {name: own.wrapped(means[name]) for name, own in density.spec.circles.items() if name in means}
+    means = {name: np.mean(site, (0, 1)) for name, site in density.spec.unwrapped(density.latents_in(draws)).items()}
+    return means | {name: circle.wrapped(means[name]) for name, circle in density.spec.circles.items() if name in means}
 
 
 def cut_opposite(density: JointDensity, values: Mapping[str, np.ndarray]) -> JointDensity:
@@ -95,11 +95,14 @@ def with_angles_at_mode(density: JointDensity, vector: np.ndarray, state: Any) -
     if not (circles := density.spec.circles):
         return density, vector, 0
     values = jax.device_get(latents_at(density, vector, state))
-    first, unravel = ravel_pytree({name: values[name] * 2 * np.pi / own.period for name, own in circles.items()})
+    first, unravel = ravel_pytree({name: values[name] * 2 * np.pi / circle.period for name, circle in circles.items()})
 
     def angles(radians: Any) -> dict[str, np.ndarray]:
         parts = jax.device_get(unravel(radians))
-        return {name: np.asarray(own.wrapped(parts[name] * own.period / (2 * np.pi))) for name, own in circles.items()}
+        return {
+            name: np.asarray(circle.wrapped(parts[name] * circle.period / (2 * np.pi)))
+            for name, circle in circles.items()
+        }
 
     def depth(radians: np.ndarray) -> tuple[float, np.ndarray]:
         height, slopes = jax.device_get(_height_and_slope(angles(radians), density, values))

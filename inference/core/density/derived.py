@@ -37,5 +37,5 @@ def derived_from(density: JointDensity, given: dict[str, Array]) -> dict[str, Ar
     for step in program.jaxpr.eqns:
         if not reached.isdisjoint(map(id, step.invars)):
             reached.update(map(id, step.outvars))
-    is_known = {name: id(own) not in reached for name, own in zip(sorted(shapes), program.jaxpr.outvars, strict=True)}
+    is_known = {name: id(var) not in reached for name, var in zip(sorted(shapes), program.jaxpr.outvars, strict=True)}
     return {name: value for name, value in sites(unknown).items() if is_known[name]}

@@ -93,10 +93,10 @@ class ModelSpec:
 
     def to_diagnose(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The latents' `draws` as R-hat and ESS need them. The model says what is constant: a stuck chain is too."""
-        own = self.unwrapped({name: draws[name] for name in draws if name in self.latents})
+        latents = self.unwrapped({name: draws[name] for name in draws if name in self.latents})
         fixed = (site for site in self.globals if site.constant)
-        return own | {
-            site.name: own[site.name].reshape(*own["state"].shape[:2], -1)[..., site.varying] for site in fixed
+        return latents | {
+            site.name: latents[site.name].reshape(*latents["state"].shape[:2], -1)[..., site.varying] for site in fixed
         }
 
 
@@ -108,10 +108,10 @@ class ProperImputation(Messenger):
 
     def process_message(self, message: dict[str, Any]) -> None:
         if message["type"] == "sample" and message["name"].endswith("_unobserved") and not message["is_observed"]:
-            own = message["fn"]
-            while isinstance(own, dist.MaskedDistribution | dist.ExpandedDistribution):
-                own = own.base_dist
-            message["fn"] = own.expand(message["fn"].batch_shape)
+            distribution = message["fn"]
+            while isinstance(distribution, dist.MaskedDistribution | dist.ExpandedDistribution):
+                distribution = distribution.base_dist
+            message["fn"] = distribution.expand(message["fn"].batch_shape)
 
 
 @jax.tree_util.register_dataclass
@@ -158,7 +158,7 @@ class JointDensity:
         """Those that `draws` (chain, draw, ...) has, with the model's shape."""
         lead = np.shape(draws.get("state", ()))[:2]
         return {
-            name: draws[name] for name, own in self.shapes.items() if np.shape(draws.get(name, ())) == (*lead, *own)
+            name: draws[name] for name, shape in self.shapes.items() if np.shape(draws.get(name, ())) == (*lead, *shape)
         }
 
     def bijection(self, site: Mapping[str, Any]) -> Transform:
@@ -233,8 +233,8 @@ class JointDensity:
         """With the state under the model's own name and in its shape, behind any leading axes. Its frame stays."""
         shape = (*np.shape(values["state"])[:-2], *self.spec.state_shape)
         return {
-            self.spec.names.site if name == "state" else name: own.reshape(shape) if name == "state" else own
-            for name, own in values.items()
+            self.spec.names.site if name == "state" else name: value.reshape(shape) if name == "state" else value
+            for name, value in values.items()
         }
 
     def _split(self, vector: Array) -> dict[str, Array]:

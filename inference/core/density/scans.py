@@ -41,15 +41,15 @@ def _scan(body: Callable[..., Any], first: Any, inputs: Any = None, **options: A
         return jax.lax.scan(body, first, inputs, **options)
     index, carry = first[0] + jnp.arange(options["length"]), jax.tree.map(jnp.asarray, first[2])
 
-    def step(carry: Any, index: Any, own: Any) -> tuple[Any, Any]:
-        (_, _, carry), found = body((index, None, carry), own)
+    def step(carry: Any, index: Any, step_input: Any) -> tuple[Any, Any]:
+        (_, _, carry), found = body((index, None, carry), step_input)
         return carry, found
 
-    if not _forgets(lambda *own: step(*own)[0], carry, index[0], jax.tree.map(lambda own: own[0], inputs)):
+    if not _forgets(lambda *args: step(*args)[0], carry, index[0], jax.tree.map(lambda leaf: leaf[0], inputs)):
         return jax.lax.scan(body, first, inputs, **options)
-    after = jax.vmap(lambda *own: step(carry, *own)[0])(index, inputs)
-    before = jax.tree.map(lambda start, own: jnp.concatenate([start[None], own[:-1]]), carry, after)
-    return (index[-1] + 1, None, jax.tree.map(lambda own: own[-1], after)), jax.vmap(step)(before, index, inputs)[1]
+    after = jax.vmap(lambda *args: step(carry, *args)[0])(index, inputs)
+    before = jax.tree.map(lambda start, leaf: jnp.concatenate([start[None], leaf[:-1]]), carry, after)
+    return (index[-1] + 1, None, jax.tree.map(lambda leaf: leaf[-1], after)), jax.vmap(step)(before, index, inputs)[1]
 
 
 def _forgets(step: Callable[..., Any], carry: Any, *others: Any) -> bool:
@@ -65,7 +65,7 @@ def _forgets(step: Callable[..., Any], carry: Any, *others: Any) -> bool:
 
 
 def _branches(program: Any) -> bool:
-    inner = (getattr(own, "jaxpr", own) for equation in program.eqns for own in equation.params.values())
+    inner = (getattr(param, "jaxpr", param) for equation in program.eqns for param in equation.params.values())
     return any(equation.primitive.name == "cond" for equation in program.eqns) or any(
-        _branches(own) for own in inner if hasattr(own, "eqns")
+        _branches(nested) for nested in inner if hasattr(nested, "eqns")
     )

@@ -76,7 +76,7 @@ def check_slips(density: JointDensity, values: Mapping[str, Any], has_failed: bo
 
 
 def _raise_first(found: Mapping[_Slip, Any], has_failed: bool = False, more: str = "") -> None:
-    for slip, wrong in sorted(found.items(), key=lambda own: "observes NaN" not in own[0].text):
+    for slip, wrong in sorted(found.items(), key=lambda item: "observes NaN" not in item[0].text):
         if (slip.is_certain or has_failed) and np.any(wrong):
             place = f" at {np.argwhere(np.asarray(wrong))[0].tolist()}" if np.ndim(wrong) else ""
             raise InputError(slip.text.replace("{}", place) + more)
@@ -95,10 +95,10 @@ def _pairs_all_with_all(readings: tuple[int, ...], means: tuple[int, ...]) -> bo
         joint = np.broadcast_shapes(readings, means)
     except ValueError:
         return False  # NumPyro refuses these itself
-    own, others, both = ([size for size in shape if size > 1] for shape in (readings, means, joint))
-    if len(both) != len(own) + 1 or not own or sorted(both) != sorted([own[0], *own]):
+    read, others, both = ([size for size in shape if size > 1] for shape in (readings, means, joint))
+    if len(both) != len(read) + 1 or not read or sorted(both) != sorted([read[0], *read]):
         return False
-    return own == others or (both == others and own[0] not in _STATE_SIZES)
+    return read == others or (both == others and read[0] not in _STATE_SIZES)
 
 
 def _is_validated(distribution: Any) -> bool:
@@ -141,7 +141,7 @@ def _in_readings(site: Mapping[str, Any]) -> Iterator[tuple[_Slip, Any]]:
 def _named(constraint: Any) -> str:
     """Without bounds, which may be traced."""
     constraint = getattr(constraint, "base_constraint", constraint)
-    return next((name for name, own in vars(constraints).items() if own is constraint), None) or (
+    return next((name for name, known in vars(constraints).items() if known is constraint), None) or (
         re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(constraint).__name__.strip("_")).lower()
     )
 
@@ -160,7 +160,7 @@ def _in_parameters(name: str, distribution: Any, is_masked: bool = False) -> Ite
             _Slip(f"{where} invalid{{}}: it must be {_named(constraint)}.", is_certain),
             jnp.logical_not(constraint(value)),
         )
-    for inner in jax.tree.leaves(vars(distribution), is_leaf=lambda own: isinstance(own, dist.Distribution)):
+    for inner in jax.tree.leaves(vars(distribution), is_leaf=lambda node: isinstance(node, dist.Distribution)):
         if isinstance(inner, dist.Distribution):
             yield from _in_parameters(name, inner, is_masked)
 
@@ -171,7 +171,7 @@ def _slips(density: JointDensity, values: dict[str, Array]) -> dict[_Slip, Array
         if site["type"] != "sample" or isinstance(site["fn"], dist.Unit):
             continue
         found.update(_in_parameters(name, site["fn"]))
-        if not any(site["value"] is own for own in density.checked_data):
+        if not any(site["value"] is data for data in density.checked_data):
             site = site | {"value": jnp.asarray(site["value"])}
             site["fn"].log_prob(site["value"])  # a user's own distribution may index
             found.update(_in_readings(site) if site["is_observed"] else ())
@@ -197,7 +197,7 @@ def _index_slip(error: Any) -> tuple[str, bool]:
                 called = function.co_name
                 continue
             has_mode = called not in ("op", "__getitem__") and any(
-                isinstance(own, tuple) and "mode" in own for own in function.co_consts
+                isinstance(constant, tuple) and "mode" in constant for constant in function.co_consts
             )
             if called in _INDEXING and not (has_mode or path.is_relative_to(_NUMPYRO) or path.is_relative_to(_OURS)):
                 return f"in line {stack.code_addr2line(function, instruction)} of {path.name}, {text}", True

@@ -24,11 +24,11 @@ def against_reference(moments: Any, reference: Any, names: StateNames) -> dict[s
     size, scored = len(names.components), names.scored
     offset, sd = moments.mean[..., :size] - reference.mean[..., :size], sds(reference.covariance)[..., :size]
     ratio, error, offset = sds(moments.covariance)[..., :size] / sd, offset / sd, offset[..., :scored]
-    own, exact = moments.covariance[..., :scored, :scored], reference.covariance[..., :scored, :scored]
+    fitted, exact = moments.covariance[..., :scored, :scored], reference.covariance[..., :scored, :scored]
     spread, axes = np.linalg.eigh(exact)
     root, whitener = (axes * spread[..., None, :] ** power for power in (0.5, -0.5))
-    relative, overlap = (_eigenvalues(factor.mT @ own @ factor) for factor in (whitener, root))
-    shape_distance = np.einsum("...ii->...", own + exact) - 2 * np.sqrt(np.maximum(overlap, 0)).sum(-1)
+    relative, overlap = (_eigenvalues(factor.mT @ fitted @ factor) for factor in (whitener, root))
+    shape_distance = np.einsum("...ii->...", fitted + exact) - 2 * np.sqrt(np.maximum(overlap, 0)).sum(-1)
     return {
         "sd_ratio": np.exp(np.log(ratio[..., :scored]).mean(-1)),
         **{f"sd_ratio_{name}": ratio[..., index] for index, name in enumerate(names.components)},
@@ -59,12 +59,12 @@ def pool(name: str, values: np.ndarray) -> np.ndarray:
 def covered_mass(moments: Any, reference: Any, scored: int) -> np.ndarray:
     """(step): the share of the reference's Gaussian that lies in the 95% region of the first `scored` components."""
     points = ndtri(qmc.Sobol(scored, scramble=False).random(_POINTS) + 0.5 / _POINTS).T
-    own, exact = (np.nan_to_num(part.covariance[:, :scored, :scored]) for part in (moments, reference))
-    (spread, axes), (exact_spread, exact_axes) = np.linalg.eigh(own), np.linalg.eigh(exact)
+    fitted, exact = (np.nan_to_num(part.covariance[:, :scored, :scored]) for part in (moments, reference))
+    (spread, axes), (exact_spread, exact_axes) = np.linalg.eigh(fitted), np.linalg.eigh(exact)
     with np.errstate(all="ignore"):  # a region with no volume holds nothing
         whitener = (axes / np.sqrt(spread)[:, None]).mT
         root = whitener @ (exact_axes * np.sqrt(exact_spread)[:, None])
         offset = whitener @ (reference.mean[:, :scored] - moments.mean[:, :scored])[..., None]
         parts = (slice(first, first + _STEPS_AT_ONCE) for first in range(0, len(root), _STEPS_AT_ONCE))
         squares = (np.sum((root[part] @ points + offset[part]) ** 2, axis=1) for part in parts)
-        return np.concatenate([np.mean(own <= chi2.ppf(LEVEL, scored), axis=1) for own in squares])
+        return np.concatenate([np.mean(square <= chi2.ppf(LEVEL, scored), axis=1) for square in squares])

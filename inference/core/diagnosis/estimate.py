@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
 def estimate_posterior(problem: MarkovProblem) -> Estimate:
     found, scored = problem.approximate("if-doubtful", checked=True), problem.density.spec.names.scored
     target, posterior = WhiteTarget.of(problem.density, found.surrogate), found.surrogate.result(problem, _DRAWS)
-    doubts = [*found.competing, *(f"No Gaussian fits the posterior. {own}" for own in found.warnings)]
+    doubts = [*found.competing, *(f"No Gaussian fits the posterior. {warning}" for warning in found.warnings)]
     if posterior.warnings or not _is_near_normal(problem, target):
         guide, posterior = posterior, refined(problem, target, _SETTLING_MOVES, CHAINS * _KEPT_MOVES)
         doubts += [*_doubts_of_chains(posterior, guide, scored), *heaviest_mode(posterior, scored)[1]]

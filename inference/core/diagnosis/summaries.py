@@ -42,7 +42,7 @@ class Summary(NamedTuple):
             correlation = [np.einsum("kni,kni->ni", standard[:, lag:], standard[:, :-lag]) for lag in LAGS]
             counts = [len(scored)] if walls is None else np.bincount(walls.nearest(scored), minlength=len(walls.slope))
             moments = (latents.mean(0), latents.std(0, ddof=int(len(latents) > 1)))
-        shares = (np.divide(own, len(scored)) for own in (np.concatenate(correlation), counts))
+        shares = (np.divide(part, len(scored)) for part in (np.concatenate(correlation), counts))
         return cls(result.mean, result.covariance, *shares, *moments)  # type: ignore[call-arg]
 
 
@@ -51,9 +51,9 @@ def latent_values(draws: Mapping[str, np.ndarray], spec: ModelSpec) -> Float[np.
     lead = draws["state"].shape[:2]
     parts = [np.empty((*lead, 0))]
     for site in spec.globals:
-        own = draws[site.name] if np.shape(draws.get(site.name, ())) == (*lead, *site.shape) else np.nan
+        drawn = draws[site.name] if np.shape(draws.get(site.name, ())) == (*lead, *site.shape) else np.nan
         with np.errstate(all="ignore"):
-            values = np.broadcast_to(np.log(own) if site.is_positive else own, (*lead, *site.shape))
+            values = np.broadcast_to(np.log(drawn) if site.is_positive else drawn, (*lead, *site.shape))
         parts.append(values.reshape(*lead, -1).astype(float))
         parts[-1][..., list(site.constant)] = 0  # and not their rounding
     return np.concatenate(parts, axis=-1)
@@ -74,22 +74,22 @@ def correlation_time(correlation: Float[np.ndarray, "lag component"]) -> Float[n
     """The lag at which it has fallen to 1/e, or infinity. Between two lags it is taken to fall exponentially."""
     lag, components = np.argmax(correlation < np.exp(-1), axis=0), np.arange(correlation.shape[1])
     with np.errstate(all="ignore"):
-        before, after = (-np.log(np.maximum(correlation[own, components], 1e-9)) for own in (lag - 1, lag))
+        before, after = (-np.log(np.maximum(correlation[at_lag, components], 1e-9)) for at_lag in (lag - 1, lag))
         return np.where(lag > 0, lag - 1 + (1 - before) / (after - before), np.inf)
 
 
-def scores(own: Summary, exact: Summary, names: StateNames) -> dict[str, float]:
+def scores(fit: Summary, exact: Summary, names: StateNames) -> dict[str, float]:
     """Over all steps, for the components that both have. Those that `compare` has too mean the same."""
-    names = names.resized(min(own.mean.shape[1], exact.mean.shape[1]))
+    names = names.resized(min(fit.mean.shape[1], exact.mean.shape[1]))
     with np.errstate(all="ignore"):
-        found = {name: pool(name, values) for name, values in against_reference(own, exact, names).items()}
-        has = np.isfinite(own.latent_sd) & (own.latent_sd > 1e-9 * exact.latent_sd)  # a plugged-in value is no estimate
+        found = {name: pool(name, values) for name, values in against_reference(fit, exact, names).items()}
+        has = np.isfinite(fit.latent_sd) & (fit.latent_sd > 1e-9 * exact.latent_sd)  # a plugged-in value is no estimate
         found |= {
-            "correlation_error": np.mean(np.abs(own.correlation - exact.correlation)),
-            "mode_error": np.sum(np.abs(own.mode_shares - exact.mode_shares)) / 2,
-            "latent_sd_ratio": pool("sd_ratio", (own.latent_sd / exact.latent_sd)[has]),
-            "worst_latent_log_ratio": np.max(np.abs(np.log(own.latent_sd / exact.latent_sd))[has], initial=0),
-            "latent_mean_error": pool("mean_error", ((own.latent_mean - exact.latent_mean) / exact.latent_sd)[has]),
+            "correlation_error": np.mean(np.abs(fit.correlation - exact.correlation)),
+            "mode_error": np.sum(np.abs(fit.mode_shares - exact.mode_shares)) / 2,
+            "latent_sd_ratio": pool("sd_ratio", (fit.latent_sd / exact.latent_sd)[has]),
+            "worst_latent_log_ratio": np.max(np.abs(np.log(fit.latent_sd / exact.latent_sd))[has], initial=0),
+            "latent_mean_error": pool("mean_error", ((fit.latent_mean - exact.latent_mean) / exact.latent_sd)[has]),
         }
     return {name: float(value) for name, value in found.items() if name != "wasserstein"}
 
@@ -121,7 +121,7 @@ def faults(
         "uneven": found["kl"] > MOST_KL * len(scored) / 2 and not any(tests.values()),
         "correlation": found["correlation_error"] > MOST_CORRELATION_ERROR + noise,
         "modes": found["mode_error"] > MOST_MODE_ERROR,
-        **{word: any(is_far_off(f"sd_ratio_{n}", f"mean_error_{n}") for n in own) for word, own in others.items()},
+        **{word: any(is_far_off(f"sd_ratio_{n}", f"mean_error_{n}") for n in group) for word, group in others.items()},
         "latents": is_far_off("latent_sd_ratio", "latent_mean_error", noise)
         or found["worst_latent_log_ratio"] > np.log(MOST_LATENT_FACTOR) + 4 * noise,
     }

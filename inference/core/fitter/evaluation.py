@@ -79,10 +79,10 @@ def _evaluate(surrogate: Surrogate, local: tuple[str, ...], batch: tuple[Array, 
         vector, white = draw
         vjp: Any = jax.vjp
         (state, log_determinant), pull_back, chain = vjp(transported, vector, white, has_aux=True)
-        (summed, own), (rest, other) = (
+        (summed, of_summed), (rest, other) = (
             jax.value_and_grad(terms, (0, 1))(vector, state, part) for part in (True, False)
         )
-        through_chain, by_white = pull_back((own[1] + other[1], jnp.ones(())))
+        through_chain, by_white = pull_back((of_summed[1] + other[1], jnp.ones(())))
         departure, miss = (chain.centred().unwhiten(part) for part in (white, by_white + white))
         regressors = surrogate.regressors(vector)
         return Evaluation(
@@ -91,10 +91,10 @@ def _evaluate(surrogate: Surrogate, local: tuple[str, ...], batch: tuple[Array, 
             regressors,
             surrogate.sites.scale(regressors),
             summed + rest + log_determinant,
-            own[0] + other[0] + through_chain,
+            of_summed[0] + other[0] + through_chain,
             by_white + white,
             departure * miss,
-            own[1],
+            of_summed[1],
         )
 
     return jax.lax.map(at, batch)

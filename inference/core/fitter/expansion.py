@@ -112,7 +112,7 @@ def _gauss_newton(density: JointDensity, vector: Array, path: Array) -> Callable
         return lambda state: steps.log_prob(steps.loc + at_path + slope(state - path)).sum()
     # A heavy tail gets the precision of its pull on a residual as large as the draws will have.
     typical = jnp.hypot(at_path, steps.scale)
-    precision = -jax.grad(lambda own: steps.log_prob(steps.loc + own).sum())(typical) / typical
+    precision = -jax.grad(lambda miss: steps.log_prob(steps.loc + miss).sum())(typical) / typical
     return lambda state: -jnp.sum(precision * (at_path + slope(state - path)) ** 2) / 2
 
 
@@ -141,12 +141,12 @@ class Curvature:
         directions = jnp.einsum("cn,ji->cjni", is_coloured, np.eye(size)).reshape(-1, steps, size)
         gradient, times_hessian = jax.vjp(jax.grad(log_density), path)
         products = -jax.vmap(times_hessian)(directions)[0].reshape(3, size, steps, size).transpose(0, 3, 1, 2)
-        own, with_previous = (
+        with_itself, with_previous = (
             jnp.sum(products * mask[:, None, None], 0) for mask in (is_coloured, np.roll(is_coloured, -1, 0))
         )
         # Any positive step precision can carry the band's off-diagonal blocks, and the messages then hold the rest.
-        weight = jax.lax.stop_gradient(jnp.maximum(jnp.abs(sm.diagonal(own)), 1e-100))
+        weight = jax.lax.stop_gradient(jnp.maximum(jnp.abs(sm.diagonal(with_itself)), 1e-100))
         is_linked = np.arange(steps) > 0
         precision, transition = weight * is_linked, -with_previous / weight[:, None] * is_linked
-        information = (own + sm.transpose(own)) / 2 - _step_blocks(precision, transition)
+        information = (with_itself + sm.transpose(with_itself)) / 2 - _step_blocks(precision, transition)
         return Quadratic(information, gradient.T, precision, transition)

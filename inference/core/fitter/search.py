@@ -114,7 +114,7 @@ def _is_concave(fitted: Fit, random: np.random.Generator) -> bool:
     draws = evaluate(surrogate, fitted.start.local, vectors, white)
     with np.errstate(all="ignore"):
         run = np.diff(draws.state, axis=0)
-        rise, size = (np.sum(own * run, -1) for own in (np.diff(draws.by_state, axis=0), draws.by_state[1:]))
+        rise, size = (np.sum(part * run, -1) for part in (np.diff(draws.by_state, axis=0), draws.by_state[1:]))
         return not (rise > _LEAST_CONVEXITY + 1e-9 * abs(size)).any()
 
 
@@ -138,7 +138,7 @@ def _guesses(problem: MarkovProblem, given: Mapping[str, Any]) -> list[Guess]:
 @program
 def _prior_states(density: JointDensity, vector: Array, keys: Array) -> Array:
     values = density.constrain(vector, {"state": jnp.zeros(density.state_shape)})[0]
-    model = handlers.substitute(density.run, {name: own for name, own in values.items() if name != "state"})
+    model = handlers.substitute(density.run, {name: value for name, value in values.items() if name != "state"})
 
     def draw(key: Array) -> Array:
         with handlers.block():
@@ -163,7 +163,7 @@ def _distinct(fits: list[Fit], keeps_first: bool) -> list[Fit]:
 def _apart(one: Fit, other: Fit) -> np.ndarray:
     """The steps at which two fits exclude each other."""
     (mean, covariance), (other_mean, other_covariance) = jax.device_get(
-        [central_moments(own.surrogate) for own in (one, other)]
+        [central_moments(fit.surrogate) for fit in (one, other)]
     )
     variance = np.einsum("nii->ni", covariance + other_covariance) / 2
     return np.flatnonzero(((mean - other_mean) ** 2 > DISTINCT_SDS**2 * variance).any(1))

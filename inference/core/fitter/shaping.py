@@ -79,7 +79,7 @@ def _with_mixture(surrogate: Surrogate, local: tuple[str, ...], random: np.rando
         points = np.r_[points, proposals[-1].draw(random, count)]
         heights = np.r_[heights, _log_marginals(surrogate, local, points[-count:], random)]
         shares = np.divide(_ROUNDS[: len(proposals)], len(points))[:, None]
-        log_proposal = logsumexp([own.log_density(points) for own in proposals], 0, shares)
+        log_proposal = logsumexp([proposal.log_density(points) for proposal in proposals], 0, shares)
         log_target = logsumexp(heights, 1)
         if not np.isfinite(log_target).any():
             return surrogate, False
@@ -89,7 +89,7 @@ def _with_mixture(surrogate: Surrogate, local: tuple[str, ...], random: np.rando
         effective = 1 / np.sum(weights**2)
         parts = np.clip(effective / (_POINTS_A_PARAMETER * (size + 1) * (size + 2) / 2), 1, _MOST_PARTS)
         tried = [fit_mixture(points, weights, int(parts), random) for _ in range(_TRIES)]
-        mixture = tried[np.argmin([_apart(log_target, own.log_density(points), log_proposal) for own in tried])]
+        mixture = tried[np.argmin([_apart(log_target, trial.log_density(points), log_proposal) for trial in tried])]
     if effective < _LEAST_EFFECTIVE:
         return surrogate, False
     return surrogate._replace(mixture=_padded(mixture)), True

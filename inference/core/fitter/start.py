@@ -119,7 +119,7 @@ def turned_start(start: Start, fitted: Surrogate) -> Start | None:
     """A better start, if an angle has strayed towards its cut as the other latents moved."""
     turns, places = fitted.density.turns, fitted.density.spec.places
     centre = np.asarray(fitted.centre)
-    if not any((np.abs(centre[places[name]])[np.ravel(own) != 0] > _STRAYED).any() for name, own in turns.items()):
+    if not any((np.abs(centre[places[name]])[np.ravel(turn) != 0] > _STRAYED).any() for name, turn in turns.items()):
         return None
     density, vector, gradients = with_angles_at_mode(fitted.density, centre, centre_of(fitted)["state"])
     count_gradients(gradients)

@@ -82,7 +82,7 @@ class Correction(NamedTuple):
     offset: Float[Array, "step row regressor"]
 
     def applied(self, chain: GaussMarkov, regressors: Array) -> GaussMarkov:
-        gain, root = (sm.multiply(chain.root, sm.batch_last(own)) for own in (self.gain, self.root))
+        gain, root = (sm.multiply(chain.root, sm.batch_last(part)) for part in (self.gain, self.root))
         return GaussMarkov(chain.gain + gain, root, (self.offset @ regressors).T, chain.log_evidence, chain.mean())
 
 
@@ -122,10 +122,10 @@ class Surrogate(NamedTuple):
 
     def quadratic(self, vector: Float[Array, " global"]) -> Quadratic:
         """The expansion with the sites, in the departure from `anchor`."""
-        regressors, own = self.regressors(vector), self.expansion(self.density, vector, self.anchor)
+        regressors, base = self.regressors(vector), self.expansion(self.density, vector, self.anchor)
         scale, information = self.sites.scale(regressors), sm.batch_last(self.sites.information)
         shift = (self.sites.shift @ regressors).T - sm.apply(information, self.anchor.T)
-        return own._replace(information=own.information + scale * information, shift=own.shift + scale * shift)
+        return base._replace(information=base.information + scale * information, shift=base.shift + scale * shift)
 
     def chain_given(self, vector: Float[Array, " global"]) -> GaussMarkov:
         if self.conditional is not None:

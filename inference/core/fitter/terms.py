@@ -51,19 +51,19 @@ def probe_terms(
     is_near = ~np.isin(np.arange(len(weights)), len(_LINE) + np.arange(len(_LINE)))
     for _ in range(_SHRINKINGS):
         values = site_terms(density, vector, state + weights[..., None] * move)
-        if not (broken := [name for name, own in values.items() if not np.isfinite(own[is_near]).all()]):
+        if not (broken := [name for name, terms in values.items() if not np.isfinite(terms[is_near]).all()]):
             break
         move = move / 100
     else:
         check_slips(density, latents_at(density, vector, state), has_failed=True)
-        own = values[broken[0]][is_near]
+        lp = values[broken[0]][is_near]
         raise InputError(
-            f"The model `{density.spec.name}`: the site `{broken[0]}` has the log density {own[~np.isfinite(own)][0]} "
+            f"The model `{density.spec.name}`: the site `{broken[0]}` has the log density {lp[~np.isfinite(lp)][0]} "
             "near the state that the fit starts from. Check its parameters, its support and its units, or give `start`."
         )
     ends = np.cumsum([len(_LINE), len(_LINE), len(splits[0])])
     with np.errstate(all="ignore"):
-        found = {name: _term(*np.split(own, ends)) for name, own in values.items() if not (own == own[0]).all()}
+        found = {name: _term(*np.split(terms, ends)) for name, terms in values.items() if not (terms == terms[0]).all()}
     return Terms(found, move)
 
 

@@ -45,7 +45,7 @@ def clipped(matrices: Slopes, least: float, most: float) -> Slopes:
 def stepped_sites(sites: Any, draws: Evaluation, rate: float) -> Sites:
     """Each step's gradient is regressed on its own state and on θ. Negative curvature is left out."""
     by_state = draws.by_state / draws.scale[:, None, None]
-    (mean, offsets), (gradient, residuals) = (_regressed(draws.regressors, own) for own in (draws.state, by_state))
+    (mean, offsets), (gradient, residuals) = (_regressed(draws.regressors, part) for part in (draws.state, by_state))
     columns, pulls = offsets.transpose(1, 2, 0), residuals.transpose(1, 2, 0)
     root, whitener = _whitener(columns)
     information = whitener.mT @ clipped(-root.mT @ pulls @ columns.mT @ whitener.mT, 0, np.inf) @ whitener

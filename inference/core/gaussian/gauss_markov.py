@@ -58,8 +58,8 @@ class GaussMarkov(NamedTuple):
     def precision_blocks(self) -> Float[Array, "row column step"]:
         """The diagonal blocks of the precision, which are the precisions of the best factors q(x_n)."""
         identity = sm.diagonal_matrices(jnp.ones_like(self.offset))
-        own, onward = (sm.solve_upper(self.root, part) for part in (identity, self.gain))
-        return sm.multiply(sm.transpose(own), own) + sm.shifted(sm.multiply(sm.transpose(onward), onward), -1)
+        inverse, onward = (sm.solve_upper(self.root, part) for part in (identity, self.gain))
+        return sm.multiply(sm.transpose(inverse), inverse) + sm.shifted(sm.multiply(sm.transpose(onward), onward), -1)
 
     def covariance(self) -> Float[Array, "step row column"]:
         return sm.batch_first(sm.congruence_recursion(self.gain, sm.multiply(self.root, sm.transpose(self.root))))

@@ -27,8 +27,8 @@ class MixtureMap(NamedTuple):
     def transport(self, white: Float[Array, " variable"]) -> tuple[Float[Array, " variable"], Float[Array, ""]]:
         """The variables, and the log determinant of the Jacobian."""
 
-        def next_variable(earlier: tuple[Array, Array], own: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-            (log_weight, centres), (normal, column, index) = earlier, own
+        def next_variable(earlier: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+            (log_weight, centres), (normal, column, index) = earlier, inputs
             centre, sd = centres[:, index], column[:, index]
             value = _quantile(jax.nn.softmax(log_weight), centre, sd, normal)
             standard = (value - centre) / sd

@@ -41,7 +41,7 @@ def result_at(target: FlatTarget, vectors: np.ndarray) -> Result:
     values = values_at(target, vectors.reshape(-1, target.size))
     with np.errstate(all="ignore"):  # a method that diverged is flagged by the checks of its result
         return Result.from_draws(
-            {name: own.reshape(*vectors.shape[:2], *own.shape[1:]) for name, own in values.items()}
+            {name: value.reshape(*vectors.shape[:2], *value.shape[1:]) for name, value in values.items()}
         )
 
 

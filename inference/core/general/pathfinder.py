@@ -102,8 +102,8 @@ def _one_path(target: FlatTarget, key: Array, ticket: int, steps: int, draws: in
 
     # BlackJAX 1.7 centres each normal a Newton step away from the mode. The ELBO chooses between both directions.
     mirrored = path._replace(grad_position=-path.grad_position)
-    elbos = jax.lax.map(lambda own: jax.lax.cond(jnp.isfinite(own.elbo), elbo, lambda _: -jnp.inf, own), mirrored)
-    both = jax.tree.map(lambda *own: jnp.concatenate(own), path, mirrored._replace(elbo=elbos))
+    elbos = jax.lax.map(lambda point: jax.lax.cond(jnp.isfinite(point.elbo), elbo, lambda _: -jnp.inf, point), mirrored)
+    both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), path, mirrored._replace(elbo=elbos))
     best = jnp.argmax(jnp.nan_to_num(both.elbo, nan=-jnp.inf))
-    vectors, log_q = pathfinder.sample(draw_key, jax.tree.map(lambda own: own[best], both), draws)
+    vectors, log_q = pathfinder.sample(draw_key, jax.tree.map(lambda leaf: leaf[best], both), draws)
     return vectors, jax.lax.map(log_density, vectors) - log_q

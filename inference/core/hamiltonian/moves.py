@@ -76,9 +76,9 @@ class Bridge(NamedTuple):
         steps = move.step * random.uniform(*_STEP_JITTER, len(momentum))
         proposed, last_momentum = self._leap(particles, momentum, steps, move, move.leaps)
 
-        def energy(own: Particles, momentum: np.ndarray) -> np.ndarray:
-            of_q = np.sum((own.position / self.width) ** 2, axis=-1) / 2
-            return np.sum(momentum**2, axis=-1) / 2 + (1 - move.beta) * of_q - move.beta * own.log_density
+        def energy(points: Particles, momentum: np.ndarray) -> np.ndarray:
+            of_q = np.sum((points.position / self.width) ** 2, axis=-1) / 2
+            return np.sum(momentum**2, axis=-1) / 2 + (1 - move.beta) * of_q - move.beta * points.log_density
 
         with np.errstate(all="ignore"):  # a trajectory that diverged is refused
             gain = energy(particles, momentum) - energy(proposed, last_momentum)
@@ -103,8 +103,8 @@ def _leapfrog(
     def trajectory(start: tuple[Particles, Array, Array]) -> tuple[Particles, Array]:
         step = start[2] * scale
 
-        def kick(own: Particles) -> Array:
-            return step / 2 * (beta * own.gradient - (1 - beta) * own.position / bridge.width**2)
+        def kick(particles: Particles) -> Array:
+            return step / 2 * (beta * particles.gradient - (1 - beta) * particles.position / bridge.width**2)
 
         def leap(_: int, state: tuple[Particles, Array]) -> tuple[Particles, Array]:
             momentum = state[1] + kick(state[0])

@@ -39,12 +39,12 @@ def moment_errors(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
 def disagreement(one: Result, other: Result, spec: ModelSpec) -> Disagreement:
     """Positive sites are compared as logarithms, since their own moments may not exist."""
     positive, worst, count = {site.name for site in spec.globals if site.is_positive}, [], 0
-    both = [own.draws | {"state": whole_state(own.draws, own.state_draws)} for own in (one, other)]
-    both = [spec.unwrapped(own, like=one.draws) for own in both]
+    both = [result.draws | {"state": whole_state(result.draws, result.state_draws)} for result in (one, other)]
+    both = [spec.unwrapped(draws, like=one.draws) for draws in both]
     constant = {site.name: list(site.constant) for site in spec.globals}
     for name in (name for name in spec.latents if both[0][name].size):
         (mean, sd, mean_error, sd_error), (other_mean, other_sd, other_mean_error, other_sd_error) = (
-            moment_errors(np.log(own[name]) if name in positive else own[name]) for own in both
+            moment_errors(np.log(draws[name]) if name in positive else draws[name]) for draws in both
         )
         with np.errstate(all="ignore"):
             tests = {
@@ -70,6 +70,6 @@ def disputed(results: Mapping[str, Result], spec: ModelSpec) -> dict[str, Result
         if text := disagreement(results[pair[0]], results[pair[1]], spec).text:
             doubt = Doubt("references-disagree", f"{' and '.join(pair)} disagree, so neither is a reference: {text}.")
             for name in pair:
-                own = found.get(name, results[name])
-                found[name] = dataclasses.replace(own, warnings=(*own.warnings, doubt), fingerprint={})
+                latest = found.get(name, results[name])
+                found[name] = dataclasses.replace(latest, warnings=(*latest.warnings, doubt), fingerprint={})
     return found

@@ -96,7 +96,7 @@ def _attempt(
     options = KernelOptions(settings.warmup, settings.max_tree_depth)
     size = WhiteTarget(log_joint, surrogate).size
     first_step = FIRST_STEP if rotates else size**-0.25
-    states = [init_chain(options, size, first_step, own) for own in jax.random.split(key, settings.chains)]
+    states = [init_chain(options, size, first_step, chain_key) for chain_key in jax.random.split(key, settings.chains)]
     blocks: list[list[Any]] = [[] for _ in states]
 
     def advance(chain: int) -> None:

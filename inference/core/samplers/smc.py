@@ -88,10 +88,10 @@ def temper(
 
             runs.append(in_threads(run, settings.chains))
 
-    log_z = np.array([[run.log_z for run in own] for own in runs])
+    log_z = np.array([[run.log_z for run in of_mode] for of_mode in runs])
     found = _evidence(log_z) | {
         "temperatures": max(map(len, schedules)),
-        "least_acceptance": min(run.acceptance for own in runs for run in own),
+        "least_acceptance": min(run.acceptance for of_mode in runs for run in of_mode),
     }
     draws = _mixed(bridges, runs, softmax(log_z, axis=0), np.random.default_rng([seed, 7]))
     return Result.from_draws(draws, diagnostics=found, warnings=_doubts(found))
@@ -173,14 +173,14 @@ def _mixed(
 ) -> dict[str, np.ndarray]:
     """Each chain's draws, from the modes in that chain's own proportions, so that their spread shows the error."""
     chains = []
-    for chain, own in enumerate(zip(*runs, strict=True)):
-        count = len(own[0].position)
+    for chain, of_chain in enumerate(zip(*runs, strict=True)):
+        count = len(of_chain[0].position)
         with np.errstate(divide="ignore"):
             modes = random.permutation(_resampled(np.log(weights[:, chain]), count, random))
-        counts = np.bincount(modes, minlength=len(own))
+        counts = np.bincount(modes, minlength=len(of_chain))
         parts = [
             values_at(bridge.target, run.position[:taken])
-            for bridge, run, taken in zip(bridges, own, counts, strict=True)
+            for bridge, run, taken in zip(bridges, of_chain, counts, strict=True)
             if taken
         ]
         order = np.argsort(np.argsort(modes, kind="stable"))  # each mode's draws keep their own order

@@ -90,7 +90,7 @@ def train(problem: MarkovProblem, build: Partial, start: Coordinates, settings: 
     best, trace = start, [elbo(start)]
     if not np.isfinite(trace[0]):
         first = draw_from(Partial(_run_built, build, start), check_key, 1, problem.density)
-        check_slips(problem.density, {name: own[0, 0] for name, own in first.items()})
+        check_slips(problem.density, {name: values[0, 0] for name, values in first.items()})
     state, drops, at_last_drop, converged = Adam(1.0).init(start), 0, trace[0], False
     with progress_bar(name, settings.max_steps, "step", problem.progress) as bar:
         for round_key in jax.random.split(key, settings.max_steps // _ROUND):
@@ -139,7 +139,7 @@ def _round(
         def loss(coordinates: Coordinates) -> tuple[Array, None]:
             # NumPyro's Trace_ELBO with its random numbers, but for any layout of the model's plates.
             keys = jax.vmap(jax.random.split)(jax.random.split(key, particles) if particles > 1 else key[None])[:, 1]
-            return -jax.vmap(lambda own: log_weight(build(coordinates), own, density))(keys).mean(), None
+            return -jax.vmap(lambda draw_key: log_weight(build(coordinates), draw_key, density))(keys).mean(), None
 
         state = optimiser.eval_and_stable_update(loss, carry[0])[1]
         return (

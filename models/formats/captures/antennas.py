@@ -100,6 +100,6 @@ def _about_board(stated: Any, board: Board, is_named: bool, chip: str | None) ->
         assumed.append(f"The setup's {chip} is on TI's {board.name} board. If not, give --board.")
     elif chip and board not in boards_with(chip):
         assumed.append(f"The board is an {board.name}, though the setup names an {chip}.")
-    if board.receivers != RECEIVER_ROW or len({own in board.raised for own in stated.transmitter_order}) > 1:
+    if board.receivers != RECEIVER_ROW or len({antenna in board.raised for antenna in stated.transmitter_order}) > 1:
         assumed.append("The target is level with the board, whose antennas stand at different heights.")
     return assumed

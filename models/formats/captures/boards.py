@@ -53,7 +53,7 @@ def board_named(name: str) -> Board:
     plain = re.sub(r"[\W_]|boost|evm|^[xai]wr", "", name.strip().lower()).replace("iskods", "ods")
     if f"xwr{plain}" in BOARDS:
         return BOARDS[f"xwr{plain}"]
-    if fitting := [own for own in BOARDS if own[3:7] == plain]:
+    if fitting := [board for board in BOARDS if board[3:7] == plain]:
         raise InputError(f"The boards with an {name} have different antennas. Give one of {', '.join(fitting)}.")
     raise InputError(f"The board {name!r:.40} is not supported. Give one of {', '.join(BOARDS)}, {STATE_THE_ARRAY}.")
 
@@ -64,5 +64,5 @@ def boards_with(chip: str) -> list[Board]:
     if found is None:
         return []
     family = "68" if found[1] == "64" else found[1]  # the 6443 is a 6843 without its DSP, on the same boards
-    variant = next((own for own in ("aop", "ods", "isk") if own in found[2]), "")
+    variant = next((suffix for suffix in ("aop", "ods", "isk") if suffix in found[2]), "")
     return [board for board in BOARDS.values() if board.name[3:5] == family and board.name.endswith(variant)]

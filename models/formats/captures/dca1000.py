@@ -83,8 +83,8 @@ class Capture:
         self.layout, self.assumed = checked_layout(words, self.stated)
 
     def _check_is_first(self, series: Series) -> None:
-        before, own = sum(path.stat().st_size for path in series.earlier), self.stream.size
-        total = before + own + sum(path.stat().st_size for path in series.later)
+        before, size = sum(path.stat().st_size for path in series.earlier), self.stream.size
+        total = before + size + sum(path.stat().st_size for path in series.later)
         frame_bytes = 2 * self.chirps_in_frame * stated_layout(self.stated).chirp_words(self.stated)
         if before % frame_bytes and not total % frame_bytes:
             raise InputError(f"It continues a capture, from the middle of a frame. Give {series.earlier[0].name}.")

@@ -42,7 +42,7 @@ class Import(NamedTuple):
     def assumed(self) -> list[str]:
         """What neither the user nor the setup file stated."""
         stated = self.stated
-        found = [f"{own.paths[0].name}: {text}" for own in self.sources for text in own.assumed]
+        found = [f"{source.paths[0].name}: {text}" for source in self.sources for text in source.assumed]
         follows_clutter = stated.loops > 1 and stated.combine_loops == "doppler" and not stated.remove_background
         return stated.assumed + found + [_STRONGEST] * follows_clutter
 
@@ -88,7 +88,7 @@ def read_captures(
     firsts, sources = paths if len(paths) == len(placements) else first_parts(paths), []
     for path in firsts if len(firsts) == len(placements) else ():
         with naming(path):
-            sources.append(Capture(path, stated, others=[own for own in firsts if own != path], progress=progress))
+            sources.append(Capture(path, stated, others=[file for file in firsts if file != path], progress=progress))
     if not set(paths) <= {part for source in sources for part in source.paths}:
         raise InputError(
             f"{config} places {len(placements)} radars, and there are {len(paths)} captures. In a TOML description, "
@@ -97,7 +97,7 @@ def read_captures(
     limits.check_count("pulses", max(source.frames for source in sources))
     time, frames = _shared_clock(sources, placements, stated.frame_period_s)
     if most_pulses is not None:
-        shown = np.unique(np.concatenate([evenly(np.flatnonzero(own >= 0), most_pulses) for own in frames.T]))
+        shown = np.unique(np.concatenate([evenly(np.flatnonzero(column >= 0), most_pulses) for column in frames.T]))
         time, frames = time[shown], frames[shown]
     frequency = stated.frequency
     shape = (len(time), len(sources), len(stated.virtual_elements), len(frequency))
@@ -124,8 +124,8 @@ def _shared_clock(sources: list[Capture], placements: list[Placement], period: f
     merged = np.sort(np.concatenate(times))
     merged = merged[np.diff(merged, prepend=-np.inf) > _SAME_TIME * period]
     frames = np.full((len(merged), len(sources)), -1)
-    for radar, own in enumerate(times):
-        frames[np.searchsorted(merged, own, "right") - 1, radar] = np.arange(len(own))
+    for radar, radar_time in enumerate(times):
+        frames[np.searchsorted(merged, radar_time, "right") - 1, radar] = np.arange(len(radar_time))
     return merged, frames
 
 

@@ -112,17 +112,17 @@ def _seen_layout(values: np.ndarray, expected: Layout, stated: Setup) -> Layout 
     kinds = _LAYOUTS
     if stated.real_samples:  # which lie in the same order on any lanes
         kinds = (expected,) if expected.lanes == 4 else (Layout(expected.lanes, False), Layout(expected.lanes, True))
-    layouts = [own._replace(offset_binary=expected.offset_binary) for own in kinds]
+    layouts = [kind._replace(offset_binary=expected.offset_binary) for kind in kinds]
     spectra = {
-        own: _spectrum(own.chirps(values, stated))
-        for own in layouts
-        if own == expected or (_holds_whole_groups(own, stated) and (own.lanes < 4 or receivers == 4))
+        layout: _spectrum(layout.chirps(values, stated))
+        for layout in layouts
+        if layout == expected or (_holds_whole_groups(layout, stated) and (layout.lanes < 4 or receivers == 4))
     }
 
     def best(interleaved: bool) -> Layout:
-        alike = [own for own in spectra if own.interleaved == interleaved] or [expected]
+        alike = [layout for layout in spectra if layout.interleaved == interleaved] or [expected]
         usual = expected if expected in alike else alike[0]
-        least = min(alike, key=lambda own: spectra[own].entropy)
+        least = min(alike, key=lambda layout: spectra[layout].entropy)
         return least if spectra[least].beats(spectra[usual]) else usual
 
     def is_clearly_better(one: Layout, other: Layout) -> bool:
@@ -134,8 +134,8 @@ def _seen_layout(values: np.ndarray, expected: Layout, stated: Setup) -> Layout 
         return unlike
     if stated.real_samples:
         return None
-    others = [own for own in spectra if own.lanes not in (1, alike.lanes)]
-    is_telling = all(is_clearly_better(alike, own) or spectra[alike].beats(spectra[own]) for own in others)
+    others = [layout for layout in spectra if layout.lanes not in (1, alike.lanes)]
+    is_telling = all(is_clearly_better(alike, other) or spectra[alike].beats(spectra[other]) for other in others)
     return alike if is_telling or alike != expected else None
 
 

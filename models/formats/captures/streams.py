@@ -26,17 +26,17 @@ class Series(NamedTuple):
 
 
 def series_of(path: Path) -> Series:
-    if (own := _NUMBERED.fullmatch(path.name)) is None:
+    if (match := _NUMBERED.fullmatch(path.name)) is None:
         return Series([], [], False)
     found = (_NUMBERED.fullmatch(other.name) for other in path.parent.iterdir())
-    files = {int(name[3]): path.with_name(name[0]) for name in found if name and name[1] == own[1]}
-    number, count = int(own[3]), next(index for index in range(len(files) + 1) if index not in files)
-    if own[2] and number:
-        raise InputError(f"It continues a capture, from the middle of a frame. Give {own[1]}0{own[4]} alone.")
-    if own[2] and count < len(files):
-        raise InputError(f"Its part {own[1]}{count}{own[4]} is missing. Restore it, or move the later parts away.")
+    files = {int(name[3]): path.with_name(name[0]) for name in found if name and name[1] == match[1]}
+    number, count = int(match[3]), next(index for index in range(len(files) + 1) if index not in files)
+    if match[2] and number:
+        raise InputError(f"It continues a capture, from the middle of a frame. Give {match[1]}0{match[4]} alone.")
+    if match[2] and count < len(files):
+        raise InputError(f"Its part {match[1]}{count}{match[4]} is missing. Restore it, or move the later parts away.")
     parts = [files[index] for index in range(count)]
-    return Series(parts[:number], parts[number + 1 :], bool(own[2])) if number < count else Series([], [], False)
+    return Series(parts[:number], parts[number + 1 :], bool(match[2])) if number < count else Series([], [], False)
 
 
 def first_parts(paths: list[Path]) -> list[Path]:

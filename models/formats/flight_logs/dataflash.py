@@ -38,7 +38,7 @@ class _Format(NamedTuple):
 def read_binary(path: Path, keys: LogKeys) -> Iterator[LoggedRows]:
     """Each message that gives the position."""
     found, damaged_bytes = _messages(path)
-    for form in sorted(found, key=lambda own: _MESSAGES.index(own.name)):
+    for form in sorted(found, key=lambda entry: _MESSAGES.index(entry.name)):
         rows = binary_rows(form.name, _columns(form, found[form]), keys)
         if damaged_bytes:
             rows = rows.with_doubt(Doubt("log-damaged", f"{damaged_bytes:,} bytes are damaged, and are left out."))
@@ -71,7 +71,7 @@ def _messages(path: Path) -> tuple[dict[_Format, bytearray], int]:
                 elif data[at + 2] == _FMT_KIND:
                     kind, length, *texts = _FMT.unpack_from(data, at)
                     if kind != _FMT_KIND and length >= 3:
-                        formats[kind] = _Format(length, *(own.split(b"\0")[0].decode("latin-1") for own in texts))
+                        formats[kind] = _Format(length, *(text.split(b"\0")[0].decode("latin-1") for text in texts))
                 at = end
     # Most logs end in part of a message or of a page, since the power is simply cut.
     return found, damaged + (skipped if skipped > 2 * _LONGEST_MESSAGE else 0)

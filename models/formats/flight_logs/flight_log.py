@@ -86,4 +86,4 @@ def _without_a_partial_velocity(rows: LoggedRows) -> LoggedRows:
     values = rows.values
     if "vx" not in values or (np.isfinite(values["vx"] + values["vy"]) & (values.get("velocity_valid", 1) != 0)).all():
         return rows
-    return dataclasses.replace(rows, values={name: own for name, own in values.items() if name not in ("vx", "vy")})
+    return dataclasses.replace(rows, values={name: part for name, part in values.items() if name not in ("vx", "vy")})

@@ -24,12 +24,12 @@ def read_gpx(text: str) -> LoggedRows:
     angles = {"latitude": points.latitudes, "longitude": points.longitudes}
     # GPX has no grouped thousands, but some programs write their locale's decimal comma.
     values = {
-        name: np.fromiter((cell_values.number((line, own.replace(",", ".")), ".") for line, own in cells), float)
+        name: np.fromiter((cell_values.number((line, cell.replace(",", ".")), ".") for line, cell in cells), float)
         for name, cells in angles.items()
     }
     rows = LoggedRows(values | {"time": cell_values.clock_seconds(points.times)}, np.asarray(points.times.lines))
     tracks = np.split(rows.values["time"], sorted(points.track_starts - {0, len(rows)}))
-    spans = sorted((own.min(), own.max()) for own in tracks)
+    spans = sorted((track.min(), track.max()) for track in tracks)
     if any(later[0] < earlier[1] and later != earlier for earlier, later in itertools.pairwise(spans)):
         raise InputError("It has several <trk> that overlap in time. Keep the one of the target.")
     if points.left_out:

@@ -78,7 +78,7 @@ def _unfounded_steps(time: np.ndarray, position: np.ndarray, velocity: np.ndarra
     """The long steps and the stops whose cubic, continued past their ends, bends where the rows there do not."""
     duration = np.diff(time)
     speed = _size(np.diff(position, axis=0)) / duration
-    durations, speeds = (sliding_window_view(np.pad(own, 1, "edge"), 3) for own in (duration, speed))
+    durations, speeds = (sliding_window_view(np.pad(series, 1, "edge"), 3) for series in (duration, speed))
     is_stop = (speed < _SLOW * speeds.max(1)) & (duration >= _SHORTEST_STOP)
     is_long = duration > _UNEVEN * durations.min(1)
     steps = np.flatnonzero(is_long | is_stop)

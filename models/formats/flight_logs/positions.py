@@ -20,14 +20,14 @@ def with_a_position(rows: LoggedRows, origin: list[float] | None) -> LoggedRows:
     if "x" in values and "reference_latitude" in values and origin is not None:
         known &= np.isfinite(values["reference_latitude"] + values.get("reference_longitude", np.nan))
         known &= values.get("has_reference", values["reference_latitude"]) != 0
-    own = np.ones(len(rows), bool)
+    of_sensor = np.ones(len(rows), bool)
     if "sensor" in values and known.any():
         sensors, counts = np.unique(values["sensor"][known], return_counts=True)
-        own = values["sensor"] == sensors[counts.argmax()]
-    if dropped := np.count_nonzero(own & ~known):
-        text = f"{dropped:,} of {own.sum():,} rows have no fix or no valid position, and are left out."
+        of_sensor = values["sensor"] == sensors[counts.argmax()]
+    if dropped := np.count_nonzero(of_sensor & ~known):
+        text = f"{dropped:,} of {of_sensor.sum():,} rows have no fix or no valid position, and are left out."
         rows = rows.with_doubt(Doubt("log-rows-dropped", f"{text} Time 0 is the first row that has one."))
-    return rows.select(own & known)
+    return rows.select(of_sensor & known)
 
 
 def in_the_scenarios_frame(rows: LoggedRows, origin: list[float] | None) -> LoggedRows:

@@ -23,7 +23,7 @@ def read_ulog(path: Path, keys: LogKeys) -> Iterator[LoggedRows]:
     """Each topic that gives the position."""
     _check_formats(_parsed(path, _REREAD_IN_HEADER, parse_header_only=True)[0].message_formats)
     log, reached_end = _parsed(path, _REREAD_IN_DATA + 4 * path.stat().st_size)
-    for topic in sorted(log.data_list, key=lambda own: (_TOPICS.index(own.name), own.multi_id)):
+    for topic in sorted(log.data_list, key=lambda data: (_TOPICS.index(data.name), data.multi_id)):
         rows = binary_rows(topic.name, topic.data, keys)
         if log.file_corruption or not reached_end:
             rows = rows.with_doubt(Doubt("log-damaged", "Parts of the file are damaged, and are left out."))

@@ -85,7 +85,9 @@ def _recorded_pulses(iq: Any, radar: int, samples: np.ndarray) -> np.ndarray:
         by_first_sample = (np.abs(part[..., 0]) > 0).any(1)
         return by_first_sample if by_first_sample.all() else (np.abs(part) > 0).any((1, 2))
 
-    return np.flatnonzero(np.concatenate([has_data(radar_samples(iq, own, radar, samples)) for own in _chunks_of(iq)]))
+    return np.flatnonzero(
+        np.concatenate([has_data(radar_samples(iq, part, radar, samples)) for part in _chunks_of(iq)])
+    )
 
 
 def _strongest_energy(iq: Any, radar: int, samples: np.ndarray, noise_sd: np.ndarray) -> float:
@@ -97,7 +99,7 @@ def _strongest_energy(iq: Any, radar: int, samples: np.ndarray, noise_sd: np.nda
         energy = np.vecdot(white, white).max()
         return strongest(np.where(np.isnan(part), 0, part)) if np.isnan(energy) else energy
 
-    return max(strongest(radar_samples(iq, own, radar, samples)) for own in _chunks_of(iq))
+    return max(strongest(radar_samples(iq, chunk, radar, samples)) for chunk in _chunks_of(iq))
 
 
 def unambiguous_range(frequency: np.ndarray) -> float:

@@ -78,8 +78,8 @@ class Usual(NamedTuple):
         level = _lower_quartile([Map.of(echoes, pulse, radar).level for pulse in chosen])
         return cls(_lower_quartile(_energy(echoes, radar)[recorded]), max(level, 1.0))
 
-    def burst_rise(self, own: Map) -> float:
-        return own.level / self.level if own.level > _BURST_RISE * self.level and own.is_flat() else 1.0
+    def burst_rise(self, pulse: Map) -> float:
+        return pulse.level / self.level if pulse.level > _BURST_RISE * self.level and pulse.is_flat() else 1.0
 
 
 def noise_rises(echoes: Echoes) -> Float[np.ndarray, "pulse radar"]:
@@ -122,8 +122,8 @@ class Spike(NamedTuple):
     is_flash: bool = False
 
     @classmethod
-    def of(cls, own: Map, others: list[Map]) -> "Spike":
-        strength, echoes = float(own.power.max()), np.sort([other.power.max() for other in others])
+    def of(cls, pulse: Map, others: list[Map]) -> "Spike":
+        strength, echoes = float(pulse.power.max()), np.sort([other.power.max() for other in others])
         if not others or strength < 2 * (echo := np.median(echoes)) + _CLEAR_POWER:
             return cls()
         peaks = np.array([other.peak for other in others])
@@ -132,10 +132,10 @@ class Spike(NamedTuple):
         is_steady = agree[central].mean() > 0.5
         if echo > _CLEAR_POWER and not is_steady:  # a fast target, which is in a new place at every pulse
             return cls(strength)
-        is_beside_target = is_steady and own.power_near(peaks[central]) > _LEAST_FADE * echo
-        trace = np.median([other.power_near(own.peak, _SAME_LOBES) for other in others])
+        is_beside_target = is_steady and pulse.power_near(peaks[central]) > _LEAST_FADE * echo
+        trace = np.median([other.power_near(pulse.peak, _SAME_LOBES) for other in others])
         is_new = (
-            abs(own.peak - peaks[agree[central]]).max(-1).min() > 2 * _SAME_LOBES and trace < _MOST_TRACE * strength
+            abs(pulse.peak - peaks[agree[central]]).max(-1).min() > 2 * _SAME_LOBES and trace < _MOST_TRACE * strength
         )
         height = strength / echoes[-2:][0]
         return cls(strength, bool(height > _NO_GLINT or (is_new and (is_beside_target or height > _RARE_GLINT))))

@@ -40,13 +40,13 @@ class ProfileTransform(NamedTuple):
         """Fill `profiles` (pulse, knot, 2, channel) from `iq` (pulse, channel, sample) times each pulse's `scale`."""
         (pulses, channels, samples), width = iq.shape, self.waves.shape[-1]
         matched = iq * (self.filter * scale[:, None, None])
-        own, mirrored = matched[..., :width], matched[..., ::-1][..., :width] if width < samples else np.zeros(())
+        direct, mirrored = matched[..., :width], matched[..., ::-1][..., :width] if width < samples else np.zeros(())
         # What the cosines multiply, and j times what the sines do.
         parts = np.empty((2, pulses, 2, channels, width))
-        np.add(own.real, mirrored.real, out=parts[0, :, 0])
-        np.add(own.imag, mirrored.imag, out=parts[0, :, 1])
-        np.subtract(mirrored.imag, own.imag, out=parts[1, :, 0])
-        np.subtract(own.real, mirrored.real, out=parts[1, :, 1])
+        np.add(direct.real, mirrored.real, out=parts[0, :, 0])
+        np.add(direct.imag, mirrored.imag, out=parts[0, :, 1])
+        np.subtract(mirrored.imag, direct.imag, out=parts[1, :, 0])
+        np.subtract(direct.real, mirrored.real, out=parts[1, :, 1])
         even, odd = (self.waves @ parts.reshape(2, -1, width).mT).reshape(2, -1, pulses, 2, channels).swapaxes(1, 2)
         above = self.end - self.middle
         np.subtract(even, odd, out=profiles[:, self.first : self.middle + 1][:, ::-1])

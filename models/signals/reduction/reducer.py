@@ -129,12 +129,12 @@ class Reducer(NamedTuple):
         stretches = chunks(pulses, channels * max(samples, knots), least=math.ceil(_ROWS_FOR_SPEED / channels))
         shares = min(len(stretches), own_cores(), _MOST_THREADS)
 
-        def fill(own: int) -> None:
+        def fill(thread: int) -> None:
             for radar, transform in enumerate(transforms):
                 whole = np.tile(sensors.spectrum[radar] / channels, (1, channels, 1))
                 slopes = (-sensors.wavenumber[radar], 2 * np.pi * sensors.elements[radar])
                 of_whole = _weights(whole, *slopes)
-                for chunk in stretches[own::shares]:
+                for chunk in stretches[thread::shares]:
                     part, weights = radar_samples(iq, chunk, radar, self.samples[radar]), of_whole
                     if np.isnan(part.view(part.real.dtype).min()):
                         missing = np.isnan(part)

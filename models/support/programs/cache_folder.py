@@ -96,20 +96,20 @@ def _size_limit() -> int:
     return _MOST_BYTES if asked < 0 else asked
 
 
-def tidy(own: Path) -> None:
+def tidy(current: Path) -> None:
     """Drop what other versions and killed processes left, and then the least recently used, down to the limit."""
-    _written_since_tidying[own], room, found = 0, (1 - _ROOM) * _size_limit(), []
-    for path in _our_files(own.parent):
+    _written_since_tidying[current], room, found = 0, (1 - _ROOM) * _size_limit(), []
+    for path in _our_files(current.parent):
         with contextlib.suppress(OSError):
             status = path.stat()
             found.append((time.time() - status.st_mtime, status.st_size, path))
     for age, size, path in sorted(found):
-        is_left_over = age > _GRACE_SECONDS and (path.parent != own or _PARTIAL.fullmatch(path.name))
+        is_left_over = age > _GRACE_SECONDS and (path.parent != current or _PARTIAL.fullmatch(path.name))
         room -= 0 if is_left_over else size
         if is_left_over or room < 0:
             with contextlib.suppress(OSError):
                 path.unlink()
-    for folder in set(_versions(own.parent)) - {own}:
+    for folder in set(_versions(current.parent)) - {current}:
         with contextlib.suppress(OSError):
             folder.rmdir()  # only when it is empty
 
@@ -129,5 +129,5 @@ def _versions(programs: Path) -> list[Path]:
 
 def _named(folder: Path, pattern: re.Pattern[str]) -> list[Path]:
     with contextlib.suppress(OSError), os.scandir(folder) as entries:
-        return [folder / own.name for own in entries if pattern.fullmatch(own.name) and not own.is_symlink()]
+        return [folder / entry.name for entry in entries if pattern.fullmatch(entry.name) and not entry.is_symlink()]
     return []

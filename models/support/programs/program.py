@@ -66,8 +66,8 @@ class Program:
             return self._plain(*arguments, **named)
         leaves, tree = jax.tree.flatten(
             (
-                [_Static(own) if place in self._static_places else own for place, own in enumerate(arguments)],
-                {name: _Static(own) if name in self._static else own for name, own in named.items()},
+                [_Static(value) if place in self._static_places else value for place, value in enumerate(arguments)],
+                {name: _Static(value) if name in self._static else value for name, value in named.items()},
             )
         )
         settings = (refused.is_set(), *(getattr(jax.config, name) for name in _CHANGE_A_TRACE))
@@ -80,7 +80,7 @@ class Program:
     def _prepared(self, tree: Any, leaves: list[Any]) -> Callable[..., Any]:
         def flat(*leaves: Any) -> Any:
             arguments, named = jax.tree.unflatten(tree, leaves)
-            return self._function(*map(_unwrapped, arguments), **{name: _unwrapped(own) for name, own in named.items()})
+            return self._function(*map(_unwrapped, arguments), **{name: _unwrapped(arg) for name, arg in named.items()})
 
         flat.__name__ = name = getattr(self._function, "__name__", "program")
         began, options = time.time(), compiler_options()

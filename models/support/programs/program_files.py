@@ -42,7 +42,9 @@ def _serialiser() -> Any:
     with contextlib.suppress(Exception):
         # JAX 0.12 compares this layout by identity, so a loaded program's results could not be differentiated through.
         if pickle.loads(pickle.dumps(layout := _automatic_layout())) != layout:
-            copyreg.pickle(type(layout), lambda own: (_automatic_layout, ()) if own is layout else own.__reduce_ex__(4))
+            copyreg.pickle(
+                type(layout), lambda given: (_automatic_layout, ()) if given is layout else given.__reduce_ex__(4)
+            )
         return importlib.import_module("jax.experimental.serialize_executable")
     return None
 
@@ -128,7 +130,7 @@ def compile_and_keep(
 def _hoisted_constants(lowered: Any) -> list[str] | None:
     """Digests of the arrays that JAX 0.12 leaves out of the text but saves with the executable. None if unknown."""
     with contextlib.suppress(AttributeError, TypeError):
-        return [hashlib.sha256(np.asarray(own).tobytes()).hexdigest() for own in lowered._lowering.const_args]
+        return [hashlib.sha256(np.asarray(array).tobytes()).hexdigest() for array in lowered._lowering.const_args]
     return None
 
 

@@ -68,7 +68,9 @@ class ChipState:
             self.unsupported[mode] = f"{place} {mode}"
 
     def copy(self) -> "ChipState":
-        tables: dict[str, Any] = {name: own.copy() for name, own in vars(self).items() if isinstance(own, dict | list)}
+        tables: dict[str, Any] = {
+            name: part.copy() for name, part in vars(self).items() if isinstance(part, dict | list)
+        }
         return replace(self, **tables)
 
     def has_same_chirps(self, other: "ChipState") -> bool:
@@ -76,7 +78,7 @@ class ChipState:
 
         def values(state: ChipState) -> list[dict]:
             tables: tuple[dict, ...] = (state.commands, state.profiles, state.chirps)
-            return [{key: own.values | {"frames": 0} for key, own in table.items()} for table in tables]
+            return [{key: entry.values | {"frames": 0} for key, entry in table.items()} for table in tables]
 
         return values(self) == values(other)
 

@@ -178,7 +178,7 @@ class _Folder:
     def assign(self, target: Node, value: Any, scope: _Scope, is_local: bool) -> None:
         if target.type == "identifier":
             name = text_of(target)
-            owner = scope.maps[0] if is_local else next((own for own in scope.maps if name in own), scope.maps[-1])
+            owner = scope.maps[0] if is_local else next((env for env in scope.maps if name in env), scope.maps[-1])
             is_certain = is_local or not self.doubt or (isinstance(value, float) and owner.get(name) == value)
             owner[name] = value if is_certain else Unknown(name)
         elif isinstance(table := self.value(_field(target, "table"), scope), _Table):
@@ -236,7 +236,7 @@ class _Folder:
             tables = [self.value(part, scope) for part in parts_of(_field(source, "arguments"))] if is_list else []
             return tables[0].spoilt or tables[0].sequence() if tables and isinstance(tables[0], _Table) else unknown
         first, last, step = (*(self.value(part, scope) for part in parts_of(clause)[1:]), 1.0)[:3]
-        if not all(isinstance(own, float) for own in (first, last, step)) or not step:
+        if not all(isinstance(limit, float) for limit in (first, last, step)) or not step:
             return unknown
         count = (last - first) / step
         # A long loop repeats a capture or waits. A frame has at most 512 chirps to define.
@@ -338,7 +338,7 @@ class _Folder:
             is_method = _field(node, "name").type == "method_index_expression"
             owner = [self.value(_field(_field(node, "name"), "table"), scope)] if is_method else []
             return self.inlined(function, owner + arguments)
-        if name in _PURE_FUNCTIONS and all(isinstance(own, float) for own in arguments):
+        if name in _PURE_FUNCTIONS and all(isinstance(argument, float) for argument in arguments):
             with suppress(TypeError, ValueError, OverflowError):
                 return float(_PURE_FUNCTIONS[name](*arguments))
         with self.doubting(Unknown(name)):  # an unknown function may call or change what it is given
@@ -351,7 +351,7 @@ class _Folder:
 
     def inlined(self, function: _Function, arguments: list[Any], absent: Unknown | None = None) -> Any:
         names = [text_of(name) for name in parts_of(_field(function.node, "parameters"))]
-        if (own := _field(function.node, "name")) is not None and own.type == "method_index_expression":
+        if (name_node := _field(function.node, "name")) is not None and name_node.type == "method_index_expression":
             names.insert(0, "self")
         given = dict.fromkeys(names, absent) | dict(zip(names, arguments, strict=False))
         before, self.doubtful_return = self.doubtful_return, None

@@ -98,7 +98,7 @@ def _read_eight_argument_frame(state: ChipState) -> None:
     frame = state.commands.get("frame")
     if frame is None or "sixth" not in frame.values:
         return
-    repeats_samples = any(own.values["samples"] == frame.values["period"] for own in state.profiles.values())
+    repeats_samples = any(profile.values["samples"] == frame.values["period"] for profile in state.profiles.values())
     if not (repeats_samples or "294" in (state.chip or "")):
         raise frame.error("has eight arguments, as on an AWR2944, but its fifth is not the number of samples.")
     frame.values["period"] = frame.values.pop("sixth")

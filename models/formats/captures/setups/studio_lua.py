@@ -66,8 +66,8 @@ def _without_needless_doubt(calls: list[Call]) -> list[Call]:
 
     values: dict[tuple[str, object], tuple | None] = {}
     for call in calls:
-        own = tuple(call.arguments)
-        values |= {setting: own if values.get(setting, own) == own else None for setting in settings(call)}
+        given = tuple(call.arguments)
+        values |= {setting: given if values.get(setting, given) == given else None for setting in settings(call)}
     return [
         call._replace(depends_on=None)
         if call.name.lower() in _ARGUMENT_COUNTS and all(map(values.get, settings(call)))
@@ -88,7 +88,7 @@ def _chip(name: str) -> str | None:
 
 
 def _check_known(place: str, values: list[object]) -> None:
-    if unknown := next((own for own in values if isinstance(own, Unknown)), None):
+    if unknown := next((value for value in values if isinstance(value, Unknown)), None):
         fix = "Give --board." if unknown.name == "partId" else USE_THE_LOG
         raise InputError(
             unknown.complaint or f"{place} depends on `{unknown.name}`, which is known only when the script runs. {fix}"
@@ -97,7 +97,7 @@ def _check_known(place: str, values: list[object]) -> None:
 
 def _numbers(place: str, call: Call, counts: tuple[int, ...]) -> list[float]:
     _check_known(place, [call.depends_on, *call.arguments])
-    if len(call.arguments) not in counts or not all(isinstance(own, float) for own in call.arguments):
+    if len(call.arguments) not in counts or not all(isinstance(value, float) for value in call.arguments):
         raise InputError(f"{place} needs {' or '.join(map(str, counts))} numbers, with decimal points.")
     return call.arguments
 

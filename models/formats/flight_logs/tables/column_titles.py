@@ -105,12 +105,14 @@ def _quantity(title: str) -> tuple[str, str] | None:
 def _time_columns(found: list[Column], header: list[str], convention: Convention, keys: LogKeys) -> list[Column]:
     titles = [words(title) for title in header]
     if keys.time_column is None:
-        return [own for own in found if re.fullmatch(convention.time_title or ".*", titles[own.place])] or found
+        return [
+            column for column in found if re.fullmatch(convention.time_title or ".*", titles[column.place])
+        ] or found
     if words(keys.time_column) not in titles:
         known = ", ".join(repr(header[column.place]) for column in found)
         raise InputError(f"no column is called {keys.time_column!r:.40}. Give `time_column` a title, such as {known}.")
     place = titles.index(words(keys.time_column))
-    return [own for own in found if own.place == place] or [Column(place, None)]
+    return [column for column in found if column.place == place] or [Column(place, None)]
 
 
 def _with_time_unit(column: Column, header: list[str], convention: Convention, keys: LogKeys) -> Column:

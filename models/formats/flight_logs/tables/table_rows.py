@@ -29,13 +29,13 @@ def table_rows(table: TextTable, keys: LogKeys) -> LoggedRows:
         raise InputError(f"It has {len(cells['time'])} rows below its header. A track needs at least 2.")
     first_line, first_time = next(iter(cells["time"]))
     has_clock = ":" in first_time
-    numeric = {name: own for name, own in cells.items() if name != "time" or not has_clock}
+    numeric = {name: column for name, column in cells.items() if name != "time" or not has_clock}
     mark = keys.decimal_mark or cell_values.decimal_mark(
-        (cell for own in numeric.values() for cell in own), table.delimiter
+        (cell for column in numeric.values() for cell in column), table.delimiter
     )
     values = {
-        name: np.fromiter(_numbers(own, mark, from_program), float) * (columns[name].unit or 1)
-        for name, own in numeric.items()
+        name: np.fromiter(_numbers(column, mark, from_program), float) * (columns[name].unit or 1)
+        for name, column in numeric.items()
         if name != "time"
     }
     if has_clock:
@@ -58,17 +58,19 @@ def binary_rows(message: str, fields: dict[str, np.ndarray], keys: LogKeys) -> L
             raise InputError("its time has no known unit. Add `time_unit` beside `log`.")
     stored = list(fields.values())
     with np.errstate(invalid="ignore", over="ignore"):  # damaged bytes can spell any number
-        values = {name: stored[own.place].astype(float) * (own.unit or 1) for name, own in columns.items()}
-        values = {name: np.where(abs(own) < 1e20, own, np.nan) for name, own in values.items()}
+        values = {name: stored[column.place].astype(float) * (column.unit or 1) for name, column in columns.items()}
+        values = {name: np.where(abs(column) < 1e20, column, np.nan) for name, column in values.items()}
     return LoggedRows(values | _whole_degrees_scaled(values))
 
 
 def _whole_degrees_scaled(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Autopilots hold a latitude and a longitude as whole numbers of 1e-7 degrees, and some exports keep those."""
     angles = {name: values[name] for name in ("latitude", "longitude") if name in values}
-    known = [own[np.isfinite(own)] for own in angles.values()]
-    is_scaled = any((abs(own) > 360).any() for own in known) and all((own == np.round(own)).all() for own in known)
-    return {name: own / 1e7 for name, own in angles.items()} if is_scaled else {}
+    known = [angle[np.isfinite(angle)] for angle in angles.values()]
+    is_scaled = any((abs(angle) > 360).any() for angle in known) and all(
+        (angle == np.round(angle)).all() for angle in known
+    )
+    return {name: angle / 1e7 for name, angle in angles.items()} if is_scaled else {}
 
 
 def _gathered(
@@ -87,7 +89,8 @@ def _gathered(
         texts = {name: row[column.place] if column.place < len(row) else "" for name, column in columns.items()}
         if not lines and all(unit_named(name, text) or not words(text) for name, text in texts.items()):
             columns = {
-                name: own._replace(unit=unit_named(name, texts[name]) or own.unit) for name, own in columns.items()
+                name: column._replace(unit=unit_named(name, texts[name]) or column.unit)
+                for name, column in columns.items()
             }
             continue
         lines.append(line)

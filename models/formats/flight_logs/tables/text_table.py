@@ -93,7 +93,7 @@ def _find_header(lines: list[str], keys: LogKeys) -> tuple[int, str, list[str]]:
                 return index + 1, delimiter, header
     before = ""
     for index, line in enumerate(lines):
-        for delimiter in (own for own in " ;,|" if _is_pose(_cells(line, own))):
+        for delimiter in (mark for mark in " ;,|" if _is_pose(_cells(line, mark))):
             # Eight titles that are not TUM's say that the columns are something else.
             if len(_titles(before, delimiter)) != len(TUM_HEADER):
                 return index, delimiter, TUM_HEADER
