@@ -25,8 +25,7 @@ from mrblat.comparisons.scoring.scores import diagnosed_scores, latent_scores, s
 from mrblat.comparisons.scoring.subject import Subject
 from mrblat.inference.core.checks.diagnostics import leave_one_out
 from mrblat.inference.core.density.joint import Model
-from mrblat.inference.core.diagnosis.diagnosing import Diagnostician
-from mrblat.inference.core.problem import MarkovProblem
+from mrblat.inference.core.diagnosis.diagnosing import Diagnostician, with_diagnosis
 from mrblat.inference.core.running import check_method, warn_if_doubtful
 from mrblat.inference.core.samplers.agreement import disputed
 from mrblat.inference.fingerprint import check_reference, with_fingerprint
@@ -145,7 +144,9 @@ def compare(
                 save(name)
         references = sorted((fit for fit in results.values() if fit.is_reference), key=lambda fit: fit is not stored)
         subject = Subject.of(recording, problem, results, references[0] if references else None)
-        results |= {} if references else _diagnosed(problem, results)
+        if not references:
+            diagnostician = Diagnostician(problem)
+            results = {name: with_diagnosis(fit, diagnostician.attempt(fit)) for name, fit in results.items()}
         metrics = _metrics(title, problem.density.spec.name, results, references, notes, subject)
         if stage is not None:
             write_json(stage / "metrics.json", metrics)
@@ -165,15 +166,6 @@ def demo(out: PathLike | None = "demo", *, progress: bool = False) -> Comparison
     recording = simulate(load_scenario("track-a").select(_DEMO_PULSES))
     settings = {"nuts": {"draws": 500}}
     return compare(recording, _DEMO_METHODS, out, settings=settings, title=DEMO_TITLE, progress=progress)
-
-
-def _diagnosed(problem: MarkovProblem, results: Mapping[str, Result]) -> dict[str, Result]:
-    """None where `structured` refuses the model, which a user's own method may still fit."""
-    diagnostician = Diagnostician(problem)
-    try:
-        return {name: diagnostician.attached_to(result) for name, result in results.items()}
-    except InputError:
-        return {}
 
 
 def _write_for_print(directory: Path, done: Comparison, subject: Subject) -> None:

@@ -13,7 +13,7 @@ from mrblat.inference.baselines.kalman import KalmanSettings, fit_kalman
 from mrblat.inference.core.blocked.fitting import BlockedSettings, fit_blocked
 from mrblat.inference.core.checks.exactness import checked_as_reference
 from mrblat.inference.core.density.joint import Model
-from mrblat.inference.core.diagnosis.diagnosing import Diagnostician
+from mrblat.inference.core.diagnosis.diagnosing import Diagnostician, with_diagnosis
 from mrblat.inference.core.general.common import FlatSettings
 from mrblat.inference.core.general.dadvi import DadviSettings, fit_dadvi
 from mrblat.inference.core.general.flow import FlowSettings, fit_flow
@@ -181,7 +181,7 @@ def fit(
     result = with_fingerprint(
         run_method(problem, method, chosen, evidence or method in ("nuts", "smc")), recording, problem
     )
-    result = Diagnostician(problem).attached_to(result) if diagnose else result
+    result = with_diagnosis(result, Diagnostician(problem)(result)) if diagnose else result
     warn_if_doubtful(result)
     return result
 

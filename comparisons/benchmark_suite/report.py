@@ -83,8 +83,8 @@ def findings(rows: Rows) -> list[str]:
     ]
     if helped := [name for name in dict.fromkeys(row["method"] for row in rows) if f"{name}-raw" in method_names()]:
         found.append(
-            f"By default {', '.join(helped)} work in variables that `structured` has whitened. "
-            f"{', '.join(f'{name}-raw' for name in helped)} show what they do on their own."
+            f"These borrow `structured`'s fit by default, as their variables: {', '.join(helped)}. "
+            f"On their own they are {', '.join(f'{name}-raw' for name in helped)}."
         )
     return found
 

@@ -77,7 +77,8 @@ class _Scoring:
     def _diagnosed(self, result: Result) -> Row:
         """With the median sd ratio of the position, as the reference has it and as the diagnosis does."""
         assert self.posterior.reference is not None
-        found = self._diagnostician(result)
+        if (found := self._diagnostician.attempt(result)) is None:
+            return {"diagnosis": "untrusted"}
         return {
             "diagnosis": found.verdict,
             "median_sd_ratio": np.median(result.sd[:, :2] / self.posterior.reference.sd[:, :2]),

@@ -109,9 +109,7 @@ class Case:
 
 def _diagnosed(diagnostician: Diagnostician, result: Result, scored: int) -> list[float]:
     """`DIAGNOSED`, of the scored components."""
-    try:
-        found = diagnostician(result)
-    except (np.linalg.LinAlgError, ArithmeticError):
+    if (found := diagnostician.attempt(result)) is None:
         return [*[np.nan] * (len(DIAGNOSED) - 1), False]
     pooled = [diagnosed_scores(found)[f"diagnosed_{name}"] for name in DIAGNOSED[:2]]
     return [*pooled, found.coverage, found.correlation_time[:scored].max(), found.trusted]

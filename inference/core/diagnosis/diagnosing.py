@@ -10,12 +10,18 @@ from mrblat.inference.core.diagnosis.summaries import Summary, correlation_by_la
 from mrblat.inference.core.problem import MarkovProblem
 from mrblat.inference.results.diagnosis import Diagnosis, stored
 from mrblat.inference.results.result import Result
+from mrblat.models.support.errors import InputError
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.programs.xla_hints import falls_back
 from mrblat.models.support.threads import one_blas_thread
 
 _FAR = 5.0  # sds, of the wider of the two
 _AT_ANOTHER_MODE = "The fit lies at another mode than the one that was found, and that one may hold much of the mass."
+
+
+def with_diagnosis(result: Result, diagnosis: Diagnosis | None) -> Result:
+    found = {} if diagnosis is None else {"diagnosis": stored(diagnosis)}
+    return dataclasses.replace(result, diagnostics=result.diagnostics | found)
 
 
 class Diagnostician:
@@ -25,8 +31,12 @@ class Diagnostician:
         self._problem = problem
         self._estimate: Estimate | None = None
 
-    def attached_to(self, result: Result) -> Result:
-        return dataclasses.replace(result, diagnostics=result.diagnostics | {"diagnosis": stored(self(result))})
+    def attempt(self, result: Result) -> Diagnosis | None:
+        """None where `structured` refuses the model or breaks down, which must not cost the other methods' scores."""
+        try:
+            return self(result)
+        except (InputError, np.linalg.LinAlgError, ArithmeticError):
+            return None
 
     @in_float64
     @one_blas_thread()
