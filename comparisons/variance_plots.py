@@ -47,7 +47,9 @@ def plot_sd_ratio(
         fits = _named(results, Fit, "a Diagnosis or a Result, or a dict of them")
         found: Any = {label: fit if isinstance(fit, Diagnosis) else fit.diagnosis for label, fit in fits.items()}
         if None in found.values():
-            raise InputError("A result has no diagnosis. Fit with diagnose=True, or give a `reference`.")
+            raise InputError(
+                "A result has no diagnosis. Give what `diagnose` returns, a fit with diagnose=True, or a `reference`."
+            )
         ratios = {labelled(label, diagnosis): diagnosis.sd_ratio for label, diagnosis in found.items()}
         like = max(found.values(), key=lambda diagnosis: diagnosis.sd_ratio.shape[1])
         if any(len(ratio) != len(like.time) for ratio in ratios.values()):

@@ -38,7 +38,7 @@ class Chart(NamedTuple):
     ideal: Curve | None = None
     """What an exact method would give, in grey."""
     scales: tuple[str, str] = ("linear", "linear")
-    """Each is `linear`, `log` or `percent`."""
+    """Each is `linear`, `from-zero`, `log` or `percent`."""
     has_markers: bool = False
 
     def draw(self, ax: Axes, shared_labels: Sequence[str] = ()) -> Axes:
@@ -84,6 +84,8 @@ def _set_scale(ax: Axes, name: str, scale: str) -> None:
     axis = getattr(ax, f"{name}axis")
     if scale == "percent":
         axis.set_major_formatter(PercentFormatter(1, decimals=0))
+    elif scale == "from-zero":
+        ax.set(**{f"{name}lim": (0, 1.1 * max(axis.get_data_interval()[1], 0) or 1)})
     elif scale == "log" and 0 < axis.get_minpos() < np.inf:
         ax.set(**{f"{name}scale": "log"})
         low, high = axis.get_view_interval()

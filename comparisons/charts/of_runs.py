@@ -26,8 +26,8 @@ OUTCOMES: dict[str, tuple[str, str, float | None]] = {
     "sd_ratio": ("sd ratio", "linear", 1),
     "diagnosed_sd_ratio": ("sd ratio, diagnosed", "linear", 1),
     "rmse": ("RMSE", "log", None),
-    "warm_seconds": ("seconds a fit", "log", None),
-    "gradients": ("gradients a fit", "log", None),
+    "warm_seconds": ("seconds a fit", "from-zero", None),
+    "gradients": ("gradients a fit", "from-zero", None),
 }
 
 

@@ -21,6 +21,7 @@ _WORDS = {
     "latents": "its other latents are off",
     "not-finite": "it is degenerate or not finite",
 }
+_MOST_LATENT_ROWS = 8
 _ARRAYS = ("sd_ratio", "mean_error", "correlation_time")
 
 
@@ -40,6 +41,8 @@ class Diagnosis:
     """Why the diagnosis itself may be wrong."""
     correlation_time: np.ndarray
     """(component): the steps over which the posterior's correlation falls to 1/e. Infinite if it never does."""
+    latents: dict[str, tuple[float, float]]
+    """The sd ratio and the mean's error of each entry of the other latents. A positive one counts as its logarithm."""
     method: str
     time: np.ndarray
     names: StateNames
@@ -80,18 +83,26 @@ class Diagnosis:
         return f"{opening} Its 95% regions should cover {self.coverage:.0%}."
 
     def _table(self) -> Table:
+        """The sd ratio is a geometric mean over steps and the error an RMS, as the faults are judged."""
         with np.errstate(all="ignore"):
             columns = (
-                *np.quantile(self.sd_ratio, [0.5, 0.05, 0.95], axis=0),
+                np.exp(np.log(self.sd_ratio).mean(0)),
+                *np.quantile(self.sd_ratio, [0.05, 0.95], axis=0),
                 np.sqrt(np.mean(self.mean_error**2, axis=0)),
                 self.correlation_time,
             )
+            worst = sorted(self.latents, key=lambda label: -abs(np.log(self.latents[label][0])))[:_MOST_LATENT_ROWS]
         rows = [
-            [name, f"{median:.2f}", f"{low:.2f} to {high:.2f}", f"{error:.2f}", f"{lag:.1f}".replace("inf", "longer")]
-            for name, median, low, high, error, lag in zip(self.names.components, *columns, strict=True)
+            [name, f"{ratio:.2f}", f"{low:.2f} to {high:.2f}", f"{error:.2f}", f"{lag:.1f}".replace("inf", "longer")]
+            for name, ratio, low, high, error, lag in zip(self.names.components, *columns, strict=True)
+        ]
+        rows += [
+            [label, f"{ratio:.2f}", "-", f"{abs(error):.2f}", "-"]
+            for label, (ratio, error) in self.latents.items()
+            if label in worst
         ]
         steps = f"{self.names.step}s"
-        return Table(["component", "sd ratio", f"in 90% of {steps}", "mean error (sd)", f"memory ({steps})"], rows)
+        return Table(["", "sd ratio", f"in 90% of {steps}", "mean error (sd)", f"memory ({steps})"], rows)
 
     def to_latex(self) -> str:
         """The printed table, for the package booktabs."""
@@ -109,7 +120,7 @@ class Diagnosis:
 
 def stored(diagnosis: Diagnosis) -> dict[str, Any]:
     """As plain values, less what its result holds."""
-    kept = (*_ARRAYS, "coverage", "faults", "doubts", "verdict")
+    kept = (*_ARRAYS, "coverage", "latents", "faults", "doubts", "verdict")
     return plain({name: getattr(diagnosis, name) for name in kept})
 
 
@@ -122,6 +133,7 @@ def restored(values: Mapping[str, Any], method: str, time: np.ndarray, names: St
         faults=tuple(values["faults"]),
         doubts=tuple(values["doubts"]),
         correlation_time=np.nan_to_num(lag, nan=np.inf),
+        latents={label: tuple(np.array(pair, float).tolist()) for label, pair in values["latents"].items()},
         method=method,
         time=time,
         names=names.resized(len(lag)),

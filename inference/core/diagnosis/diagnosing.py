@@ -6,7 +6,14 @@ import numpy as np
 
 from mrblat.inference.core.diagnosis.distances import covered_mass
 from mrblat.inference.core.diagnosis.estimate import Estimate, estimate_posterior
-from mrblat.inference.core.diagnosis.summaries import Summary, correlation_by_lag, correlation_time, faults, scores
+from mrblat.inference.core.diagnosis.summaries import (
+    Summary,
+    correlation_by_lag,
+    correlation_time,
+    faults,
+    latent_errors,
+    scores,
+)
 from mrblat.inference.core.problem import MarkovProblem
 from mrblat.inference.results.diagnosis import Diagnosis, stored
 from mrblat.inference.results.result import Result
@@ -70,6 +77,7 @@ class Diagnostician:
             faults=tuple(found),
             doubts=tuple(map(str, doubts)),
             correlation_time=correlation_time(correlation_by_lag(posterior.state_draws))[:size],
+            latents=latent_errors(fitted, exact, spec),
             method=result.method,
             time=self._problem.time,
             names=names,

@@ -78,12 +78,29 @@ def correlation_time(correlation: Float[np.ndarray, "lag component"]) -> Float[n
         return np.where(lag > 0, lag - 1 + (1 - before) / (after - before), np.inf)
 
 
+def _is_estimated(fit: Summary, exact: Summary) -> np.ndarray:
+    """Of each latent. A value that is plugged in is no estimate."""
+    return np.isfinite(fit.latent_sd) & (fit.latent_sd > 1e-9 * exact.latent_sd)
+
+
+def latent_errors(fit: Summary, exact: Summary, spec: ModelSpec) -> dict[str, tuple[float, float]]:
+    """The sd ratio and the mean's error of each entry that the fit estimates, under a label such as `log bias[0]`."""
+    labels = [
+        "log " * site.is_positive + site.name + (str(list(index)) if index else "")
+        for site in spec.globals
+        for index in np.ndindex(site.shape)
+    ]
+    with np.errstate(all="ignore"):
+        pairs = np.stack([fit.latent_sd, fit.latent_mean - exact.latent_mean]) / exact.latent_sd
+    return {labels[place]: tuple(pairs[:, place].tolist()) for place in np.flatnonzero(_is_estimated(fit, exact))}
+
+
 def scores(fit: Summary, exact: Summary, names: StateNames) -> dict[str, float]:
     """Over all steps, for the components that both have. Those that `compare` has too mean the same."""
     names = names.resized(min(fit.mean.shape[1], exact.mean.shape[1]))
     with np.errstate(all="ignore"):
         found = {name: pool(name, values) for name, values in against_reference(fit, exact, names).items()}
-        has = np.isfinite(fit.latent_sd) & (fit.latent_sd > 1e-9 * exact.latent_sd)  # a plugged-in value is no estimate
+        has = _is_estimated(fit, exact)
         found |= {
             "correlation_error": np.mean(np.abs(fit.correlation - exact.correlation)),
             "mode_error": np.sum(np.abs(fit.mode_shares - exact.mode_shares)) / 2,

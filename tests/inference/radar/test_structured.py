@@ -31,6 +31,9 @@ def test_the_command_diagnoses_a_saved_fit_as_nuts_would(run, recording, referen
     assert np.median(numbers["y"].to_numpy().reshape(4, -1).T * reference.sd / result.sd, 0) == pytest.approx(
         1, abs=0.06
     )
+    ratio = np.log(result.draws["precision"][..., 1]).std() / np.log(reference.draws["precision"][..., 1]).std()
+    assert diagnose(result, recording).latents["log precision[1]"][0] == pytest.approx(ratio, rel=0.15)
+    assert "log precision[1]" in printed
     offsets = reference.draws["state"][..., :2] - result.mean[:, :2]
     squares = np.einsum("cdni,nij,cdnj->cdn", offsets, np.linalg.inv(result.covariance[:, :2, :2]), offsets)
     assert diagnose(result, recording).coverage == pytest.approx(np.mean(squares < stats.chi2.ppf(0.95, 2)), abs=0.03)
