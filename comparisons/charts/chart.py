@@ -114,6 +114,6 @@ def write_charts(directory: Path, name: str, charts: Sequence[Chart]) -> None:
     figure = Figure((_COLUMN * columns, height), layout="constrained")
     panels = [chart.draw(figure.add_subplot(rows, columns, 1 + index), labels) for index, chart in enumerate(shown)]
     lines = {line.get_label(): line for ax in panels for line in ax.get_legend_handles_labels()[0]}
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=entries, frameon=False)
+    figure.legend(handles=list(lines.values()), loc="outside upper center", ncols=entries, frameon=False)
     with atomic_path(directory / f"{name}.pdf") as scratch:
         figure.savefig(scratch, format="pdf", metadata={"Creator": "mrblat", "CreationDate": None})
