@@ -73,7 +73,7 @@ def _with_mixture(surrogate: Surrogate, local: tuple[str, ...], random: np.rando
     """Each round draws around the last one's mixture, and all draws so far count (adaptive multiple importance)."""
     size = len(surrogate.centre)
     mixture: Any = MixtureMap(np.zeros(1), np.zeros((1, size)), np.eye(size)[None])  # type: ignore[arg-type]
-    proposals, points, heights = [], np.empty((0, size)), np.empty((0, 2))
+    plain, proposals, points, heights = mixture, [], np.empty((0, size)), np.empty((0, 2))
     for count in _ROUNDS:
         proposals.append(_widened(mixture))
         points = np.r_[points, proposals[-1].draw(random, count)]
@@ -84,7 +84,8 @@ def _with_mixture(surrogate: Surrogate, local: tuple[str, ...], random: np.rando
         if not np.isfinite(log_target).any():
             return surrogate, False
         weights = softmax(log_target - log_proposal)
-        if len(proposals) == 1 and _missed(heights, mixture.log_density(points), log_proposal) < _LEAST_MISSED:
+        # A mixture that is not needed would only add ripples, which shorten a sampler's steps.
+        if _missed(heights, plain.log_density(points), log_proposal) < _LEAST_MISSED:
             return surrogate, True
         effective = 1 / np.sum(weights**2)
         parts = np.clip(effective / (_POINTS_A_PARAMETER * (size + 1) * (size + 2) / 2), 1, _MOST_PARTS)
