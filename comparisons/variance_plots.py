@@ -44,7 +44,7 @@ def plot_sd_ratio(
             raise InputError("A result has other steps than the reference. Give fits of the same data.")
         ratios, like = sd_ratios(fits, reference), reference
     else:
-        fits = _named(results, Fit, "a Diagnosis or a Result, or a dict of them")
+        fits = _named(results, Fit, "a Result or a Diagnosis, or a dict of them")
         found: Any = {label: fit if isinstance(fit, Diagnosis) else fit.diagnosis for label, fit in fits.items()}
         if None in found.values():
             raise InputError(

@@ -1,5 +1,6 @@
 """Programs that are kept on disk give what a fresh compilation gives, whatever became of the files or the code."""
 
+import subprocess
 import sys
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 from mrblat.models import InputError
-from mrblat.models.support.programs import cache_folder, program_files, xla_hints
+from mrblat.models.support.programs import cache_folder, mappings, program_files, xla_hints
 from mrblat.models.support.programs.program import Program, program
 from mrblat.models.terms import likelihood
 from mrblat.models.terms.likelihood import log_likelihood_ratio
@@ -137,3 +138,29 @@ def test_hints_are_off_for_an_untested_jax_and_can_be_switched(monkeypatch):
     monkeypatch.setenv("MRBLAT_XLA_HINTS", "maybe")
     with pytest.raises(InputError, match="on or off"):
         xla_hints.uses_hints()
+
+
+@pytest.mark.skipif(not mappings._MAPS.exists(), reason="only Linux limits a process's mappings")
+def test_programs_are_let_go_before_the_mappings_run_out():
+    script = """
+import jax.numpy as jnp, numpy as np
+from mrblat.models.support.programs import mappings
+from mrblat.models.support.programs.program import program
+
+def count():
+    return mappings._MAPS.read_bytes().count(b"\\n")
+
+def summed(size):
+    assert program(jnp.cumsum)(np.ones(size))[-1] == size
+
+summed(1)
+before = count()
+for size in range(2, 12):
+    summed(size)
+full = count()
+mappings._MOST_SHARE = (before + full) / 2 / int(mappings._LIMIT.read_text())
+summed(12)
+assert count() < (before + full) / 2 < full - 10
+summed(2)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -75,9 +75,7 @@ def _variable(name: str, value: np.ndarray) -> xr.Variable:
 def opened(path: Path, wanted: tuple[str, ...]) -> Iterator[dict[str, StoredField | None]]:
     lazily: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
     lazily["mask_and_scale"] = {"time": False}
-    lazily |= {"engine": "h5netcdf", "phony_dims": "sort", "cache": False}
-    # Given the path, xarray may reuse the handle of a replaced file that a notebook still has open.
-    with path.open("rb") as stream, xr.open_dataset(stream, **lazily) as dataset:
+    with xr.open_dataset(path, engine="h5netcdf", phony_dims="sort", cache=False, **lazily) as dataset:
         variables = {str(name): variable for name, variable in dataset.variables.items()}
         fields = {name: _field(name, variable) if name in wanted else None for name, variable in variables.items()}
         if "format_version" in dataset.attrs:

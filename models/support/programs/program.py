@@ -1,6 +1,7 @@
 """`program`: `jax.jit` for the package's own functions, with a shorter wait for the first call."""
 
 import functools
+import gc
 import inspect
 import threading
 import time
@@ -10,7 +11,7 @@ from typing import Any
 
 import jax
 
-from mrblat.models.support.programs import program_files
+from mrblat.models.support.programs import mappings, program_files
 from mrblat.models.support.programs.xla_hints import compiler_options, falls_back, refused
 
 try:
@@ -59,6 +60,7 @@ class Program:
         self._static_places = {place for place, name in names if name in static_argnames}
         self._plain = jax.jit(function, static_argnames=static_argnames)
         self._compiled: dict[Any, Callable[..., Any]] = {}
+        _PROGRAMS.append(self)
 
     @falls_back
     def __call__(self, *arguments: Any, **named: Any) -> Any:
@@ -74,6 +76,7 @@ class Program:
         key = (tree, tuple(map(jax.typeof, leaves)), settings)
         if (compiled := self._compiled.get(key)) is None:
             with _ONE_AT_A_TIME:
+                _make_room()
                 compiled = self._compiled[key] = self._compiled.get(key) or self._prepared(tree, leaves)
         return compiled(*leaves)
 
@@ -92,7 +95,19 @@ class Program:
         return compiled
 
 
+_PROGRAMS: list[Program] = []
+
+
+def _make_room() -> None:
+    """What is needed again is loaded or compiled again."""
+    if mappings.are_running_out():
+        for held in _PROGRAMS:
+            held._compiled.clear()
+        jax.clear_caches()
+        gc.collect()
+
+
 @functools.cache
 def program(function: Callable[..., Any], static_argnames: str | tuple[str, ...] = ()) -> Program:
-    """For a function at the top of a module or class: it and its compilations are held for good."""
+    """For a function at the top of a module or class: it is held for good."""
     return Program(function, (static_argnames,) if isinstance(static_argnames, str) else static_argnames)
