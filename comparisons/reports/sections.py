@@ -52,6 +52,7 @@ _SAMPLER_VIEWS = {
 }
 FIGURE_NAMES = (
     *("track", "state", "errors", "sd-ratio", "lag-correlation", "coverage", "process-noise", "predictive", "left-out"),
+    "diagnosis",
     *(f"nuts-{view}" for view in _SAMPLER_VIEWS),
 )
 
@@ -181,7 +182,7 @@ def _accuracy(metrics: Mapping[str, Any], results: Results, subject: Subject) ->
             _with_checks(
                 _table("method", scores, "diagnosed_sd_ratio diagnosed_mean_error expected_coverage"), metrics
             ),
-            ("sd-ratio", figures.sd_ratio_figure(ratios, subject)),
+            ("diagnosis", figures.sd_ratio_figure(ratios, subject)),
         )
     if truth is not None:
         yield Section(
