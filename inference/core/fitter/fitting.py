@@ -31,6 +31,7 @@ TOLERANCE = 0.02  # the largest change of a mean, in sds, or of a log sd that a 
 _SHARE_OF_NOISE, _MOST_BLUR = 0.5, 0.15
 _STEPS_TO_ANSWER = 4  # that the width of q(θ) takes to follow a change of the sites
 _SWING_BACK, _LEAST_SHARE_OF_WIDTH = 0.5, 0.25  # widths that undo half their last change get shorter steps
+_STEADY = 0.2  # widths whose change repeats to within this share have far to go, and get their long steps back
 _NEAR = 1.0  # the change below which a rough state lets θ move
 _SETTLED = 0.2  # and that below which a correction is worth fitting
 _LEAST_MISFIT = 0.1  # RMS: where no step has more, the mean and sd need no correction
@@ -145,7 +146,9 @@ def _climbed(problem: MarkovProblem, start: Start, goal: float, corrects: bool =
                 of_width = max(of_width / 2, _LEAST_SHARE_OF_WIDTH)  # a wall that is steeper than a parabola
             before, change, now = change, max(change_between(now, tried) / rate, of_widths), tried
             blur = min(_SHARE_OF_NOISE * _noise_of_centre(now, design), _MOST_BLUR)
-            if change > before and steps > began + _STEPS_TO_WIDEN and not is_rough:
+            if of_widths > _SETTLED and np.linalg.norm(widening - earlier) < _STEADY * np.linalg.norm(earlier):
+                of_width, full_rate = min(2 * of_width, 1.0), max(full_rate, min(1.5 * full_rate, _FULL_RATE))
+            elif change > before and steps > began + _STEPS_TO_WIDEN and not is_rough:
                 full_rate = max(0.7 * full_rate, _LEAST_FULL_RATE)
             elif _CREEPING * before < change < min(before, _NEAR) and full_rate >= _FULL_RATE:
                 full_rate = 1.0
