@@ -3,14 +3,14 @@ VENV ?= .venv
 WORKERS ?= 2
 BIN = $(VENV)/bin
 
-.PHONY: demo quick floors test lint format
+.PHONY: demo quick floors test test-all lint format
 
 demo: $(VENV)/.installed
 	$(BIN)/mrblat demo -o demo
 
 # It keeps its compilations, so only the first run after a change to the maths waits for them.
 quick:
-	JAX_COMPILATION_CACHE_DIR=$(abspath .cache/jax) $(MAKE) test PYTEST_ARGS='-m "quick and not slow"'
+	JAX_COMPILATION_CACHE_DIR=$(abspath .cache/jax) $(MAKE) test PYTEST_ARGS='-m "quick and not slow and not thorough"'
 
 # The quick tests on the oldest releases that pyproject.toml allows. Run it after changing a floor or using a new feature.
 # Those releases call what their own newest dependencies deprecate, so here alone that warning is no error.
@@ -23,7 +23,10 @@ floors: | $(BIN)/uv
 
 # One BLAS thread each, since the two workers already fill two cores.
 test: $(VENV)/.installed-for-tests
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n $(WORKERS) --dist loadfile $(PYTEST_ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n $(WORKERS) --dist loadfile -m "not thorough" $(PYTEST_ARGS)
+
+test-all:
+	$(MAKE) test PYTEST_ARGS='-m ""'
 
 # mypy and import-linter cannot follow the package-dir mapping, so they get a folder of links under the installed names.
 lint: $(VENV)/.installed-for-tests

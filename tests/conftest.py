@@ -1,6 +1,7 @@
 import gc
 import os
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -18,6 +19,14 @@ gc.set_threshold(100_000)  # as the commands do: tracing makes millions of objec
 # Most recordings here have this length, so that they share compilations.
 PULSES = 30
 TRACK_A, TRACK_B = (load_scenario_and_track(name)[1] for name in ("track-a", "track-b"))
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    parts = Path(__file__).with_name("thorough.txt").read_text(encoding="utf-8").splitlines()[1:]
+    for item in items:
+        if any(part in item.nodeid for part in parts):
+            item.add_marker("thorough")
 
 
 @pytest.fixture(autouse=True, scope="session")

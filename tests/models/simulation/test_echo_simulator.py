@@ -10,7 +10,7 @@ from mrblat.models import RadarEcho, Waveform, load_scenario
 from mrblat.models.signals.echoes import SPLINE_TAPS, noise_root, spline_basis
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 
-pytestmark = [pytest.mark.quick, pytest.mark.both_pythons]
+pytestmark = pytest.mark.quick
 
 
 def plain_sampler(amplitude):
@@ -37,6 +37,7 @@ def test_a_draw_is_the_sample_of_the_likelihood(waveform, amplitude, has_few_sam
         np.testing.assert_allclose(own.draw(seed, amplitude).profiles, plain(own, seed), rtol=0, atol=1e-8)
 
 
+@pytest.mark.both_pythons
 def test_a_draw_follows_another_setting_of_the_generator(scenario):
     simulator = EchoSimulator.of(scenario)
     with jax.threefry_partitionable(False):

@@ -9,7 +9,7 @@ import pytest
 
 from mrblat.models import InputError, load_prior, load_scenario
 
-pytestmark = [pytest.mark.both_pythons, pytest.mark.quick]
+pytestmark = pytest.mark.quick
 
 SAMPLES = Path(__file__).parents[2] / "samples"
 TOML, CSV = ((SAMPLES / name).read_text(encoding="utf-8") for name in ("scenario.toml", "flight.csv"))
