@@ -20,6 +20,7 @@ _BURST_RISE = 2.5  # over the usual level; a smaller rise makes no peak that a t
 _LEAST_CELLS = 8  # for a level that the echo itself does not set
 _LEAST_FLATNESS, _LEAST_QUIET_LEVEL = 0.1, 1.5
 _USUAL_PULSES = 9
+_WHOLE = 1e-5  # a channel's share this near to 0 or 1 has no missing samples
 _NEIGHBOURS, _MOST_STEPS_AWAY = 6, 12
 _NEAR_LOBES, _SAME_LOBES = 1.5, 0.35
 # Over the second highest of six peaks. A fluctuating echo reaches these in 3 of 1,000 pulses, and in 2 of 100,000.
@@ -32,8 +33,10 @@ class Map(NamedTuple):
     """One pulse of one radar, within its gate."""
 
     power: Float[np.ndarray, "range beam"]
-    place: Float[np.ndarray, "range beam 2"]
-    """In range cells and beamwidths."""
+    ranges: Float[np.ndarray, " range"]
+    """In range cells."""
+    bearings: Float[np.ndarray, " beam"]
+    """In beamwidths."""
     level: float
     """The noise in the noisiest direction, less what the strongest echo may spill there. Noise alone gives about 1."""
 
@@ -46,22 +49,23 @@ class Map(NamedTuple):
         power, cells, level = power[rows], len(rows) * sensor.spacing / cell, 0.0
         if cells >= _LEAST_CELLS:
             share = echoes.channel_share[pulse, radar] * len(sensor.elements)
-            spill = 4 / cells**2 if np.allclose(share, np.round(share)) else 2 / cells  # missing samples spread it
-            level = float(np.median(power, axis=0).max() / np.log(2) - spill * power.max())
-        place = np.stack(np.meshgrid(rows * sensor.spacing / cell, sines / beam, indexing="ij"), axis=-1)
-        return cls(power, place, level)
+            spill = 4 / cells**2 if abs(share - share.round()).max() < _WHOLE else 2 / cells  # missing samples spread it
+            level = _noisiest_level(power) - float(spill * power.max())
+        return cls(power, rows * sensor.spacing / cell, sines / beam, level)
 
     @property
     def peak(self) -> Float[np.ndarray, " 2"]:
-        return self.place.reshape(-1, 2)[self.power.argmax()]
+        row, beam = divmod(self.power.argmax(), len(self.bearings))
+        return np.array([self.ranges[row], self.bearings[beam]])
 
     def is_flat(self) -> bool:
         """Whether the level holds in every quarter of the gate, which a target's multipath does not fill."""
-        quietest = min(np.median(part, axis=0).max() for part in np.array_split(self.power, 4)) / np.log(2)
+        quietest = min(map(_noisiest_level, np.array_split(self.power, 4)))
         return bool(quietest > max(_LEAST_FLATNESS * self.level, _LEAST_QUIET_LEVEL))
 
     def power_near(self, place: Float[np.ndarray, " 2"], reach: float = _NEAR_LOBES) -> float:
-        return float(self.power.max(where=abs(self.place - place).max(-1) < reach, initial=0))
+        near = np.ix_(abs(self.ranges - place[0]) < reach, abs(self.bearings - place[1]) < reach)
+        return float(self.power[near].max(initial=0))
 
 
 class Usual(NamedTuple):
@@ -139,6 +143,12 @@ class Spike(NamedTuple):
         )
         height = strength / echoes[-2:][0]
         return cls(strength, bool(height > _NO_GLINT or (is_new and (is_beside_target or height > _RARE_GLINT))))
+
+
+def _noisiest_level(power: Float[np.ndarray, "range beam"]) -> float:
+    """The highest of the beams' medians, as a mean power. A sort of short rows is many times faster than np.median."""
+    ordered, rows = np.sort(np.ascontiguousarray(power.T)), len(power)
+    return float((ordered[:, (rows - 1) // 2] + ordered[:, rows // 2]).max() / np.log(4))
 
 
 def _neighbours(time: np.ndarray, index: int, horizon: float) -> np.ndarray:
