@@ -49,7 +49,8 @@ class Map(NamedTuple):
         power, cells, level = power[rows], len(rows) * sensor.spacing / cell, 0.0
         if cells >= _LEAST_CELLS:
             share = echoes.channel_share[pulse, radar] * len(sensor.elements)
-            spill = 4 / cells**2 if abs(share - share.round()).max() < _WHOLE else 2 / cells  # missing samples spread it
+            is_whole = abs(share - share.round()).max() < _WHOLE
+            spill = 4 / cells**2 if is_whole else 2 / cells  # missing samples spread it
             level = _noisiest_level(power) - float(spill * power.max())
         return cls(power, rows * sensor.spacing / cell, sines / beam, level)
 

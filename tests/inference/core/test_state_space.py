@@ -330,7 +330,8 @@ def test_a_sign_that_the_readings_hide_is_warned_of_from_a_start_that_hides_them
 @pytest.mark.parametrize(("name", "model"), [("brownian", walk), ("volatility-100", volatility)])
 def test_published_posteriors(name, model, method):
     published = np.load(Path(os.environ["MRBLAT_MEASURED_DATA"]) / "state-space" / f"{name}.npz")
-    result = fit(StateSpaceModel(model, (published["y"],)), method)
+    settings = {"retries": 3} if method == "nuts" else {}  # the walk's funnel needs short steps
+    result = fit(StateSpaceModel(model, (published["y"],)), method, settings=settings)
     assert result.is_reference == (method == "nuts")
     sites = [key.removesuffix("_mean") for key in published if key.endswith("_mean")]
     if method == "nuts":  # the walk's published moments are 0.26 sd from its exact ones
