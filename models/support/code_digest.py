@@ -36,7 +36,8 @@ _PURE_PACKAGES = frozenset(
     {"python", "jax", "jaxlib", "jaxtyping", "numpy", "numpyro", "scipy"}
     | {"pydantic", "pydantic_core", "annotated_types", "typing_extensions"}
 )
-_KEEPER = "mrblat.models.support.programs.program_files"  # its state changes as it works, and is no part of the maths
+# Their state changes as they work, and is no part of the maths.
+_KEEPERS = ("mrblat.models.support.programs.program_files", "mrblat.models.support.programs.mappings")
 
 
 class Survey(NamedTuple):
@@ -65,7 +66,9 @@ def digest_of_own_code(value: object) -> str | None:
 
     None if it reaches anyone else's code, which could depend on what no digest shows.
     """
-    digest, packages = _walked(value, lambda name: None if _is_ours(name) and name != _KEEPER else release_of(name))
+    digest, packages = _walked(
+        value, lambda name: None if _is_ours(name) and name not in _KEEPERS else release_of(name)
+    )
     return None if packages - _PURE_PACKAGES - {"mrblat"} else digest
 
 

@@ -1,7 +1,6 @@
 """`program`: `jax.jit` for the package's own functions, with a shorter wait for the first call."""
 
 import functools
-import gc
 import inspect
 import threading
 import time
@@ -60,7 +59,7 @@ class Program:
         self._static_places = {place for place, name in names if name in static_argnames}
         self._plain = jax.jit(function, static_argnames=static_argnames)
         self._compiled: dict[Any, Callable[..., Any]] = {}
-        _PROGRAMS.append(self)
+        mappings.may_empty(self._compiled)
 
     @falls_back
     def __call__(self, *arguments: Any, **named: Any) -> Any:
@@ -76,7 +75,7 @@ class Program:
         key = (tree, tuple(map(jax.typeof, leaves)), settings)
         if (compiled := self._compiled.get(key)) is None:
             with _ONE_AT_A_TIME:
-                _make_room()
+                mappings.make_room()
                 compiled = self._compiled[key] = self._compiled.get(key) or self._prepared(tree, leaves)
         return compiled(*leaves)
 
@@ -93,18 +92,6 @@ class Program:
             compiled = program_files.load(label) or program_files.compile_and_keep(flat, leaves, options, label)
         jax.monitoring.record_event_time_span(_COMPILATION_EVENT, began, time.time(), fun_name=name)
         return compiled
-
-
-_PROGRAMS: list[Program] = []
-
-
-def _make_room() -> None:
-    """What is needed again is loaded or compiled again."""
-    if mappings.are_running_out():
-        for held in _PROGRAMS:
-            held._compiled.clear()
-        jax.clear_caches()
-        gc.collect()
 
 
 @functools.cache
