@@ -2,9 +2,17 @@
 
 import itertools
 import math
+from collections.abc import Container
 
 Shape = tuple[int, ...]
-AXES = ("pulse", "radar", "channel", "sample")
+_AXES = ("pulse", "radar", "chirp", "channel", "sample")
+# The field whose length is that of each axis after the radar's.
+_MEASURES = {"chirp": "chirp_time", "channel": "element_position", "sample": "frequency"}
+
+
+def iq_axes(fields: Container[str]) -> tuple[str, ...]:
+    """`iq` has a chirp axis exactly where `chirp_time` is among the `fields`."""
+    return tuple(axis for axis in _AXES if axis != "chirp" or "chirp_time" in fields)
 
 
 def squeezed(shape: Shape) -> Shape:
@@ -20,7 +28,7 @@ def matching(shape: Shape, accepted: list[Shape]) -> Shape | None:
 
 def iq_shape(shape: Shape, shapes: dict[str, Shape]) -> Shape:
     """With the axes put back that `squeeze` takes out, where the `shapes` of the other fields leave no doubt."""
-    if len(shape) >= len(AXES):
+    if len(shape) >= len(iq_axes(shapes)):
         return shape
     return matching(shape, implied_iq_shapes(shapes)) or shape
 
@@ -36,24 +44,24 @@ def implied_iq_shapes(shapes: dict[str, Shape]) -> list[Shape]:
         shared = [kept[0]] if len(kept) == 1 else []
         return shared + ([math.prod(kept[1:])] if kept[0] == radars and len(kept) <= 2 else [])
 
-    return list(
-        itertools.product([pulses], [radars], lengths(shapes["element_position"]), lengths(shapes["frequency"]))
-    )
+    others = [lengths(shapes[_MEASURES[axis]]) for axis in iq_axes(shapes)[2:]]
+    return list(itertools.product([pulses], [radars], *others))
 
 
 def reordering_advice(shape: Shape, shapes: dict[str, Shape]) -> str | None:
     """How to put in order an `iq` that has the right axes in the wrong order. Never applied unasked: the same
     script would be misread in silence on the day when two of its axes have one length."""
-    implied = implied_iq_shapes(shapes)
-    if shape in implied or len(shape) > len(AXES):
+    implied, axes = implied_iq_shapes(shapes), iq_axes(shapes)
+    if shape in implied or len(shape) > len(axes):
         return None
-    padded = shape + (1,) * (len(AXES) - len(shape))
+    padded = shape + (1,) * (len(axes) - len(shape))
     for wanted in (option for option in implied if sorted(option) == sorted(padded)):
-        advice = f"`iq` has shape {shape}, but the other fields need {wanted}, which is ({', '.join(AXES)}). "
+        advice = f"`iq` has shape {shape}, but the other fields need {wanted}, which is ({', '.join(axes)}). "
         if len(set(squeezed(wanted))) < len(squeezed(wanted)):
             return advice + "Reorder its axes, with NumPy's transpose or MATLAB's permute."
-        order = next(axes for axes in itertools.permutations(range(4)) if tuple(padded[i] for i in axes) == wanted)
-        expanded = "iq" if padded == shape else f"iq[...{', None' * (len(AXES) - len(shape))}]"
+        orders = itertools.permutations(range(len(axes)))
+        order = next(order for order in orders if tuple(padded[i] for i in order) == wanted)
+        expanded = "iq" if padded == shape else f"iq[...{', None' * (len(axes) - len(shape))}]"
         in_matlab = " ".join(str(axis + 1) for axis in order)
         return advice + f"Use {expanded}.transpose{order}, or in MATLAB permute(iq, [{in_matlab}])."
     return None
@@ -61,5 +69,12 @@ def reordering_advice(shape: Shape, shapes: dict[str, Shape]) -> str | None:
 
 def missing_axes(shape: Shape, shapes: dict[str, Shape]) -> str:
     """The message for an `iq` whose axes cannot be told."""
+    axes = iq_axes(shapes)
+    if len(shape) == len(_AXES) > len(axes):
+        return (
+            f"`iq` has shape {shape}, with five axes, but `chirp_time` is missing. For ({', '.join(_AXES)}), add each "
+            f"chirp's time in s after its pulse's. Without chirps, `iq` needs the 4 axes ({', '.join(axes)})."
+        )
     implied = "".join(f", which the other fields put at {option}" for option in implied_iq_shapes(shapes)[:1])
-    return f"`iq` has shape {shape}, but needs the 4 axes ({', '.join(AXES)}){implied}. Correct it or them."
+    needs = "with `chirp_time` it needs" if "chirp" in axes else "needs"
+    return f"`iq` has shape {shape}, but {needs} the {len(axes)} axes ({', '.join(axes)}){implied}. Correct it or them."

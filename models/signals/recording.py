@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mrblat.models.signals import array_shapes
+from mrblat.models.signals.frame_times import FRAME_TIMES, check_frame_times
 from mrblat.models.signals.sample_file import SampleFile, pulse_blocks
 from mrblat.models.support.arguments import LARGEST, checked_choice, numbers
 from mrblat.models.support.display import as_html, as_text, time_span
@@ -20,13 +21,16 @@ _LOWEST_RF_HZ = 1e6
 class Recording:
     """iq[m, f] = α · exp(+j2π d_m sinθ/λ) · template[f] · exp(−j2π f τ) + noise, per pulse and radar.
 
-    Fields that may be shared between radars are stored with a row for each. Axes of size 1 may be added or left out,
-    so a vector may be a row or a column.
+    τ = 2(r + ṙt)/c, where r and ṙ are the range and its rate at the pulse's `time`, and t is the sum of `chirp_time`,
+    `channel_time` and `sample_time`. Those three may have a row for each of several radars, and are stored as given.
+    Other fields that may be shared between radars are stored with a row for each. Axes of size 1 may be added or left
+    out, so a vector may be a row or a column.
     """
 
     iq: np.ndarray
     """Z: complex (pulse, radar, channel, sample), at any scale. NaN marks what is missing.
 
+    With `chirp_time` it is (pulse, radar, chirp, channel, sample).
     When it is loaded and large it stays on disk, and offers `shape`, indexing and `numpy.asarray` only.
     """
     time: np.ndarray
@@ -34,7 +38,7 @@ class Recording:
     frequency: np.ndarray
     """(sample) or (radar, sample): RF frequency in Hz, in any order or spacing."""
     radar_position: np.ndarray
-    """(radar, 2) in m."""
+    """(radar, 2) in m, or (radar, 3) with z upwards."""
     boresight: np.ndarray
     """(radar) in degrees clockwise from +y."""
     element_position: np.ndarray
@@ -48,16 +52,27 @@ class Recording:
     max_range: np.ndarray | None = None
     """A scalar or (radar) in m: the farthest echo to look for. Default: the unambiguous range."""
     truth: np.ndarray | None = None
-    """(pulse, 4): x, y, vx, vy. For scoring only."""
+    """(pulse, 4): x, y, vx, vy, or (pulse, 6): x, y, z, vx, vy, vz. For scoring only."""
     min_range: np.ndarray | None = None
     """A scalar or (radar) in m: the nearest echo to look for. Default 0."""
+    chirp_time: np.ndarray | None = None
+    """(chirp) in s after the pulse's `time`, increasing. Needed where `iq` has five axes."""
+    channel_time: np.ndarray | None = None
+    """(channel) in s after the chirp's time, where transmitters take turns. Default 0."""
+    sample_time: np.ndarray | None = None
+    """(sample) in s after the channel's chirp begins, where the band is swept. Default 0."""
+    element_height: np.ndarray | None = None
+    """(channel) or (radar, channel) in m, along the array's own up. Default 0."""
+    tilt: np.ndarray | None = None
+    """A scalar or (radar): the boresight in degrees above the horizon. Default 0."""
 
     def __post_init__(self) -> None:
         given = {name: _numeric(name, value) for name in _FORMS if (value := getattr(self, name)) is not None}
-        object.__setattr__(self, "iq", _checked_iq(self.iq, {name: array.shape for name, array in given.items()}))
-        sizes = dict(zip(array_shapes.AXES, self.iq.shape, strict=True))
+        shapes = {name: array.shape for name, array in given.items() if array.size or name in REQUIRED_FIELDS}
+        object.__setattr__(self, "iq", _checked_iq(self.iq, shapes))
+        sizes = dict(zip(array_shapes.iq_axes(shapes), self.iq.shape, strict=True))
         for name, forms in _FORMS.items():
-            if name in given and (given[name].size or name in REQUIRED_FIELDS):
+            if name in shapes:
                 object.__setattr__(self, name, _shaped(name, given[name], forms, sizes))
             elif name in REQUIRED_FIELDS:
                 raise InputError(f"`{name}` is missing. Add it, with shape {_spell(forms)}.")
@@ -66,7 +81,7 @@ class Recording:
         _check_values(self)
 
     def __repr__(self) -> str:
-        return "Recording({} pulses, {} radars, {} channels, {} samples)".format(*self.iq.shape)
+        return f"Recording({', '.join(f'{size} {axis}s' for axis, size in self._sizes.items())})"
 
     def __str__(self) -> str:
         return as_text("Recording", self._facts())
@@ -74,12 +89,17 @@ class Recording:
     def _repr_html_(self) -> str:
         return as_html("Recording", self._facts().items())
 
+    @property
+    def _sizes(self) -> dict[str, int]:
+        axes = array_shapes.iq_axes([] if self.chirp_time is None else ["chirp_time"])
+        return dict(zip(axes, self.iq.shape, strict=True))
+
     def _facts(self) -> dict[str, str]:
         """Nothing here reads `iq`, which may be on disk."""
-        pulses, radars, channels, samples = self.iq.shape
-        places = ", ".join("({:.10g}, {:.10g})".format(*place) for place in self.radar_position[:4].round(2))
-        known = 0 if self.truth is None else np.isfinite(self.truth[:, :2]).all(1).sum()
-        return {
+        pulses, radars, *_, channels, samples = self.iq.shape
+        places = ", ".join(f"({', '.join(f'{x:.10g}' for x in place)})" for place in self.radar_position[:4].round(2))
+        known = self._has_position.sum()
+        facts = {
             "pulses": time_span(self.time),
             "radars": f"{radars}, at {places}{', …' if radars > 4 else ''} m",
             "channels × samples": f"{channels} × {samples}",
@@ -87,11 +107,35 @@ class Recording:
             "noise variance": "to be estimated" if self.noise_variance is None else "given",
             "truth": f"for {known} of {pulses} pulses" if known else "none",
         }
+        if self.chirp_time is not None:
+            facts["chirps"] = (
+                f"{self._sizes['chirp']} a pulse, over {1e3 * np.ptp(self.chirp_time, axis=-1).max():.4g} ms"
+            )
+        for label, times in (("channels in turn", self.channel_time), ("sweep", self.sample_time)):
+            if times is not None:
+                facts[label] = f"over {1e6 * np.ptp(times, axis=-1).max():.6g} µs"
+        if self.element_height is not None:
+            facts["array height"] = f"{1e3 * np.ptp(self.element_height, axis=-1).max():.4g} mm"
+        if self.tilt is not None:
+            facts["tilt"] = ", ".join(f"{tilt:.4g}°" for tilt in self.tilt[:4]) + (", …" if radars > 4 else "")
+        return facts
+
+    @property
+    def _has_position(self) -> np.ndarray:
+        """(pulse): whether `truth` gives the whole position."""
+        if self.truth is None:
+            return np.zeros(len(self.time), bool)
+        return np.isfinite(self.truth[:, : self.truth.shape[1] // 2]).all(1)
 
     @property
     def known_truth(self) -> np.ndarray | None:
         """`truth`, unless it gives no pulse's position."""
-        return self.truth if self.truth is not None and np.isfinite(self.truth[:, :2]).all(1).any() else None
+        return self.truth if self._has_position.any() else None
+
+    @property
+    def is_planar_snapshot(self) -> bool:
+        """Whether each pulse is one instant and the radars lie in one plane: no chirps, times within it or heights."""
+        return self.radar_position.shape[1] == 2 and all(getattr(self, name) is None for name in _BEYOND_SNAPSHOT)
 
     def select(self, pulses: slice | np.ndarray) -> "Recording":
         """The recording of some pulses only."""
@@ -102,17 +146,17 @@ class Recording:
     def select_radars(self, radars: list[int]) -> "Recording":
         """The recording of some radars only."""
         radars = checked_choice("radars", radars, len(self.boresight))
-        per_radar = [name for name, forms in _FORMS.items() if forms[0][0] == "radar"]
-        changes = {name: value[radars] for name in per_radar if (value := getattr(self, name)) is not None}
+        given = {name: value for name in _FORMS if (value := getattr(self, name)) is not None}
+        changes = {name: value[radars] for name, value in given.items() if _has_radar_rows(name, value)}
         return replace(self, iq=self.iq[:, radars], **changes)
 
 
 _Form = tuple[str | int, ...]
-# The accepted shapes of each field. The first is the stored one.
+# The accepted shapes of each field. One that radars share is stored as the first, but for `FRAME_TIMES`.
 _FORMS: dict[str, list[_Form]] = {
     "time": [("pulse",)],
     "frequency": [("radar", "sample"), ("sample",)],
-    "radar_position": [("radar", 2)],
+    "radar_position": [("radar", 2), ("radar", 3)],
     "boresight": [("radar",)],
     "element_position": [("radar", "channel"), ("channel",)],
     "template": [("radar", "sample"), ("sample",)],
@@ -120,10 +164,20 @@ _FORMS: dict[str, list[_Form]] = {
     "carrier_frequency": [("radar",), ()],
     "min_range": [("radar",), ()],
     "max_range": [("radar",), ()],
-    "truth": [("pulse", 4)],
+    "truth": [("pulse", 4), ("pulse", 6)],
+    "chirp_time": [("chirp",), ("radar", "chirp")],
+    "channel_time": [("channel",), ("radar", "channel")],
+    "sample_time": [("sample",), ("radar", "sample")],
+    "element_height": [("radar", "channel"), ("channel",)],
+    "tilt": [("radar",), ()],
 }
+_BEYOND_SNAPSHOT = (*FRAME_TIMES, "element_height", "tilt")
 REQUIRED_FIELDS = ("iq", "time", "frequency", "radar_position", "boresight", "element_position")
 FIELDS = ("iq", *_FORMS)
+
+
+def _has_radar_rows(name: str, value: np.ndarray) -> bool:
+    return next(form for form in _FORMS[name] if len(form) == value.ndim)[0] == "radar"
 
 
 def _spell(forms: list[_Form]) -> str:
@@ -131,18 +185,18 @@ def _spell(forms: list[_Form]) -> str:
 
 
 def _numeric(name: str, value: Any) -> np.ndarray:
-    return read_times(name, value).seconds if name == "time" else numbers(name, value)
+    return read_times(name, value).seconds if name in ("time", *FRAME_TIMES) else numbers(name, value)
 
 
 def _checked_iq(value: Any, shapes: dict[str, array_shapes.Shape]) -> Any:
     if value is None:
         raise InputError("`iq` is missing. Add it, with shape (pulse, radar, channel, sample).")
     iq: Any = value if isinstance(value, SampleFile) else _numeric("iq", value)
-    if iq.ndim < 4:
-        iq = iq.reshape(array_shapes.iq_shape(iq.shape, shapes))
+    if (shape := array_shapes.iq_shape(iq.shape, shapes)) != iq.shape:
+        iq = np.reshape(np.asarray(iq), shape)
     if advice := array_shapes.reordering_advice(iq.shape, shapes):
         raise InputError(advice)
-    if iq.ndim != 4:
+    if iq.ndim != len(array_shapes.iq_axes(shapes)):
         raise InputError(array_shapes.missing_axes(iq.shape, shapes))
     if iq.dtype.kind != "c":
         raise InputError(f"`iq` holds real numbers ({iq.dtype}). Store complex samples, I + 1j*Q.")
@@ -150,7 +204,7 @@ def _checked_iq(value: Any, shapes: dict[str, array_shapes.Shape]) -> Any:
         raise InputError(f"`iq` has shape {iq.shape}, so it is empty. Every axis needs an entry.")
     check_iq_size(iq.shape, iq.dtype.itemsize)
     for block in pulse_blocks(iq.shape):
-        if (infinite := np.isinf(iq[block]).any((1, 2, 3))).any():
+        if (infinite := np.isinf(iq[block]).any(tuple(range(1, iq.ndim)))).any():
             raise InputError(f"`iq` is infinite in pulse {block.start + infinite.argmax()}. Mark bad samples with NaN.")
     return iq
 
@@ -171,11 +225,20 @@ def _shaped(name: str, array: np.ndarray, forms: list[_Form], sizes: dict[str, i
     if bad.any():
         place = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
         raise InputError(f"`{name}` is {array[bad].flat[0]}{place}. Give a finite value, in SI units.")
-    return np.broadcast_to(array, shapes[0]).astype(complex if array.dtype.kind == "c" else float)
+    if name in FRAME_TIMES:
+        stored = shapes[0] if sizes["radar"] == 1 else shape  # MATLAB cannot tell one radar's row from a vector
+        return array.reshape(stored).astype(float)
+    stored = shape if name in ("radar_position", "truth") else shapes[0]
+    return np.broadcast_to(array, stored).astype(complex if array.dtype.kind == "c" else float)
 
 
 def _check_values(recording: Recording) -> None:
     check_pulse_times(recording.time)
+    radars = len(recording.boresight)
+    offsets = {name: value for name in FRAME_TIMES if (value := getattr(recording, name)) is not None}
+    check_frame_times(recording.time, {name: value + np.zeros((radars, 1)) for name, value in offsets.items()})
+    if recording.tilt is not None and abs(steepest := max(recording.tilt, key=abs)) > 90:
+        raise InputError(f"`tilt` is {steepest:g}. Give it in degrees above the horizon, from -90 to 90.")
     carrier_name = "frequency" if recording.carrier_frequency is None else "carrier_frequency"
     if (lowest := getattr(recording, carrier_name).min()) < _LOWEST_RF_HZ:
         raise InputError(

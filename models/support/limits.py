@@ -3,7 +3,7 @@
 from mrblat.models.support.errors import InputError
 
 GB = 2**30
-MOST = {"pulses": 1_000_000, "radars": 128, "channels": 1024, "samples": 262_144}
+MOST = {"pulses": 1_000_000, "radars": 128, "chirps": 65_536, "channels": 1024, "samples": 262_144}
 MOST_IQ_BYTES = 32 * GB  # decompressed
 MOST_ARRAY_BYTES = 4 * GB  # of anything that is held in memory whole: profiles, draws, a simulation
 MOST_FIELD_BYTES = GB // 2  # of any field of a recording but `iq`
@@ -24,9 +24,11 @@ def check_iq_size(shape: tuple[int, ...], sample_bytes: int, most: int = MOST_IQ
     size = float(sample_bytes)
     for length in shape:
         size *= length
+    names = [name for name in MOST if name != "chirps" or len(shape) == len(MOST)]
     try:
-        for name, count in zip(MOST, shape, strict=False):
+        for name, count in zip(names, shape, strict=False):
             check_count(name, count)
     except InputError as error:
-        raise InputError(f"`iq` has shape {shape}, read as (pulse, radar, channel, sample). {error}") from None
+        axes = ", ".join(name.removesuffix("s") for name in names)
+        raise InputError(f"`iq` has shape {shape}, read as ({axes}). {error}") from None
     check_bytes("`iq`", size, most, "Split it into shorter stretches.")

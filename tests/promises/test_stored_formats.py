@@ -168,14 +168,14 @@ def test_a_newer_version_is_refused(tmp_path, name, load):
     path = shutil.copytree(FIRST, tmp_path / "copy") / name
     if path.suffix == ".nc":
         with h5py.File(path, "r+") as file:
-            file.attrs["format_version"] = 2
+            file.attrs["format_version"] = 99
     elif path.suffix == ".npz":
         with np.load(FIRST / name) as archive:
-            np.savez(path, **{**archive, "format_version": 2})
+            np.savez(path, **{**archive, "format_version": 99})
     elif path.suffix == ".mat":
         arrays = {key: value for key, value in scipy.io.loadmat(path).items() if not key.startswith("_")}
-        scipy.io.savemat(path, arrays | {"format_version": 2})
+        scipy.io.savemat(path, arrays | {"format_version": 99})
     else:
-        path.write_text(path.read_text().replace('version": 1', 'version": 2').replace("version = 1", "version = 2"))
-    with pytest.raises(InputError, match=r"version.* 2.*[Uu]pgrade"):
+        path.write_text(path.read_text().replace('version": 1', 'version": 99').replace("version = 1", "version = 99"))
+    with pytest.raises(InputError, match=r"version.* 99.*[Uu]pgrade"):
         load(path)

@@ -11,11 +11,13 @@ import xarray as xr
 
 from mrblat.models.formats.hdf5_files import ShelteredFile
 from mrblat.models.formats.recordings.stored_fields import StoredField, held, joined
+from mrblat.models.signals.array_shapes import iq_axes
+from mrblat.models.signals.frame_times import FRAME_TIMES
 from mrblat.models.signals.sample_file import pulse_blocks
 from mrblat.models.support.errors import InputError
 
 _DIMENSIONS = {
-    "iq": ("pulse", "radar", "channel", "sample"),
+    "iq": ("pulse", "radar", "chirp", "channel", "sample"),
     "time": ("pulse",),
     "frequency": ("radar", "sample"),
     "radar_position": ("radar", "axis"),
@@ -27,6 +29,11 @@ _DIMENSIONS = {
     "min_range": ("radar",),
     "max_range": ("radar",),
     "truth": ("pulse", "component"),
+    "chirp_time": ("radar", "chirp"),
+    "channel_time": ("radar", "channel"),
+    "sample_time": ("radar", "sample"),
+    "element_height": ("radar", "channel"),
+    "tilt": ("radar",),
 }
 _UNITS = {
     "time": "s",
@@ -37,6 +44,9 @@ _UNITS = {
     "carrier_frequency": "Hz",
     "min_range": "m",
     "max_range": "m",
+    "element_height": "m",
+    "tilt": "degree",
+    **dict.fromkeys(FRAME_TIMES, "s"),
 }
 _UNIT_SPELLINGS = {
     "Hz": ("hz", "hertz", "1/s", "s-1"),
@@ -54,7 +64,7 @@ def write(path: Path, arrays: dict[str, Any], version: int) -> None:
     with ShelteredFile(path, "r+") as stream, h5netcdf.File(stream, "a") as file:
         if _PART not in file.dimensions:
             file.dimensions[_PART] = 2
-        stored = file.create_variable("iq", (*_DIMENSIONS["iq"], _PART), np.finfo(iq.dtype).dtype)
+        stored = file.create_variable("iq", (*iq_axes(arrays), _PART), np.finfo(iq.dtype).dtype)
         for block in pulse_blocks(iq.shape):
             stored[block] = _parts(iq[block])
             stream.check()
@@ -68,7 +78,7 @@ def _variable(name: str, value: np.ndarray) -> xr.Variable:
     attributes = {"units": _UNITS[name]} if name in _UNITS else {}
     if np.iscomplexobj(value):
         return xr.Variable((*_DIMENSIONS[name], _PART), _parts(value), attributes)
-    return xr.Variable(_DIMENSIONS[name], value, attributes)
+    return xr.Variable(_DIMENSIONS[name][-value.ndim :], value, attributes)
 
 
 @contextmanager
@@ -84,13 +94,14 @@ def opened(path: Path, wanted: tuple[str, ...]) -> Iterator[dict[str, StoredFiel
 
 
 def _field(name: str, variable: xr.Variable) -> StoredField:
-    if name == "time":
-        return StoredField(variable.shape, variable.dtype, lambda _: _time(variable), in_blocks=False)
+    if name in ("time", *FRAME_TIMES):
+        ordered = variable.transpose("radar", ..., missing_dims="ignore") if name in FRAME_TIMES else variable
+        return StoredField(ordered.shape, variable.dtype, lambda _: _time(ordered), in_blocks=False)
     unit = str(variable.attrs.get("units", "")).strip()
     if unit and name in _UNITS and unit.lower() not in _UNIT_SPELLINGS[_UNITS[name]]:
         raise InputError(f"`{name}` has units {unit!r}. Convert it to {_UNITS[name]}.")
     expected = _DIMENSIONS.get(name, ())
-    is_named = set(expected) <= set(variable.dims) or set(variable.dims) <= {*expected, _PART}
+    is_named = set(expected) - {"chirp"} <= set(variable.dims) or set(variable.dims) <= {*expected, _PART}
     leading = [axis for axis in expected if is_named and axis in variable.dims]
     order = [*leading, *(axis for axis in variable.dims if axis not in leading and axis != _PART)]
     order += [_PART] * (_PART in variable.dims)

@@ -12,12 +12,13 @@ import numpy as np
 from mrblat.models.formats.recordings import mat_recording, netcdf_recording, npz_recording
 from mrblat.models.formats.recordings.stored_fields import StoredField
 from mrblat.models.formats.signatures import sign
+from mrblat.models.signals.frame_times import FRAME_TIMES
 from mrblat.models.signals.recording import FIELDS, REQUIRED_FIELDS, Recording
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, atomic_path, check_format_version, existing_file, naming, prepare_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMATS = {".nc": netcdf_recording, ".npz": npz_recording, ".mat": mat_recording}
 SUFFIXES = tuple(_FORMATS)
 _BROKEN_FILE_ERRORS = (
@@ -32,8 +33,13 @@ def save_recording(recording: Recording, path: PathLike) -> None:
     path = prepare_file(path, SUFFIXES)
     arrays = {name: value for name in FIELDS if (value := getattr(recording, name)) is not None}
     with atomic_path(path) as scratch:
-        _FORMATS[scratch.suffix].write(scratch, arrays, FORMAT_VERSION)
+        _FORMATS[scratch.suffix].write(scratch, arrays, _version_needed(recording))
         sign(scratch, "save_recording")
+
+
+def _version_needed(recording: Recording) -> int:
+    """A release that reads only version 1 would drop the chirps' times and the heights in silence."""
+    return 1 if recording.is_planar_snapshot and (recording.truth is None or recording.truth.shape[1] == 4) else 2
 
 
 def load_recording(path: PathLike) -> Recording:
@@ -54,6 +60,8 @@ def _as_saved(arrays: dict[str, Any]) -> Recording:
         return Recording(**arrays)
     except InputError:
         time = np.ravel(arrays["time"])
+        if arrays.keys() & set(FRAME_TIMES):  # no release saved these beside wrong times
+            raise
         if time.dtype != float or not (np.isfinite(time).all() and (np.diff(time) > 0).all()):
             raise
     recording = Recording(**arrays | {"time": np.arange(len(time))})

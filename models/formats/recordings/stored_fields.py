@@ -21,6 +21,8 @@ class StoredField(NamedTuple):
     """Entries of the first axis, asked for in order. `slice(None)` is the whole, of any shape."""
     in_blocks: bool = True
     """False where the format can only give the whole."""
+    is_paired: bool = False
+    """Whether the last axis holds I and Q."""
 
     def check_size(self, name: str) -> None:
         if name != "iq":
@@ -28,10 +30,7 @@ class StoredField(NamedTuple):
             limits.check_bytes(f"`{name}`", size, limits.MOST_FIELD_BYTES, "Check that it is the right array.")
             return
         most = limits.MOST_IQ_BYTES if self._is_streamed else limits.MOST_ARRAY_BYTES
-        if self._is_paired:
-            limits.check_iq_size(self.shape[:-1], self._complex_type.itemsize, most)
-        else:
-            limits.check_iq_size(self.shape, self.dtype.itemsize, most)
+        limits.check_iq_size(self._iq_shape, (self._complex_type if self.is_paired else self.dtype).itemsize, most)
 
     def with_parts_joined(self) -> "StoredField":
         """Complex, if it holds records of a real and an imaginary part, as MATLAB, netCDF and radio software write."""
@@ -47,16 +46,20 @@ class StoredField(NamedTuple):
         return self._replace(dtype=np.result_type(self.dtype[parts[0]], np.complex64), read=read)
 
     def as_iq(self, shapes: dict[str, array_shapes.Shape]) -> "StoredField":
-        """With all four axes, given the `shapes` of the other fields, and perhaps a fifth for I and Q."""
+        """With all its axes, given the `shapes` of the other fields, and perhaps one more for I and Q."""
+        shapes = {name: shape for name, shape in shapes.items() if name != "chirp_time" or 0 not in shape}
+        count = len(array_shapes.iq_axes(shapes))
         may_be_paired = self.shape[-1:] == (2,) and self.dtype.kind in "iuf"
         shape = array_shapes.iq_shape(self.shape, shapes)
         if may_be_paired and shape not in array_shapes.implied_iq_shapes(shapes):
             axes = array_shapes.iq_shape(self.shape[:-1], shapes)
             if advice := array_shapes.reordering_advice(axes, shapes):
                 raise InputError(f"{advice} Keep I and Q along the last axis.")
-            if len(axes) == 4:
-                return self._with_shape((*axes, 2))
-        if len(shape) != 4:
+            if len(axes) == count:
+                return self._with_shape((*axes, 2))._replace(is_paired=True)
+            if len(axes) > count:
+                raise InputError(array_shapes.missing_axes(axes, shapes))
+        if len(shape) != count:
             raise InputError(array_shapes.reordering_advice(shape, shapes) or array_shapes.missing_axes(shape, shapes))
         return self._with_shape(shape)
 
@@ -70,23 +73,23 @@ class StoredField(NamedTuple):
         """The field as `iq`. A real one with a last axis of two holds I and Q."""
         if not self._is_streamed:
             return self._as_complex(self.read(slice(None)))
-        blocks = (self._as_complex(self.read(block)) for block in pulse_blocks(self.shape[:4]))
-        return gather(blocks, self.shape[:4], self._complex_type)
+        blocks = (self._as_complex(self.read(block)) for block in pulse_blocks(self._iq_shape))
+        return gather(blocks, self._iq_shape, self._complex_type)
 
     @property
-    def _is_paired(self) -> bool:
-        return self.shape[4:] == (2,) and self.dtype.kind in "iuf"
+    def _iq_shape(self) -> array_shapes.Shape:
+        return self.shape[:-1] if self.is_paired else self.shape
 
     @property
     def _is_streamed(self) -> bool:
-        return self.in_blocks and (self._is_paired or self.dtype.kind == "c")
+        return self.in_blocks and (self.is_paired or self.dtype.kind == "c")
 
     @property
     def _complex_type(self) -> np.dtype:
         return np.result_type(self.dtype, np.complex64)
 
     def _as_complex(self, values: np.ndarray) -> np.ndarray:
-        return joined(values[..., 0], values[..., 1]) if self._is_paired and np.isrealobj(values) else values
+        return joined(values[..., 0], values[..., 1]) if self.is_paired and np.isrealobj(values) else values
 
 
 def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:

@@ -79,7 +79,7 @@ def test_other_netcdf_units_are_refused(tmp_path, arrays):
         ("time", [0, np.nan, 1], r"`time` is nan at index \[1\]"),
         ("frequency", 10 + np.arange(5) / 1e3, "`frequency`.*in Hz"),
         ("frequency", np.full(5, 1e10), "`frequency` spans 0 Hz"),
-        ("radar_position", np.zeros((2, 3)), r"`radar_position`.*\(radar, 2\)"),
+        ("radar_position", np.zeros((2, 4)), r"`radar_position`.*\(radar, 2\)"),
         ("boresight", [1j, 0], "`boresight` is complex"),
         ("element_position", np.zeros(3), "`element_position`.*channel"),
         ("template", np.zeros(5), "`template` is zero"),
@@ -91,7 +91,7 @@ def test_other_netcdf_units_are_refused(tmp_path, arrays):
         ("min_range", -1, "`min_range` must lie between"),
         ("truth", np.zeros((3, 2)), r"`truth`.*\(pulse, 4\)"),
         ("noise_varaince", 1, "Rename it to `noise_variance`"),
-        ("format_version", 2, "format_version 2.*Upgrade"),
+        ("format_version", 3, "format_version 3.*Upgrade"),
     ],
 )
 def test_a_malformed_field_is_named_with_its_fix(tmp_path, arrays, name, value, message):
