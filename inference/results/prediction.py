@@ -28,46 +28,50 @@ ASSUMED_KINEMATICS = (
     "The prediction takes the paper's kinematics, but the model was `{}`. If that moves the target otherwise, fit "
     "again with pulses at these times whose samples are NaN."
 )
-_LEAST_DRAWS = 10  # two pulses have 8 components, and their sample covariance needs more draws than that
 _MISSED_INDEPENDENCE = 1e-6
 _DAY, _THREE_YEARS = 86_400, 1e8  # s
 
 
 def track_table(time: np.ndarray, mean: np.ndarray, covariance: np.ndarray, names: StateNames = TRACK) -> pd.DataFrame:
-    """A track has its position's covariance too, before any further components."""
+    """A track's columns in the plane come first, with their covariance, then its height's, then any others."""
     table = dict(zip(names.components, mean.T, strict=True))
     table |= dict(
         zip((f"sd_{name}" for name in names.components), np.sqrt(np.einsum("nii->in", covariance)), strict=True)
     )
     if names.step == TRACK.step:
-        first = (*TRACK.components, *(f"sd_{name}" for name in TRACK.components))
-        table = {name: table[name] for name in first} | {"cov_xy": covariance[:, 0, 1]} | table
+        table |= {"cov_xy": covariance[:, 0, 1]} if names.scored > 1 else {}
+        moving = names.components[: 2 * names.scored]
+        level = [name for name in moving if name in TRACK.components]
+        upward = [name for name in moving if name not in level]
+        first = [*level, *(f"sd_{name}" for name in level), "cov_xy", *upward, *(f"sd_{name}" for name in upward)]
+        table = {name: table[name] for name in first if name in table} | table
     return pd.DataFrame({"time": time} | table, dtype=float)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prediction:
-    """The state's moments at chosen times, in the recording's frame. Components are x, y, vx, vy, in m and m/s."""
+    """The state's moments at chosen times, in the recording's frame. Positions in m come first, then velocities."""
 
     time: np.ndarray
     mean: np.ndarray
-    """(time, 4)."""
+    """(time, component)."""
     covariance: np.ndarray
-    """(time, 4, 4)."""
+    """(time, component, component)."""
     warnings: tuple[str, ...] = ()
     """The result's, then the prediction's own."""
+    names: StateNames = TRACK
 
     def __repr__(self) -> str:
         return f"Prediction({len(self.time)} times, warnings={self.warnings})"
 
     @property
     def sd(self) -> np.ndarray:
-        """(time, 4)."""
+        """(time, component)."""
         return np.sqrt(np.einsum("nii->ni", self.covariance))
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each time, with the columns of a result's CSV file, in the recording's frame."""
-        return track_table(self.time, self.mean, self.covariance)
+        return track_table(self.time, self.mean, self.covariance, self.names)
 
 
 def located(times: ArrayLike, pulse_times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -102,13 +106,13 @@ def _on_the_clock(times: ArrayLike, pulse_times: np.ndarray) -> np.ndarray:
     return asked
 
 
-def _transition(seconds: np.ndarray) -> np.ndarray:
+def _transition(seconds: np.ndarray, size: int) -> np.ndarray:
     """T, in NumPy: JAX would work in single precision here, and compile for each number of times."""
-    return np.eye(4) + np.eye(4, k=2) * seconds[:, None, None]
+    return np.eye(size) + np.eye(size, k=size // 2) * seconds[:, None, None]
 
 
-def _gain(seconds: np.ndarray) -> np.ndarray:
-    return np.eye(4) * np.stack([seconds**2 / 2, seconds**2 / 2, seconds, seconds], axis=-1)[:, None]
+def _gain(seconds: np.ndarray, size: int) -> np.ndarray:
+    return np.eye(size) * np.repeat(np.stack([seconds**2 / 2, seconds], axis=-1), size // 2, axis=-1)[:, None]
 
 
 def _power(covariance: np.ndarray, exponent: float) -> np.ndarray:
@@ -121,8 +125,9 @@ def _power(covariance: np.ndarray, exponent: float) -> np.ndarray:
 def step_correlations(state: np.ndarray, pulses: np.ndarray) -> tuple[np.ndarray, bool]:
     """The whitened Cov(φ_n, φ_{n+1}) of the draws for each n of `pulses`, and whether it looks like zero throughout."""
     pooled = state.reshape(-1, *state.shape[2:])
-    if len(pooled) < _LEAST_DRAWS:
-        raise InputError(f"Times between pulses need {_LEAST_DRAWS} draws or more. Raise the setting `draws`.")
+    least = 2 * pooled.shape[-1] + 2  # the sample covariance of two pulses needs more draws than they have components
+    if len(pooled) < least:
+        raise InputError(f"Times between pulses need {least} draws or more. Raise the setting `draws`.")
 
     def white(pulse: int) -> np.ndarray:
         centred = pooled[:, pulse] - pooled[:, pulse].mean(0)
@@ -138,8 +143,9 @@ def interpolate(
     means: np.ndarray, covariances: np.ndarray, correlation: np.ndarray, interval: np.ndarray, since: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Moments inside steps, from those at their two ends, (2, time, ...). φ(t) is linear in the ends."""
-    late = _gain(since) @ np.linalg.inv(_gain(interval))
-    early = _transition(since) - late @ _transition(interval)
+    size = means.shape[-1]
+    late = _gain(since, size) @ np.linalg.inv(_gain(interval, size))
+    early = _transition(since, size) - late @ _transition(interval, size)
     # The draws give the correlation only, so that their Monte Carlo error leaves no jump at a pulse.
     roots = _power(covariances, 0.5)
     cross = early @ roots[0] @ correlation @ roots[1] @ late.mT
@@ -151,13 +157,14 @@ def forecast(
     mean: np.ndarray, covariance: np.ndarray, precision: np.ndarray, interval: float, since: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Moments at `since` seconds after a pulse. New accelerations are uncorrelated with it, with variance E[Λ_a⁻¹]."""
-    variance = np.diag(np.mean(1 / precision, axis=(0, 1)))
+    size, variance = len(mean), np.diag(np.mean(1 / precision, axis=(0, 1)))
     steps, rest = np.divmod(since, interval)
-    whole, part = _gain(np.array([interval])), _gain(rest)
+    whole, part = _gain(np.array([interval]), size), _gain(rest, size)
     # The whole steps' kicks then coast for rest, rest + Δt, …, and T is linear in that time: Σ T Q Tᵀ needs only
     # its mean and variance.
-    kick, coasting, shear = whole @ variance @ whole, _transition(rest + (steps - 1) * interval / 2), np.eye(4, k=2)
+    kick, coasting = whole @ variance @ whole, _transition(rest + (steps - 1) * interval / 2, size)
+    shear = np.eye(size, k=size // 2)
     steps = steps[:, None, None]
     added = steps * (coasting @ kick @ coasting.mT + (steps**2 - 1) * interval**2 / 12 * shear @ kick @ shear.T)
-    ahead = _transition(since)
+    ahead = _transition(since, size)
     return ahead @ mean, ahead @ covariance @ ahead.mT + added + part @ variance @ part

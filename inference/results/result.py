@@ -29,7 +29,7 @@ def whole_state(draws: Mapping[str, np.ndarray], state: np.ndarray) -> np.ndarra
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """A posterior over a state at each step. For a recording that is x, y, vx, vy at each pulse, in its own frame."""
+    """A posterior over a state at each step. For a recording that is position and velocity, in its own frame."""
 
     mean: np.ndarray
     """(step, component)."""
@@ -37,7 +37,7 @@ class Result:
     """(step, component, component)."""
     draws: dict[str, np.ndarray]
     """Each latent and deterministic site that the method has, by its name, as (chain, draw, ...). The paper's model
-    has `state` (pulse, 4), `precision` (4) and `strength` (radar)."""
+    has `state` (pulse, 2d), `precision` (2d) and `strength` (radar), in d dimensions."""
     exact_moments: bool = True
     """False where `mean` and `covariance` are those of the draws, and so carry Monte Carlo error."""
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
@@ -209,7 +209,8 @@ class Result:
         Between pulses, each step's acceleration is held. After the last, the steps go on at the median interval with
         no data, which needs draws of the paper's `precision`. Another `model` is taken to move as the paper's does.
         """
-        if self.names != TRACK:
+        size = 2 * self.names.scored
+        if self.names.step != TRACK.step or len(self.names.components) != size:
             raise InputError(
                 f"`predict` knows the paper's kinematics alone. For `{self.model}`, fit again with further "
                 f"{self.names.step}s at these times, whose readings are missing."
@@ -228,10 +229,10 @@ class Result:
             if independent:
                 doubts.append(Doubt("independent-draws", prediction.INDEPENDENT_DRAWS))
         if after.any():
-            if len(self.time) < 2 or self.draws.get("precision", np.empty(0)).shape[2:] != (4,):
+            if len(self.time) < 2 or self.draws.get("precision", np.empty(0)).shape[2:] != (size,):
                 raise InputError(
-                    "Times after the last pulse need two pulses or more, and draws of `precision` with four entries. "
-                    "Fit again with later pulses whose samples are NaN."
+                    f"Times after the last pulse need two pulses or more, and draws of `precision` with {size} "
+                    "entries. Fit again with later pulses whose samples are NaN."
                 )
             interval = float(np.median(np.diff(self.time)))
             mean[after], covariance[after] = prediction.forecast(
@@ -241,7 +242,7 @@ class Result:
             doubts.append(Doubt("assumed-kinematics", prediction.ASSUMED_KINEMATICS.format(self.model)))
         for doubt in doubts:
             self._warn(doubt)
-        return prediction.Prediction(asked, mean, covariance, (*self.warnings, *doubts))
+        return prediction.Prediction(asked, mean, covariance, (*self.warnings, *doubts), self.names)
 
     def _warn(self, doubt: Doubt) -> None:
         warnings.warn(Doubt(doubt.code, f"{self.method}: {doubt}"), DoubtfulResultWarning, stacklevel=3)
@@ -255,7 +256,7 @@ class Result:
         return replace(self, mean=mean, covariance=covariance, draws=draws, names=names.resized(size))
 
     def moved(self, offset: np.ndarray) -> "Result":
-        """The same result in a frame where every position is larger by `offset`."""
+        """The same result in a frame where every position is larger by `offset`, which has a value for each axis."""
         shift = np.pad(offset, (0, self.mean.shape[1] - len(offset)))
         draws = {**self.draws, "state": self.draws["state"] + shift}
         guide = None if self.guide is None else moved_guide(self.guide, shift)
