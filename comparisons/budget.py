@@ -16,6 +16,7 @@ from mrblat.comparisons.reports.tables import metric_table
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.moments import Moments
 from mrblat.comparisons.scoring.scores import score
+from mrblat.comparisons.scoring.truth import known_states
 from mrblat.inference.core.running import Method, run_estimator, warn_if_doubtful
 from mrblat.inference.core.settings import DrawSettings
 from mrblat.inference.methods import resolve_settings, run_method
@@ -87,7 +88,7 @@ def error_budget(
             }
             for result in results.values():
                 warn_if_doubtful(result)
-            metrics[title] = plain(_scores(results, recording.known_truth, problem))
+            metrics[title] = plain(_scores(results, known_states(recording, 2), problem))
             if destination and stage:
                 write_json(stage / "budget.json", {"format_version": FORMAT_VERSION, "recordings": metrics})
                 destination.save_progress(stage)
@@ -107,7 +108,7 @@ def _scores(results: dict[str, Result], truth: np.ndarray | None, problem: Probl
     for name, result in results.items():
         entry = scores[name] = score(result, truth, None if result is exact else reference, conditions.groups())
         entry["position_noise"] = np.sqrt(np.prod([entry["process_noise_sd"][axis]["50%"] for axis in "xy"]))
-        entry["per_pulse"]["snr_db"] = conditions.snr(conditions.track[:, :2])
+        entry["per_pulse"]["snr_db"] = conditions.snr(conditions.position)
         if reference is not None and result is not exact:
             with np.errstate(all="ignore"):
                 entry["variance_factor"] = np.exp(2 * np.log(result.sd / above.sd)[:, :2].mean())

@@ -9,27 +9,28 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mrblat.comparisons.reports.figures import colours, literal, panel_grid, time_axis
-from mrblat.comparisons.scoring.scores import checked_readings
+from mrblat.comparisons.scoring.scores import checked_readings, process_precisions
 from mrblat.inference.core.checks.diagnostics import sampler_view
 from mrblat.inference.results.result import Result
-from mrblat.models.terms.kinematics import COMPONENTS, TRACK
+from mrblat.models.terms.kinematics import TRACK
 
 Scores = Mapping[str, Mapping[str, Any]]
 
-_MEANINGS = {"ellipse": "joint ellipse", "x": "x interval", "y": "y interval", "band": "union of all ellipses"}
+_TITLES = {"ellipse": "joint region", "band": "union over all pulses"}
 _MOST_RADARS, _MOST_OTHER_LATENTS = 8, 3
 
 
 def coverage_figure(curves: Scores) -> Figure:
     """`curves` holds, for each method, the `level`s and the coverage in each meaning."""
-    figure, panels = panel_grid(len(_MEANINGS), 4, 2.7, 3.2)
-    for axes, (meaning, title) in zip(panels, _MEANINGS.items(), strict=True):
+    meanings = [key for key in next(iter(curves.values())) if key != "level"]
+    figure, panels = panel_grid(len(meanings), len(meanings), 2.7, 3.2)
+    for axes, meaning in zip(panels, meanings, strict=True):
         axes.plot([0, 1], [0, 1], "k:", linewidth=0.8)
         for name, curve in curves.items():
             label = name if axes is panels[0] else None
             axes.plot(curve["level"], curve[meaning], ".-", color=colours(curves)[name], linewidth=1, label=label)
         axes.set(xlim=(0, 1.02), ylim=(0, 1.02), aspect="equal", xlabel="stated level")
-        axes.set_title(title, fontsize=10)
+        axes.set_title(_TITLES.get(meaning, f"{meaning} interval"), fontsize=10)
     panels[0].set_ylabel("share that holds the truth")
     figure.legend(loc="outside lower center", ncols=6, frameon=False)
     return figure
@@ -48,7 +49,8 @@ def lag_figure(scores: Scores, time: np.ndarray, label: str) -> Figure:
 def process_noise_figure(scores: Scores) -> Figure:
     noises = {name: entry["process_noise_sd"] for name, entry in scores.items() if entry["process_noise_sd"]}
     figure = Figure((10, 1.1 + 0.3 * len(noises)), layout="constrained")
-    for axes, component in zip(figure.subplots(1, 4, sharex=True, sharey=True), COMPONENTS, strict=True):
+    components = next(iter(noises.values()))
+    for axes, component in zip(figure.subplots(1, len(components), sharex=True, sharey=True), components, strict=True):
         for row, (name, noise) in enumerate(noises.items()):
             low, median, high = np.array([noise[component][key] for key in ("5%", "50%", "95%")], float)
             axes.plot([low, median, high], [row] * 3, "o-", markevery=[1], markersize=4, color=colours(scores)[name])
@@ -100,13 +102,9 @@ def left_out_figure(found: Mapping[str, Any], first_time: float) -> Figure:
 def sampler_figure(view: str, result: Result, pulse: int) -> Figure | None:
     """One of ArviZ's views, of Λ_a, other latents and the state at `pulse`. None for chains that never moved."""
     checked = result.diagnostics.get("by_site", result.draws)  # no deterministic site, and no constant one
-    names, precision = result.names, result.draws.get("precision", np.empty(0))
-    is_track = names.step == TRACK.step
-    scalars = {
-        f"log Λ {name}": np.log(precision[..., index])
-        for index, name in enumerate(COMPONENTS)
-        if is_track and precision.shape[2:] == (4,) and "precision" in checked
-    }
+    names, is_track = result.names, result.names.step == TRACK.step
+    precisions = process_precisions(result) if "precision" in checked else {}
+    scalars = {f"log Λ {name}": np.log(values) for name, values in precisions.items()}
     left_out = ("state", *("precision", "strength") * is_track)
     others = [name for name in checked if name not in left_out and result.draws[name].size]
     for name in others[:_MOST_OTHER_LATENTS]:

@@ -14,6 +14,7 @@ from scipy.stats import chi2, norm
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.scores import SD_TOLERANCE
 from mrblat.comparisons.scoring.subject import Subject
+from mrblat.comparisons.scoring.truth import in_space
 from mrblat.inference.core.diagnosis.distances import LEVEL
 from mrblat.inference.results.result import Result
 from mrblat.models.chain import StateNames
@@ -96,17 +97,19 @@ def _frame(axes: Axes, low: np.ndarray, high: np.ndarray, title: str) -> None:
 
 
 def track_figure(results: Mapping[str, Result], truth: np.ndarray | None, conditions: Conditions) -> Figure:
-    """The whole scene, then a close-up of each method where the echo is weakest."""
+    """From above: the whole scene, then a close-up of each method where the echo is weakest."""
     figure, (scene, *close_ups) = panel_grid(len(results) + 1, 2 if len(results) == 3 else 3, 4.8, 4.6)
     track, palette = conditions.track[:, :2], colours(results)
-    low, high = _limits(np.r_[track, conditions.radar_position], 0.1)
-    grid = np.stack(np.meshgrid(*np.linspace(low, high, 200).T), axis=-1)
-    along = conditions.snr(track)
-    levels = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(along.min() - 3, along.max() + 6)
-    contours = scene.contour(*grid.T, conditions.snr(grid).T, levels, colors="0.6", linewidths=0.6, linestyles="dotted")
-    scene.clabel(contours, fmt="%g dB", fontsize=8, colors="0.3")
-    scene.plot(*conditions.radar_position.T, "o", color="gold", markeredgecolor="k", label="radars")
-    scene.quiver(*conditions.radar_position.T, *conditions.facing.T, scale=16, width=0.004)
+    radars, along = conditions.radar_position[:, :2], conditions.snr(conditions.position)
+    low, high = _limits(np.r_[track, radars], 0.1)
+    if np.isfinite(along).all():
+        x, y = np.meshgrid(*np.linspace(low, high, 200).T)
+        snr = conditions.snr(np.stack([x, y, np.full_like(x, np.median(in_space(conditions.position)[:, 2]))], -1))
+        levels = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(along.min() - 3, along.max() + 6)
+        contours = scene.contour(x, y, snr, levels, colors="0.6", linewidths=0.6, linestyles="dotted")
+        scene.clabel(contours, fmt="%g dB", fontsize=8, colors="0.3")
+    scene.plot(*radars.T, "o", color="gold", markeredgecolor="k", label="radars")
+    scene.quiver(*radars.T, *conditions.facing.T, scale=16, width=0.004)
     _frame(scene, low, high, "95% ellipses; SNR of one channel of the weakest radar")
 
     weakest = int(np.argmin(along))
@@ -134,7 +137,7 @@ def track_figure(results: Mapping[str, Result], truth: np.ndarray | None, condit
 
 
 def state_figure(results: Mapping[str, Result], subject: Subject, shown: Sequence[int]) -> Figure:
-    """The mean and 95% band of the components `shown`, for each method that has them."""
+    """The mean and 95% band of the components `shown`, for each method that has them, with any truth."""
     figure, panels = panel_grid(len(shown), 1, 9.5, 2.6)
     time, label = time_axis(subject.time, subject.names)
     for index, axes in zip(shown, panels, strict=True):
@@ -144,6 +147,8 @@ def state_figure(results: Mapping[str, Result], subject: Subject, shown: Sequenc
                 style = {"color": colours(results)[name], "label": _title(result) if axes is panels[0] else None}
                 axes.plot(time, mean, linewidth=1.2, **style)
                 axes.plot(time, np.c_[mean - half_width, mean + half_width], ":", color=style["color"], linewidth=1)
+        if subject.truth is not None and index < subject.truth.shape[1]:
+            axes.plot(time, subject.truth[:, index], "k--", linewidth=0.8, label="truth" if axes is panels[0] else None)
         axes.set_ylabel(literal(subject.names.label(index)))
     panels[-1].set_xlabel(label)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)

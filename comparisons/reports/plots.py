@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from scipy.stats import norm
 
 from mrblat.comparisons.reports.figures import MOST_ELLIPSES, colours, draw_ellipses, literal, time_axis
+from mrblat.comparisons.scoring.truth import true_states
 from mrblat.inference.core.diagnosis.distances import LEVEL
 from mrblat.inference.results.result import Result
 from mrblat.models.signals.recording import Recording
@@ -19,7 +20,7 @@ Results = Result | Mapping[str, Result]
 
 
 def plot_track(results: Results, recording: Recording | None = None, *, ax: Axes | None = None) -> Axes:
-    """Mean tracks with 95% ellipses, in the recording's frame.
+    """Mean tracks with 95% ellipses, in the recording's frame. A track in three dimensions is seen from above.
 
     Args:
         results: one result, or a dict of them by label.
@@ -28,7 +29,7 @@ def plot_track(results: Results, recording: Recording | None = None, *, ax: Axes
     """
     check_arguments(plot_track, locals())
     series = _series(results)
-    if any(result.names.step != TRACK.step for _, result, _ in series):
+    if any(result.names.step != TRACK.step or result.names.scored < 2 for _, result, _ in series):
         raise InputError("These results are not of a track in the plane. Use plot_state.")
     ax = given_or_new(ax)
     for label, result, colour in series:
@@ -40,7 +41,7 @@ def plot_track(results: Results, recording: Recording | None = None, *, ax: Axes
     if recording is not None:
         if (truth := recording.known_truth) is not None:
             ax.plot(*truth[:, :2].T, "k--", linewidth=0.8, label="truth")
-        ax.plot(*recording.radar_position.T, "o", color="gold", markeredgecolor="k", label="radars")
+        ax.plot(*recording.radar_position[:, :2].T, "o", color="gold", markeredgecolor="k", label="radars")
     shared = any(len(group.get_siblings(ax)) > 1 for group in (ax.get_shared_x_axes(), ax.get_shared_y_axes()))
     ax.set_aspect("equal", "box" if shared else "datalim")  # Matplotlib cannot widen limits that are shared
     ax.autoscale_view()
@@ -54,16 +55,17 @@ def plot_error(results: Results, recording: Recording, component: str = "x", *, 
     """
     check_arguments(plot_error, locals())
     series = _series(results)
-    index, what, clock = _component(component, series)
-    if recording.truth is None or index >= recording.truth.shape[1] or np.isnan(recording.truth[:, index]).all():
+    indices, what, clock = _component(component, series)
+    truths = [_true_values(recording, result, index) for (_, result, _), index in zip(series, indices, strict=True)]
+    if any(np.isnan(truth).all() for truth in truths):
         raise InputError(f"The recording has no `truth` for {component}, so there is no error to plot. Use plot_sd.")
     if not all(np.array_equal(result.time, recording.time) for _, result, _ in series):
         raise InputError("A result's times differ from the recording's. Give the recording that was fitted.")
     ax = given_or_new(ax)
-    for label, result, colour in series:
+    for (label, result, colour), index, truth in zip(series, indices, truths, strict=True):
         half_width = norm.ppf((1 + LEVEL) / 2) * result.sd[:, index]
         ax.fill_between(result.time, -half_width, half_width, color=colour, alpha=0.2, linewidth=0)
-        ax.plot(result.time, result.mean[:, index] - recording.truth[:, index], color=colour, linewidth=1, label=label)
+        ax.plot(result.time, result.mean[:, index] - truth, color=colour, linewidth=1, label=label)
     return _labelled(ax, clock, what.replace(component, f"{component} error", 1))
 
 
@@ -75,8 +77,8 @@ def plot_state(results: Results, component: str = "x", *, ax: Axes | None = None
     """
     check_arguments(plot_state, locals())
     series = _series(results)
-    (index, what, clock), ax = _component(component, series), given_or_new(ax)
-    for label, result, colour in series:
+    (indices, what, clock), ax = _component(component, series), given_or_new(ax)
+    for (label, result, colour), index in zip(series, indices, strict=True):
         mean, half_width = result.mean[:, index], norm.ppf((1 + LEVEL) / 2) * result.sd[:, index]
         ax.fill_between(result.time, mean - half_width, mean + half_width, color=colour, alpha=0.2, linewidth=0)
         ax.plot(result.time, mean, color=colour, linewidth=1, label=label)
@@ -91,8 +93,8 @@ def plot_sd(results: Results, component: str = "x", *, ax: Axes | None = None) -
     """
     check_arguments(plot_sd, locals())
     series = _series(results)
-    (index, what, clock), ax = _component(component, series), given_or_new(ax)
-    for label, result, colour in series:
+    (indices, what, clock), ax = _component(component, series), given_or_new(ax)
+    for (label, result, colour), index in zip(series, indices, strict=True):
         ax.plot(result.time, result.sd[:, index], color=colour, linewidth=1.2, label=label)
         ax.update_datalim([(result.time[0], 0)])
     ax.autoscale_view()
@@ -114,15 +116,24 @@ def _series(results: Results) -> list[tuple[str, Result, Any]]:
     return [(label(name, result), result, palette[name]) for name, result in named.items()]
 
 
-def _component(name: str, series: list[tuple[str, Result, Any]]) -> tuple[int, str, str]:
-    """Its index, its label, and that of the time. Every result must have it."""
+def _true_values(recording: Recording, result: Result, index: int) -> np.ndarray:
+    """Of one of the result's components. NaN where they are unknown."""
+    dimensions = (result.names if result.names.step == TRACK.step else TRACK).scored
+    if recording.truth is None or index >= 2 * dimensions:
+        return np.full(len(recording.time), np.nan)
+    return true_states(recording.truth, recording.radar_position, dimensions)[:, index]
+
+
+def _component(name: str, series: list[tuple[str, Result, Any]]) -> tuple[list[int], str, str]:
+    """Its index in each result, its label, and that of the time. Every result must have it."""
     shortest = min((result for _, result, _ in series), key=lambda result: len(result.names.components))
     names = shortest.names
     if name not in ("x", *names.components):
         raise InputError(f"`component` is {name!r}. Give one of {', '.join(names.components)}.")
     index = names.components.index(name) if name in names.components else 0
     clock = "time (s)" if names.step == TRACK.step else time_axis(shortest.time, names)[1]
-    return index, literal(names.label(index)), clock
+    name, every = names.components[index], [result.names.components for _, result, _ in series]
+    return [each.index(name) if name in each else index for each in every], literal(names.label(index)), clock
 
 
 def given_or_new(ax: Axes | None) -> Axes:

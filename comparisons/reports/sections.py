@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from mrblat.comparisons.reports import check_figures, figures
 from mrblat.comparisons.reports.tables import metric_table, number
+from mrblat.comparisons.scoring.metrics import REGIONS
 from mrblat.comparisons.scoring.subject import Subject
 from mrblat.inference.core.running import ASSUMED_PAPER_MODEL
 from mrblat.inference.results.result import Result
@@ -23,6 +24,7 @@ _COLUMNS = {
     "coverage": ("coverage", ".0%"),
     "coverage_x": ("x", ".0%"),
     "coverage_y": ("y", ".0%"),
+    "coverage_z": ("z", ".0%"),
     "coverage_band": ("band", ".0%"),
     "sd_ratio": ("sd ratio", ".3f"),
     "mean_error": ("mean error (sd)", ".3f"),
@@ -44,6 +46,8 @@ _COLUMNS = {
     "seconds": ("seconds", ".1f"),
 }
 _MOST_LATENT_ROWS = 60
+# By a track's dimensions: the heading and the first words for what the view from above leaves out.
+_OUT_OF_PLANE = {1: ("Range", "x is the range from the radar, and vx its rate. "), 3: ("Height", "")}
 _SAMPLER_VIEWS = {
     "trace": "Each chain's draws. The chains should be impossible to tell apart.",
     "rank": "The ranks of each chain's draws among all draws, which should be uniform.",
@@ -84,7 +88,7 @@ def _scored(metrics: Mapping[str, Any]) -> Sequence[str]:
 
 
 def _listed(components: Sequence[str]) -> str:
-    return " and ".join(components) if len(components) < 3 else "all components"
+    return " and ".join(", ".join(components).rsplit(", ", 1)) if len(components) < 4 else "all components"
 
 
 def _checks(name: str, metrics: Mapping[str, Any]) -> list[str]:
@@ -111,7 +115,7 @@ def sections(metrics: Mapping[str, Any], results: Results, subject: Subject, wit
     """The views of the chains are left out for a stored reference, whose own report has them."""
     yield Section(
         "Summary",
-        "Coverage is the share of pulses whose 95% ellipse holds the true position. "
+        f"Coverage is the share of pulses whose 95% {REGIONS.get(subject.names.scored)} holds the true position. "
         * (subject.truth is not None)
         + "The sd ratio is the method's sd over the posterior's, as a geometric mean over "
         f"{subject.names.step}s. Seconds include any compilation.",
@@ -134,19 +138,21 @@ def sections(metrics: Mapping[str, Any], results: Results, subject: Subject, wit
 
 def _accuracy(metrics: Mapping[str, Any], results: Results, subject: Subject) -> Iterator[Section]:
     scores, reference = metrics["methods"], results.get(metrics["reference"])
-    names, truth, others = subject.names, subject.truth, range(len(subject.names.components))
-    if subject.conditions is not None:
-        others = others[subject.conditions.track.shape[1] :]
+    names, truth, others = subject.names, subject.truth, list(range(len(subject.names.components)))
+    heading, opening = _OUT_OF_PLANE.get(names.scored * (subject.conditions is not None), ("State", ""))
+    if subject.conditions is not None and names.scored > 1:
+        others = [index for index in others if names.components[index] not in TRACK.components]
         yield Section(
             "Track",
-            "The SNR is measured from the echoes along the track, and extended by the radar equation.",
+            "The SNR is measured from the echoes along the track, and extended by the radar equation."
+            + " The view is from above, and the contours are at the track's median height." * (names.scored > 2),
             figure=("track", figures.track_figure(results, truth, subject.conditions)),
         )
     if (shown := others[: figures.MOST_COMPONENTS]) and any(fit.mean.shape[1] > shown[0] for fit in results.values()):
         more = f" These are the first {len(shown)}, and each method's CSV file has all." * (shown != others)
         yield Section(
-            "State",
-            f"Each method's mean (line) and 95% interval (dots).{more}",
+            heading,
+            f"{opening}Each method's mean (line) and 95% interval (dots).{more}",
             figure=("state", figures.state_figure(results, subject, shown)),
         )
     if truth is not None or reference is not None:
@@ -187,13 +193,14 @@ def _accuracy(metrics: Mapping[str, Any], results: Results, subject: Subject) ->
     if truth is not None:
         yield Section(
             "Against the truth",
-            "A calibrated NEES is 2, and a higher log score is better. Coverage at 95% is given for the ellipse, "
-            "each axis, and the band (the union of all ellipses). Errors are correlated along a track, so one run "
-            "measures coverage only roughly, and on a fixed track even the exact posterior need not reach 95%.",
+            f"A calibrated NEES is {names.scored}, and a higher log score is better. Coverage at 95% is given for the "
+            f"{REGIONS[names.scored]}, each axis, and the band (the union over all pulses). Errors are correlated "
+            "along a track, so one run measures coverage only roughly, and on a fixed track even the exact posterior "
+            "need not reach 95%.",
             _table(
                 "method",
                 scores,
-                "rmse max_error velocity_rmse nees log_score coverage coverage_x coverage_y coverage_band",
+                "rmse max_error velocity_rmse nees log_score coverage coverage_x coverage_y coverage_z coverage_band",
                 True,
             ),
             ("coverage", check_figures.coverage_figure({name: scores[name]["coverage_curve"] for name in scores})),
@@ -228,7 +235,7 @@ def _posterior(metrics: Mapping[str, Any], results: Results, subject: Subject) -
         yield Section(
             "Process noise",
             "The median and 90% interval of each component's acceleration sd, 1/√Λ, in m/s².",
-            Table(["method", "x", "y", "vx", "vy"], noise_rows),
+            Table(["method", *subject.names.components[: 2 * subject.names.scored]], noise_rows),
             ("process-noise", check_figures.process_noise_figure(scores)),
         )
     guides = {name: entry["diagnostics"] for name, entry in scores.items() if entry["diagnostics"].get("elbo")}

@@ -4,8 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from mrblat.comparisons.scoring.metrics import REGIONS
 from mrblat.inference.core.running import ASSUMED_PAPER_MODEL
 from mrblat.inference.radar.density import PAPER_MODEL
+from mrblat.models.chain import StateNames
 from mrblat.models.terms.kinematics import TRACK
 
 # Pooled sd ratios and mean errors inside these limits change a 95% interval's coverage by about 2 points.
@@ -38,13 +40,11 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
     """One sentence group for the reference, then one for each other method."""
     scores, reference = metrics["methods"], metrics["reference"]
     samplers = [name for name, entry in scores.items() if entry["diagnostics"].get("exact_sampler")]
-    is_track = metrics.get("names", TRACK._asdict())["step"] == TRACK.step
+    names = StateNames(**metrics.get("names", TRACK._asdict()))
     of_model = "" if metrics["model"] == PAPER_MODEL else f" of the model `{metrics['model']}`"
     if reference is not None:
-        opening = (
-            f"{reference} passed its checks, and stands for the exact posterior{of_model}.{_truth(scores[reference])}"
-        )
-        opening = " ".join([opening, *metrics["reference_notes"]])
+        opening = f"{reference} passed its checks, and stands for the exact posterior{of_model}."
+        opening = " ".join([opening + _truth(scores[reference], names), *metrics["reference_notes"]])
     elif disputed := [name for name in samplers if "references-disagree" in scores[name]["warning_codes"]]:
         opening = f"There is no reference, because {' and '.join(disputed)} disagree. No method is scored against them."
     elif samplers:
@@ -56,13 +56,13 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         opening = " ".join([opening, "What follows on each fit's accuracy is its diagnosis, an estimate.", *doubts])
     if misfit := scores[reference or next(iter(scores))]["diagnostics"].get("misfit"):
         opening = f"{' '.join(misfit)} That holds for every method, the exact posterior too. {opening}"
-    return [opening, *(_method(name, entry, is_track) for name, entry in scores.items() if name != reference)]
+    return [opening, *(_method(name, entry, names) for name, entry in scores.items() if name != reference)]
 
 
-def _method(name: str, entry: Mapping[str, Any], is_track: bool) -> str:
+def _method(name: str, entry: Mapping[str, Any], names: StateNames) -> str:
     text, (what, over) = (
         f"{name}:",
-        ("position", "pulses and axes") if is_track else ("state's", "steps and components"),
+        ("position", "pulses and axes") if names.step == TRACK.step else ("state's", "steps and components"),
     )
     if set(entry["warning_codes"]) - {ASSUMED_PAPER_MODEL}:
         text += " DOUBTFUL, see its warning."
@@ -87,12 +87,13 @@ def _method(name: str, entry: Mapping[str, Any], is_track: bool) -> str:
         text += f" {entry['diagnosed_finding']}"
     else:
         text += " Nothing has checked its accuracy."
-    return text + _truth(entry)
+    return text + _truth(entry, names)
 
 
-def _truth(entry: Mapping[str, Any]) -> str:
+def _truth(entry: Mapping[str, Any], names: StateNames) -> str:
     if entry.get("rmse") is None:
         return ""
     return (
-        f" Its RMSE is {entry['rmse']:.3g} m, and its 95% ellipse holds the truth at {entry['coverage']:.0%} of pulses."
+        f" Its RMSE is {entry['rmse']:.3g} m, and its 95% {REGIONS[names.scored]} holds the truth at "
+        f"{entry['coverage']:.0%} of pulses."
     )

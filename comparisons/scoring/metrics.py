@@ -6,64 +6,71 @@ import numpy as np
 from scipy.stats import chi2
 
 from mrblat.comparisons.scoring.moments import Moments, jackknife_error
+from mrblat.comparisons.scoring.truth import has_position
 from mrblat.inference.core.diagnosis.distances import LEVEL, pool
 from mrblat.models.terms.kinematics import TRACK
 
 COVERAGE_LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+REGIONS = {1: "interval", 2: "ellipse", 3: "ellipsoid"}
 _BAND_CHUNK = 64
 _LOST_CELLS, _LOST_PULSES = 2.0, 10
 
 PerPulse = dict[str, np.ndarray]
 
 
-def _determinant(matrix: np.ndarray) -> np.ndarray:
-    return matrix[..., 0, 0] * matrix[..., 1, 1] - matrix[..., 0, 1] ** 2
+def _inverse_and_determinant(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of symmetric matrices up to 3×3, by cofactors. A diverged fit gives NaN here, where LAPACK would raise."""
+    size = matrix.shape[-1]
+    whole = np.tile(np.eye(3), (*matrix.shape[:-2], 1, 1))
+    whole[..., :size, :size] = matrix
+    cofactors = np.cross(np.roll(whole, -1, -2), np.roll(whole, -2, -2))
+    determinant = np.sum(whole[..., 0, :] * cofactors[..., 0, :], axis=-1)
+    return cofactors[..., :size, :size] / determinant[..., None, None], determinant
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """Of symmetric 2×2 matrices. A diverged fit gives NaN here, where LAPACK would raise."""
-    return matrix[..., ::-1, ::-1] * [[1, -1], [-1, 1]] / _determinant(matrix)[..., None, None]
-
-
-def _squared_distance(offset: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    return np.einsum("...i,...ij,...j->...", offset, _inverse(covariance), offset)
+def _squared_distance(offset: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...ij,...j->...", offset, precision, offset)
 
 
 def needed_levels(mean: np.ndarray, covariance: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
     """For each meaning of coverage, the lowest level (pulse) at which the region holds the true position.
 
-    `ellipse` is that pulse's joint region, `x` and `y` its intervals, and `band` the union of all ellipses.
+    `ellipse` is that pulse's joint region, `x`, `y` and `z` its intervals, and `band` the union of all ellipses.
+    Here and below, `truth` is that of `true_states`, and so has as many dimensions as the fit.
     """
-    position, spread, truth = mean[:, :2], covariance[:, :2, :2], truth[:, :2]
-    (xx, xy), (_, yy) = np.ascontiguousarray(_inverse(spread).transpose(1, 2, 0))
+    size = truth.shape[1] // 2
+    position, spread, truth = mean[:, :size], covariance[:, :size, :size], truth[:, :size]
+    precision = _inverse_and_determinant(spread)[0]
+    entries = {(i, j): (1 + (i != j)) * precision[:, i, j] for i in range(size) for j in range(i + 1)}
     nearest = []
     for part in np.array_split(truth, 1 + len(truth) // _BAND_CHUNK):
-        x, y = part[:, :1] - position[:, 0], part[:, 1:] - position[:, 1]
-        nearest.append(np.fmin.reduce((xx * x + 2 * xy * y) * x + yy * y**2, axis=1))
+        offset = [part[:, axis, None] - position[:, axis] for axis in range(size)]
+        nearest.append(np.fmin.reduce(sum(entry * offset[i] * offset[j] for (i, j), entry in entries.items()), axis=1))
     axes = chi2.cdf((truth - position) ** 2 / np.einsum("nii->ni", spread), 1)
     return {
-        "ellipse": chi2.cdf(_squared_distance(truth - position, spread), 2),
-        "x": axes[:, 0],
-        "y": axes[:, 1],
-        "band": chi2.cdf(np.concatenate(nearest), 2),
+        "ellipse": chi2.cdf(_squared_distance(truth - position, precision), size),
+        **dict(zip("xyz", axes.T, strict=False)),
+        "band": chi2.cdf(np.concatenate(nearest), size),
     }
 
 
 def against_truth(mean: np.ndarray, covariance: np.ndarray, truth: np.ndarray) -> PerPulse:
     """Position metrics (..., pulse) of the Gaussian with these moments."""
-    error, spread = mean[..., :2] - truth[:, :2], covariance[..., :2, :2]
-    nees = _squared_distance(error, spread)
+    size = truth.shape[1] // 2
+    error, velocity_error = np.split(mean[..., : 2 * size] - truth, 2, axis=-1)
+    precision, determinant = _inverse_and_determinant(covariance[..., :size, :size])
+    nees = _squared_distance(error, precision)
     return {
         "rmse": np.linalg.norm(error, axis=-1),
-        "velocity_rmse": np.linalg.norm(mean[..., 2:4] - truth[:, 2:], axis=-1),
+        "velocity_rmse": np.linalg.norm(velocity_error, axis=-1),
         "nees": nees,
-        "log_score": -nees / 2 - np.log(2 * np.pi) - np.log(_determinant(spread)) / 2,
+        "log_score": -(nees + size * np.log(2 * np.pi) + np.log(determinant)) / 2,
     }
 
 
 def coverage(mean: np.ndarray, covariance: np.ndarray, truth: np.ndarray) -> PerPulse:
     """1 where the 95% region holds the truth, 0 where it does not or the fit is not finite, NaN without truth."""
-    known = np.isfinite(truth[:, :2]).all(1)
+    known = has_position(truth)
     return {
         "coverage" if meaning == "ellipse" else f"coverage_{meaning}": np.where(known, level <= LEVEL, np.nan)
         for meaning, level in needed_levels(mean, covariance, truth).items()

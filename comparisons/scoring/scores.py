@@ -7,12 +7,13 @@ import numpy as np
 
 from mrblat.comparisons.scoring import metrics
 from mrblat.comparisons.scoring.moments import Moments, jackknife_error
+from mrblat.comparisons.scoring.truth import has_position
 from mrblat.inference.core.checks.diagnostics import ess
 from mrblat.inference.core.density.joint import Global
 from mrblat.inference.core.diagnosis.distances import against_reference, pool
 from mrblat.inference.results.diagnosis import Diagnosis
 from mrblat.inference.results.result import Result
-from mrblat.models.terms.kinematics import COMPONENTS, TRACK
+from mrblat.models.terms.kinematics import TRACK
 
 SD_TOLERANCE = 0.07
 
@@ -41,7 +42,7 @@ def score(
             extras["sd_within_7_percent"] = np.mean((np.abs(ratios - 1) <= SD_TOLERANCE).all(0))
 
         true: metrics.PerPulse = {}
-        known = every if truth is None else np.isfinite(truth[:, :2]).all(1)
+        known = every if truth is None else has_position(truth)
         if truth is not None:
             true = metrics.against_truth(moments.mean, moments.covariance, truth)
             true |= metrics.coverage(result.mean, result.covariance, truth)
@@ -118,20 +119,26 @@ def true_kl(log_z: float, log_z_mcse: float, result: Result) -> dict[str, float]
     return {"true_kl": log_z - result.diagnostics["elbo"], "true_kl_mcse": float(error)}
 
 
+def process_precisions(result: Result) -> dict[str, np.ndarray]:
+    """The draws of each entry of a track's Λ_a, under its component's name. Empty for a result that has none."""
+    moving, precision = result.names.components[: 2 * result.names.scored], result.draws.get("precision", ())
+    if result.names.step != TRACK.step or np.shape(precision)[2:] != (len(moving),):
+        return {}
+    return dict(zip(moving, np.moveaxis(precision, -1, 0), strict=True))
+
+
 def _process_noise(result: Result) -> dict[str, dict[str, float]] | None:
     """Quantiles of Λ_a^(−1/2) in m/s², with the Monte Carlo error of the median."""
-    if result.names.step != TRACK.step or np.shape(result.draws.get("precision", ()))[2:] != (4,):
-        return None
-    sds, summary = result.draws["precision"] ** -0.5, {}
-    for index, name in enumerate(COMPONENTS):
-        values = sds[..., index]
+    summary = {}
+    for name, precision in process_precisions(result).items():
+        values = precision**-0.5
         is_low = 1.0 * (values <= np.median(values))  # the bulk ESS of antithetic draws would be too large
         effective = values.size if result.exact_moments else float(ess(is_low, "mean"))
         # The rank of a sample median is binomial, which gives an interval without a density estimate.
         reach = min(0.5, 0.5 / np.sqrt(effective))
         low, below, median, above, high = np.quantile(values, [0.05, 0.5 - reach, 0.5, 0.5 + reach, 0.95])
         summary[name] = {"5%": low, "50%": median, "95%": high, "50%_mcse": (above - below) / 2}
-    return summary
+    return summary or None
 
 
 def latent_scores(result: Result, sites: Iterable[Global], reference: Result | None) -> dict[str, dict[str, float]]:

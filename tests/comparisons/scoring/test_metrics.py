@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.moments import Moments
 from mrblat.comparisons.scoring.scores import _process_noise, score
+from mrblat.comparisons.scoring.truth import true_states
 from mrblat.inference import Result
 from mrblat.inference.core.diagnosis.distances import against_reference
 from mrblat.inference.radar.problem import Problem
@@ -21,10 +22,10 @@ def gaussian_result(mean, covariance, seed=0, draws=400, exact=True):
     return Result(mean=mean, covariance=covariance, draws=state) if exact else Result.from_draws(state)
 
 
-def random_moments(seed, pulses=3):
+def random_moments(seed, pulses=3, size=4):
     random = np.random.default_rng(seed)
-    roots = random.normal(size=(pulses, 4, 8))
-    return random.normal(size=(pulses, 4)), roots @ roots.transpose(0, 2, 1) / 8
+    roots = random.normal(size=(pulses, size, 8))
+    return random.normal(size=(pulses, size)), roots @ roots.transpose(0, 2, 1) / 8
 
 
 def test_distances_equal_their_matrix_definitions():
@@ -56,6 +57,31 @@ def test_coverage_nees_and_log_score_of_a_posterior_with_a_known_width(scale):
     assert found["per_pulse"]["log_score"][7] == pytest.approx(density.logpdf(truth[7, :2]))
     curve = found["coverage_curve"]
     np.testing.assert_allclose(curve["ellipse"], 1 - (1 - curve["level"]) ** (scale**2), atol=0.03)
+
+
+@pytest.mark.parametrize("dimensions", [1, 3])
+def test_scores_are_of_the_whole_position_in_any_dimensions(dimensions):
+    mean, covariance = random_moments(0, 2000, 2 * dimensions)
+    mean[:, 0] += 100 * np.arange(2000)
+    truth, at = gaussian_result(mean, covariance, seed=1, draws=1).draws["state"][0, 0], slice(dimensions)
+    found = score(gaussian_result(mean, covariance / 2, draws=40), truth, None, {})
+    inside = stats.chi2.cdf(stats.chi2.ppf(0.95, dimensions) / 2, dimensions)
+    assert found["coverage"] == found["coverage_band"] == pytest.approx(inside, abs=0.03)  # 3 sds
+    axes = {name[-1]: value for name, value in found.items() if name[:-1] == "coverage_"}
+    assert axes == pytest.approx(dict.fromkeys("xyz"[at], stats.chi2.cdf(1.96**2 / 2, 1)), abs=0.03)
+    assert found["nees"] == pytest.approx(2 * dimensions, rel=0.1)
+    squares = np.mean((mean - truth) ** 2, axis=0).reshape(2, -1).sum(1)
+    assert [found["rmse"], found["velocity_rmse"]] == pytest.approx(np.sqrt(squares))
+    density = stats.multivariate_normal(mean[7, at], covariance[7, at, at] / 2)
+    assert found["per_pulse"]["log_score"][7] == pytest.approx(density.logpdf(truth[7, at]))
+
+
+def test_the_truth_is_brought_to_the_dimensions_of_the_fit():
+    flat, high = np.array([[4.0, 6, 1, 2]]), np.array([[4.0, 6, 13, 1, 2, 3]])
+    np.testing.assert_array_equal(true_states(high, np.zeros((1, 2)), 2), flat)
+    np.testing.assert_array_equal(true_states(flat, np.zeros((1, 3)), 3), [[4, 6, 0, 1, 2, 0]])
+    np.testing.assert_allclose(true_states(flat, np.array([[1.0, 2]]), 1), [[5, 11 / 5]])
+    np.testing.assert_allclose(true_states(high, np.array([[1.0, 2, 1]]), 1), [[13, 47 / 13]])
 
 
 def test_the_band_forgives_an_error_along_the_track():
