@@ -1,5 +1,7 @@
 """The Bayesian network of the paper's (5)."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
@@ -32,7 +34,7 @@ def radar_model(
     require_float64()
     prior = Prior() if prior is None else prior
     precision = ConstantVelocity().latents(prior)
-    strength = echo_strength(echoes, prior)
+    strength = echo_strength(echoes.sensors, prior)
     state = numpyro.sample(
         "state", MarkovKinematics(precision, jnp.diff(echoes.time), prior.initial_mean, prior.initial_sd)
     )
@@ -40,10 +42,10 @@ def radar_model(
     return state
 
 
-def echo_strength(echoes: Echoes, prior: Prior) -> Array:
-    """p(κ)."""
+def echo_strength(sensors: Any, prior: Prior) -> Array:
+    """p(κ), for `sensors` that have each radar's `max_range`."""
     return numpyro.sample(
-        "strength", dist.LogNormal(prior.log_strength_median(echoes.sensors), prior.strength_log_sd).to_event(1)
+        "strength", dist.LogNormal(prior.log_strength_median(sensors), prior.strength_log_sd).to_event(1)
     )
 
 

@@ -10,8 +10,10 @@ import pydantic
 from jaxtyping import Array
 
 from mrblat.models.formats.toml_files import AnyCase, Keys, Number, Size, checked, read_toml
+from mrblat.models.frame_model import FrameModel
 from mrblat.models.model import echo_strength, observe, radar_model
 from mrblat.models.signals.echoes import Echoes
+from mrblat.models.signals.recording import Recording
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, existing_file, naming
@@ -20,6 +22,7 @@ from mrblat.models.terms.constant_acceleration import ConstantAcceleration
 from mrblat.models.terms.coordinated_turn import CoordinatedTurn
 from mrblat.models.terms.dynamics import ConstantVelocity, Dynamics, flight, state_names
 from mrblat.models.terms.extended_target import Body, Wander
+from mrblat.models.terms.frame_echo import PlanarArrays, RangeOnly
 from mrblat.models.terms.likelihood import Amplitude, Echo, PointEcho
 from mrblat.models.terms.prior import Prior
 from mrblat.models.terms.sensor import LineArray, Sensor, checked_sighting
@@ -30,6 +33,8 @@ DYNAMICS: dict[str, Dynamics] = {
     "constant-acceleration": ConstantAcceleration(),
     "coordinated-turn": CoordinatedTurn(),
 }
+_BEYOND_A_PLANE = {("constant-acceleration", axes): ConstantAcceleration(axes) for axes in (1, 3)}
+_NOT_OF_THE_SENSOR = {"dynamics", "extent_m", "dimensions", "clutter"}
 _PARTS: dict[str, tuple[Any, str]] = {
     "dynamics": (Dynamics, "one of their names, or an object with `further`, `latents` and `step`"),
     "sensor": (Sensor, "an object with the method `sighting`"),
@@ -48,6 +53,9 @@ class ModelKeys(Keys):
     height_m: Number = 0.0
     height_sd_m: Size = 0.0
     extent_m: Size = 0.0
+    dimensions: Annotated[int, pydantic.Field(ge=1, le=3, strict=True)] | None = None
+    """None is 3 where the radars have heights, and otherwise 2."""
+    clutter: Annotated[Literal["none", "static"], AnyCase] = "none"
 
 
 @dataclass(frozen=True)
@@ -77,17 +85,19 @@ class TrackModel:
         prepared: Body | None = None,
     ) -> Array:
         check_arguments(radar_model, {"echoes": echoes, "prior": prior})
+        if self.keys.dimensions not in (None, 2) or self.keys.clutter != "none":
+            raise InputError("Range profiles have no height and no chirps. Give the recording and this model to `fit`.")
         require_float64()
         prior, parts = Prior() if prior is None else prior, dict(self.given)
         dynamics, echo = parts.get("dynamics", DYNAMICS[self.keys.dynamics]), parts.get("echo", PointEcho())
-        sensor = parts.get("sensor", LineArray(**self.keys.model_dump(exclude={"dynamics", "extent_m"})))
+        sensor = parts.get("sensor", LineArray(**self.keys.model_dump(exclude=_NOT_OF_THE_SENSOR)))
         names = state_names(dynamics)
         if (body := self.prepare(echoes, amplitude) if prepared is None else prepared) is not None:
             echo = body
             dynamics = sensor = Wander(dynamics, sensor, echo, echoes)
             names = names.with_auxiliary(dynamics.count)
 
-        latents, strength = dynamics.latents(prior), echo_strength(echoes, prior)
+        latents, strength = dynamics.latents(prior), echo_strength(echoes.sensors, prior)
         state = numpyro.sample("state", flight(dynamics, latents, echoes.time, prior), infer={"names": names})
         sighting = checked_sighting(sensor, state, echoes)
         observe(echo.distribution(sighting, strength, echoes, amplitude), echoes, observed)
@@ -98,8 +108,9 @@ def build_model(**keys: Any) -> Callable[..., Any]:
     """A model for `model=`. With no keys, or only their defaults, it is `radar_model`.
 
     Args:
-        **keys: those of docs/real-radars.md, and `dynamics`, which is `constant-velocity`, `constant-acceleration` or
-            `coordinated-turn`. Your own `Dynamics`, `Sensor` or `Echo` goes in as `dynamics`, `sensor` or `echo`.
+        **keys: those of docs/real-radars.md, `dimensions` (1, 2 or 3), `clutter` (`none` or `static`), and
+            `dynamics`, which is `constant-velocity`, `constant-acceleration` or `coordinated-turn`.
+            Your own `Dynamics`, `Sensor` or `Echo` goes in as `dynamics`, `sensor` or `echo`.
     """
     given = {
         name: value.item() if isinstance(value, np.generic) else value
@@ -114,7 +125,7 @@ def build_model(**keys: Any) -> Callable[..., Any]:
         if isinstance(part, type) or not isinstance(part, _PARTS[kind][0]):
             hint = f" Write {part.__name__}() for an object of that class." if isinstance(part, type) else ""
             raise InputError(f"`{kind}` is {part!r:.60}. Give {_PARTS[kind][1]}.{hint}")
-    if "sensor" in parts and (errors := stated.model_dump(exclude_defaults=True, exclude={"dynamics", "extent_m"})):
+    if "sensor" in parts and (errors := stated.model_dump(exclude_defaults=True, exclude=_NOT_OF_THE_SENSOR)):
         raise InputError(
             f"`{min(errors)}` is a key of the built-in sensor. Give it to the LineArray that yours builds on."
         )
@@ -136,6 +147,50 @@ def load_model(path: PathLike) -> Callable[..., Any]:
                 "model file."
             )
         return _model(checked(keys, ModelKeys), ())
+
+
+def keys_of(model: Callable[..., Any] | None) -> ModelKeys:
+    return model.keys if isinstance(model, TrackModel) else ModelKeys()
+
+
+def dimensions_of(recording: Recording, model: Callable[..., Any] | None) -> int:
+    return keys_of(model).dimensions or recording.radar_position.shape[1]
+
+
+def is_papers(model: Callable[..., Any] | None) -> bool:
+    return (
+        model is None
+        or model is radar_model
+        or (isinstance(model, TrackModel) and model == TrackModel(ModelKeys(dimensions=2)))
+    )
+
+
+def has_plane_snapshots(recording: Recording, model: Callable[..., Any] | None) -> bool:
+    """Whether range profiles hold all that `model` needs of `recording`."""
+    return recording.is_planar_snapshot and dimensions_of(recording, model) == 2 and keys_of(model).clutter == "none"
+
+
+def named_dynamics(name: str, dimensions: int) -> Dynamics:
+    if (name, dimensions) == ("coordinated-turn", 1):
+        raise InputError("A range alone cannot turn. With `dimensions = 1`, choose another `dynamics`.")
+    return _BEYOND_A_PLANE.get((name, dimensions), DYNAMICS[name])
+
+
+def frame_model(model: Callable[..., Any] | None, dimensions: int) -> FrameModel:
+    """What `model` means for a recording with chirps or heights, or for range alone."""
+    keys, parts = keys_of(model), dict(model.given) if isinstance(model, TrackModel) else {}
+    unsuited = [
+        *keys.model_dump(exclude_defaults=True, exclude={"dynamics", "dimensions", "clutter"}),
+        *(parts.keys() - {"dynamics"}),
+    ]
+    if unsuited or not (is_papers(model) or isinstance(model, TrackModel)):
+        what = f"`{unsuited[0]}`" if unsuited else "A model function of your own"
+        raise InputError(
+            f"{what} works on range profiles in a plane: one chirp a pulse, no heights, and `dimensions = 2`. Here a "
+            "model takes `dimensions`, `clutter` and `dynamics`, which may be your own."
+        )
+    dynamics = parts.get("dynamics") or named_dynamics(keys.dynamics, dimensions)
+    return FrameModel(dynamics, RangeOnly() if dimensions == 1 else PlanarArrays(dimensions))
 
 
 def _model(keys: ModelKeys, given: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:

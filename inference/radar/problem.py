@@ -1,6 +1,5 @@
 """A recording's posterior, as a method is given it. The truth is not part of it."""
 
-import dataclasses
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -37,6 +36,7 @@ from mrblat.models.support.errors import InputError, code_of
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.terms.likelihood import Amplitude, check_amplitude
 from mrblat.models.terms.prior import Prior
+from mrblat.models.track_model import has_plane_snapshots, is_papers
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +75,11 @@ class Problem(MarkovProblem):
     ) -> "Problem":
         check_arguments(Problem.from_recording, locals())
         check_model(model)
+        if not has_plane_snapshots(recording, model):
+            raise InputError(
+                "A Problem is for the paper's kind of data: one chirp a pulse, in a plane, with no `clutter`. Give "
+                "this recording itself to `fit` or `FlatDensity`."
+            )
         echoes, doubts, interfered = reduce_with_doubts(recording)
         problem = cls.from_echoes(
             echoes,
@@ -103,12 +108,12 @@ class Problem(MarkovProblem):
     ) -> "Problem":
         check_seed(seed)
         check_amplitude(amplitude)
-        prior = Prior() if prior is None else prior
+        prior = Prior() if prior is None else prior.in_dimensions(2)
         prior.check_radar_count(len(echoes.sensors.position))
         _check_identifiable(echoes)
         origin = np.asarray(echoes.sensors.position[0])
         given = None if start is None else checked_start(start, echoes.sensors) - origin
-        model = None if model is radar_model else model
+        model = None if is_papers(model) else model
         return cls(
             echoes.moved(-origin), prior.moved(-origin), amplitude, int(seed), given, progress, origin, doubts, model
         )
@@ -143,11 +148,10 @@ class Problem(MarkovProblem):
 
     @property
     def options(self) -> dict[str, Any]:
-        prior = dataclasses.asdict(self.prior.moved(self.origin))
         return {
             "amplitude": self.amplitude,
             "start": None if self.given_start is None else (self.given_start + self.origin).tolist(),
-            "prior": {name: None if value is None else value.tolist() for name, value in prior.items()},
+            "prior": self.prior.moved(self.origin).as_settings(),
         }
 
     def approximate(self, search: ModeSearch, checked: bool = False) -> Approximation:

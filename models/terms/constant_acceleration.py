@@ -1,6 +1,5 @@
 """A target whose acceleration persists. The paper's random accelerations come on top of it."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,13 +16,14 @@ _JERK_SD = (np.log(2.0), 1.5)  # m/s³, log-normal: from a steady cruise to a dr
 
 
 class ConstantAcceleration(ConstantVelocity):
-    further: Sequence[Component] = (Component("ax", "m/s²", 10.0), Component("ay", "m/s²", 10.0))
+    def __init__(self, dimensions: int = 2) -> None:
+        self.further = tuple(Component(f"a{axis}", "m/s²", 10.0) for axis in "xyz"[:dimensions])
 
     def latents(self, prior: Prior) -> Any:
         return super().latents(prior), numpyro.sample("jerk_sd", dist.LogNormal(*_JERK_SD))
 
     def step(self, state: Array, interval: Array, latents: Any) -> tuple[Array, Array]:
-        (precision, jerk_sd), acceleration = latents, state[4:]
-        coasted, variance = super().step(state[:4], interval, precision)
-        mean = coasted + noise_gain(interval) * jnp.tile(acceleration, 2)
-        return jnp.append(mean, acceleration), jnp.append(variance, jnp.full(2, (jerk_sd * interval) ** 2))
+        (precision, jerk_sd), axes = latents, len(self.further)
+        coasted, variance = super().step(state[:-axes], interval, precision)
+        mean = coasted + noise_gain(interval, axes) * jnp.tile(acceleration := state[-axes:], 2)
+        return jnp.append(mean, acceleration), jnp.append(variance, jnp.full(axes, (jerk_sd * interval) ** 2))

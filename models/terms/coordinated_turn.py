@@ -16,7 +16,7 @@ _TURN_SD = (np.log(0.1), 1.5)  # rad/s², log-normal: from a steady circle to a 
 
 
 class CoordinatedTurn(ConstantVelocity):
-    """The turn rate is positive to the left."""
+    """The turn rate is positive to the left. The turn is level, and any climb goes on beside it."""
 
     further: Sequence[Component] = (Component("turn_rate", "rad/s", 0.5),)
 
@@ -24,10 +24,11 @@ class CoordinatedTurn(ConstantVelocity):
         return super().latents(prior), numpyro.sample("turn_sd", dist.LogNormal(*_TURN_SD))
 
     def step(self, state: Array, interval: Array, latents: Any) -> tuple[Array, Array]:
-        (precision, turn_sd), velocity, half = latents, state[2:4], state[4] * interval / 2
+        (precision, turn_sd), axes, half = latents, len(state) // 2, state[-1] * interval / 2
+        (coasted, variance), velocity = super().step(state[:-1], interval, precision), state[axes : axes + 2]
         chord = _turned(velocity, half) * interval * jnp.sinc(half / jnp.pi)  # finite in straight flight too
-        mean = jnp.concatenate([state[:2] + chord, _turned(velocity, 2 * half), state[4:]])
-        return mean, jnp.append(super().step(state[:4], interval, precision)[1], (turn_sd * interval) ** 2)
+        mean = [state[:2] + chord, coasted[2:axes], _turned(velocity, 2 * half), state[axes + 2 :]]
+        return jnp.concatenate(mean), jnp.append(variance, (turn_sd * interval) ** 2)
 
 
 def _turned(vector: Array, angle: Array) -> Array:

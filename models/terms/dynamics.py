@@ -13,12 +13,12 @@ from numpyro.distributions import constraints
 
 from mrblat.models.chain import StateNames, Steps
 from mrblat.models.support.errors import InputError
-from mrblat.models.terms.kinematics import FLAT_PRIOR, TRACK, advance, noise_gain
+from mrblat.models.terms.kinematics import FLAT_PRIOR, advance, noise_gain, track_names
 from mrblat.models.terms.prior import Prior
 
 
 class Component(NamedTuple):
-    """One entry of the state beyond x, y, vx and vy."""
+    """One entry of the state beyond the position and the velocity."""
 
     name: str
     unit: str
@@ -28,7 +28,10 @@ class Component(NamedTuple):
 
 @runtime_checkable
 class Dynamics(Protocol):
-    """A Gaussian step from one pulse's state to the next. A state is x, y, vx, vy and the `further` components."""
+    """A Gaussian step from one pulse's state to the next.
+
+    A state is the position, the velocity and the `further` components: x, y, vx, vy, … in two dimensions.
+    """
 
     @property
     def further(self) -> Sequence[Component]: ...
@@ -60,22 +63,21 @@ class ConstantVelocity:
         return numpyro.sample("precision", dist.Gamma(prior.zeta / 2, prior.chi / 2).to_event(1))
 
     def step(self, state: Array, interval: Array, latents: Any) -> tuple[Array, Array]:
-        return advance(state, interval), noise_gain(interval) ** 2 / latents
+        return advance(state, interval), noise_gain(interval, len(state) // 2) ** 2 / latents
 
 
-def state_names(dynamics: Dynamics) -> StateNames:
-    further = list(dynamics.further)
+def state_names(dynamics: Dynamics, dimensions: int = 2) -> StateNames:
+    track, further = track_names(dimensions), list(dynamics.further)
     if not all(
         isinstance(part, Component) and isinstance(part.name, str) and 0 < part.initial_sd < np.inf for part in further
     ):
         raise InputError("`further` must be a list of Component(name, unit, initial_sd), each with a positive sd.")
-    names = (*TRACK.components, *(part.name for part in further))
-    return TRACK._replace(components=names, units=(*TRACK.units, *(part.unit for part in further))).checked()
+    names = (*track.components, *(part.name for part in further))
+    return track._replace(components=names, units=(*track.units, *(part.unit for part in further))).checked()
 
 
-def checked_step(dynamics: Dynamics, latents: Any) -> bool:
+def checked_step(dynamics: Dynamics, latents: Any, size: int) -> bool:
     """Whether the step's covariance is a matrix."""
-    size = len(TRACK.components) + len(dynamics.further)
     found = jax.eval_shape(lambda state, interval: dynamics.step(state, interval, latents), jnp.zeros(size), 1.0)
     shapes = [getattr(part, "shape", None) for part in found] if isinstance(found, tuple | list) else None
     if shapes not in ([(size,), (size,)], [(size,), (size, size)]):
@@ -87,7 +89,7 @@ def checked_step(dynamics: Dynamics, latents: Any) -> bool:
 
 
 class Flight(dist.Distribution):
-    """A whole track (pulse, component). x, y, vx and vy begin as `prior` has them, which may be flat."""
+    """A whole track (pulse, component). Its position and velocity have the size of `prior`, and begin as that says."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real_matrix
@@ -97,13 +99,13 @@ class Flight(dist.Distribution):
 
     def __init__(self, dynamics: Dynamics, latents: Any, interval: Float[Array, " step"], prior: Prior) -> None:
         self.dynamics, self.latents, self.interval, self.prior = dynamics, latents, interval, prior
-        super().__init__((), (len(interval) + 1, len(TRACK.components) + len(dynamics.further)))
+        super().__init__((), (len(interval) + 1, len(prior.zeta) + len(dynamics.further)))
 
     @property
     def _first(self) -> tuple[Array, Array]:
         """The mean and precision of the first state."""
         mean, sd, further = self.prior.initial_mean, self.prior.initial_sd, self.dynamics.further
-        mean, precision = (np.zeros(4), np.zeros(4)) if mean is None else (mean, sd**-2.0)
+        mean, precision = np.zeros((2, len(self.prior.zeta))) if mean is None else (mean, sd**-2.0)
         return jnp.pad(mean, (0, len(further))), jnp.append(
             precision, jnp.array([part.initial_sd for part in further], float) ** -2.0
         )
@@ -162,4 +164,5 @@ class UncorrelatedFlight(Flight):
 
 
 def flight(dynamics: Dynamics, latents: Any, time: Float[Array, " pulse"], prior: Prior) -> Flight:
-    return (Flight if checked_step(dynamics, latents) else UncorrelatedFlight)(dynamics, latents, jnp.diff(time), prior)
+    is_correlated = checked_step(dynamics, latents, len(prior.zeta) + len(dynamics.further))
+    return (Flight if is_correlated else UncorrelatedFlight)(dynamics, latents, jnp.diff(time), prior)

@@ -11,32 +11,41 @@ from numpyro.distributions import constraints
 from mrblat.models.chain import StateNames, Steps
 from mrblat.models.support.errors import InputError
 
-COMPONENTS = ("x", "y", "vx", "vy")
-TRACK = StateNames("state", "pulse", COMPONENTS, ("m", "m", "m/s", "m/s"), scored=2)
+
+def track_names(dimensions: int) -> StateNames:
+    """Positions, and then velocities. In one dimension, x is the range."""
+    axes = "xyz"[:dimensions]
+    units = ("m",) * dimensions + ("m/s",) * dimensions
+    return StateNames("state", "pulse", (*axes, *(f"v{axis}" for axis in axes)), units, scored=dimensions)
+
+
+TRACK = track_names(2)
+COMPONENTS = TRACK.components
 # For a NotImplementedError, which NumPyro's initialisers catch, to fall back on a uniform start.
 FLAT_PRIOR = "A flat prior on the first state cannot be sampled. Give Prior(initial_mean=, initial_sd=)."
 
 
 def advance(state: Array, interval: Array) -> Array:
-    """T φ for states (..., 4) and time steps Δt (...) in s."""
-    position = state[..., :2] + jnp.asarray(interval)[..., None] * state[..., 2:]
-    return jnp.concatenate([position, jnp.broadcast_to(state[..., 2:], position.shape)], axis=-1)
+    """T φ for states (..., positions and velocities) and time steps Δt (...) in s."""
+    half = state.shape[-1] // 2
+    position = state[..., :half] + jnp.asarray(interval)[..., None] * state[..., half:]
+    return jnp.concatenate([position, jnp.broadcast_to(state[..., half:], position.shape)], axis=-1)
 
 
-def transition(interval: Array) -> Float[Array, "4 4 ..."]:
+def transition(interval: Array, dimensions: int = 2) -> Float[Array, "row column ..."]:
     """T, with the axes of `interval` last."""
     expand = (..., *(None,) * jnp.ndim(interval))
-    return jnp.eye(4)[expand] + jnp.eye(4, k=2)[expand] * interval
+    return jnp.eye(2 * dimensions)[expand] + jnp.eye(2 * dimensions, k=dimensions)[expand] * interval
 
 
-def noise_gain(interval: Array) -> Float[Array, "... 4"]:
+def noise_gain(interval: Array, dimensions: int = 2) -> Float[Array, "... component"]:
     """The diagonal of G."""
-    return jnp.stack([interval**2 / 2, interval**2 / 2, interval, interval], axis=-1)
+    return jnp.stack([interval**2 / 2] * dimensions + [interval] * dimensions, axis=-1)
 
 
-def accelerations(state: Array, interval: Array) -> Float[Array, "... step 4"]:
-    """a_n = G⁻¹(φ_n − T φ_{n−1}) along a track (..., pulse, 4), in m/s²."""
-    return (state[..., 1:, :] - advance(state[..., :-1, :], interval)) / noise_gain(interval)
+def accelerations(state: Array, interval: Array) -> Float[Array, "... step component"]:
+    """a_n = G⁻¹(φ_n − T φ_{n−1}) along a track (..., pulse, component), in m/s²."""
+    return (state[..., 1:, :] - advance(state[..., :-1, :], interval)) / noise_gain(interval, state.shape[-1] // 2)
 
 
 class MarkovKinematics(dist.Distribution):

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mrblat.models.signals.echoes import Sensors
 from mrblat.models.support.arguments import finite_reals
 from mrblat.models.support.errors import InputError
+from mrblat.models.terms.kinematics import track_names
 
 
 @dataclass(frozen=True)
@@ -17,11 +17,11 @@ class Prior:
     """The defaults are the paper's, with a weak prior on the echo strength that it leaves unknown."""
 
     zeta: Any = 1.0
-    """ζ, one value or four: each entry of diag Λ_a is Gamma(shape ζ/2, rate χ/2)."""
+    """ζ, one value or one for each position and velocity: each entry of diag Λ_a is Gamma(shape ζ/2, rate χ/2)."""
     chi: Any = 1.0
-    """χ in (m/s²)², one value or four."""
+    """χ in (m/s²)², shaped as ζ."""
     initial_mean: Any = None
-    """With `initial_sd`, a normal prior on φ_0 = (x, y, vx, vy). Flat if both are None."""
+    """With `initial_sd`, a normal prior on φ_0: positions, then velocities. Flat if both are None."""
     initial_sd: Any = None
     strength_median: Any = None
     """The median of each radar's log-normal κ in m², one value or one a radar. Default: max_range²."""
@@ -30,7 +30,8 @@ class Prior:
     def __post_init__(self) -> None:
         if (self.initial_mean is None) != (self.initial_sd is None):
             raise InputError("The prior needs both `initial_mean` and `initial_sd`, or neither.")
-        for name in _NAMES:
+        size = 4
+        for name in ("initial_mean", *_NAMES):
             value = getattr(self, name)
             if value is None and name in ("initial_mean", "initial_sd", "strength_median"):
                 continue
@@ -41,17 +42,41 @@ class Prior:
                     "from 1e-12 to 1e15."
                 )
             if not name.startswith("strength"):
-                if array.shape not in ((), (4,)):
-                    raise InputError(f"The prior's `{name}` has shape {array.shape}. Give one value or four.")
-                array = np.broadcast_to(array, 4)
+                size = 2 if name == "initial_mean" and array.shape == (2,) else size
+                if array.shape not in ((), (size,), (6,)):
+                    raise InputError(
+                        f"The prior's `{name}` has shape {array.shape}. Give one value or four, or six with height. "
+                        "For range alone, give two beside an `initial_mean` of two."
+                    )
+                array = array if array.ndim else np.broadcast_to(array, size)
             object.__setattr__(self, name, array)
+
+    def in_dimensions(self, dimensions: int) -> "Prior":
+        """With a value for each position and velocity of such a track. Equal values stand for any number of them."""
+        values, size = dict(vars(self)), 2 * dimensions
+        for name in ("zeta", "chi", "initial_mean", "initial_sd"):
+            if (value := values[name]) is not None and len(value) != size:
+                if np.ptp(value) or (name == "initial_mean" and value[0]):
+                    raise InputError(
+                        f"The prior's `{name}` has {len(value)} values, and this track has {size}: "
+                        f"{', '.join(track_names(dimensions).components)}."
+                    )
+                values[name] = np.full(size, value[0])
+        return unchecked_prior(**values)
+
+    def as_settings(self) -> dict[str, Any]:
+        """Plain values, from which the constructor makes this prior again."""
+        found = {name: None if (value := getattr(self, name)) is None else value.tolist() for name in _NAMES}
+        is_short = len(self.zeta) == 2 and self.initial_mean is None
+        return found | ({"zeta": float(self.zeta[0]), "chi": float(self.chi[0])} if is_short else {})
 
     def check_radar_count(self, radars: int) -> None:
         for name in ("strength_median", "strength_log_sd"):
             if np.shape(getattr(self, name)) not in ((), (radars,)):
                 raise InputError(f"The prior's `{name}` needs one value, or one for each of {radars} radars.")
 
-    def log_strength_median(self, sensors: Sensors) -> jax.Array:
+    def log_strength_median(self, sensors: Any) -> jax.Array:
+        """`sensors` has each radar's `max_range`."""
         median = sensors.max_range**2 if self.strength_median is None else self.strength_median
         return jnp.broadcast_to(jnp.log(median), sensors.max_range.shape)
 
@@ -59,7 +84,9 @@ class Prior:
         """The same prior in a frame where every position is larger by `offset`."""
         if self.initial_mean is None:
             return self
-        return unchecked_prior(**vars(self) | {"initial_mean": self.initial_mean + offset @ np.eye(2, 4)})
+        return unchecked_prior(
+            **vars(self) | {"initial_mean": self.initial_mean + offset @ np.eye(len(offset), len(self.initial_mean))}
+        )
 
 
 _NAMES = tuple(field.name for field in fields(Prior))
