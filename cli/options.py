@@ -19,7 +19,9 @@ RecordingPath = Annotated[Path, typer.Argument(metavar="RECORDING", help=f"A rec
 RecordingOut = Annotated[Path, typer.Option("-o", "--out", metavar="RECORDING", help=f"Ends in {_SUFFIXES}.")]
 ResultOut = Annotated[str, typer.Option("-o", "--out", metavar="OUT", help="Writes OUT.nc and OUT.csv.")]
 Folder = Annotated[Path, typer.Option("-o", "--out", metavar="DIR", help="The folder to write to.")]
-ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="track-a, track-b or a TOML file.")]
+ScenarioName = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="track-a, track-b, climb, doppler, clutter or a TOML file.")
+]
 Methods = Annotated[str, typer.Option(metavar="A,B,...", help=f"From: {METHOD_LIST}.")]
 Seed = Annotated[int, typer.Option(metavar="N", help="The random seed.")]
 Runs = Annotated[int, typer.Option(metavar="N", help="How many Monte Carlo runs.")]

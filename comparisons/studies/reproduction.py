@@ -28,7 +28,7 @@ from mrblat.inference.radar.problem import Problem
 from mrblat.inference.results.result import Result
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
-from mrblat.models.simulation.scenario_files import BUILT_IN, load_scenario
+from mrblat.models.simulation.scenario_files import PAPER_TRACKS, load_scenario
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.display import Table
 from mrblat.models.support.files import PathLike, write_text
@@ -82,22 +82,22 @@ def reproduce(
     check_arguments(reproduce, locals())
     directory, studies = Path(out), {}
     reports = Destination(
-        "reproduce", out, ["rmse.png", "table.csv", "table.md", *(f"{name}.png" for name in BUILT_IN)]
+        "reproduce", out, ["rmse.png", "table.csv", "table.md", *(f"{name}.png" for name in PAPER_TRACKS)]
     )
-    for name in BUILT_IN:
+    for name in PAPER_TRACKS:
         claim_study(directory / name)
     if _adds_runs(directory, runs, seed):
         reports.set_aside()
     options: dict[str, Any] = {"seed": seed, "workers": workers, "scheduler": scheduler, "progress": progress}
     methods = {name: portable(name, resolve_settings(name), True) for name in METHODS}
     # Two workers that begin with a track each also compile one each, and then load the other's.
-    chores = [functools.partial(_first_look, load_scenario(name), methods, seed) for name in BUILT_IN]
+    chores = [functools.partial(_first_look, load_scenario(name), methods, seed) for name in PAPER_TRACKS]
     with SharedCluster(chores) as cluster:
-        for name in BUILT_IN:
+        for name in PAPER_TRACKS:
             studies[name] = study(name, METHODS, runs, directory / name, **options)
-        looks = {name: cluster.result(index) for index, name in enumerate(BUILT_IN)}
+        looks = {name: cluster.result(index) for index, name in enumerate(PAPER_TRACKS)}
     bounds = {name: look.bound for name, look in looks.items()}
-    rows = [row for index, name in enumerate(BUILT_IN) for row in _rows(name, index, studies[name], bounds[name])]
+    rows = [row for index, name in enumerate(PAPER_TRACKS) for row in _rows(name, index, studies[name], bounds[name])]
     with reports.staged() as stage:
         for name, look in looks.items():
             write_figure(stage / f"{name}.png", track_figure(look.results, look.states, look.conditions))
@@ -109,8 +109,8 @@ def reproduce(
 
 def _adds_runs(directory: Path, runs: int, seed: int) -> bool:
     """False too where a study will refuse its folder, which then stays as it is."""
-    plans = [read_plan(path) for name in BUILT_IN if (path := directory / name / "study.json").exists()]
-    paths = (run_path(directory / name, 0, run) for name in BUILT_IN for run in range(min(runs, MOST_RUNS)))
+    plans = [read_plan(path) for name in PAPER_TRACKS if (path := directory / name / "study.json").exists()]
+    paths = (run_path(directory / name, 0, run) for name in PAPER_TRACKS for run in range(min(runs, MOST_RUNS)))
     return all((plan["runs"], plan["seed"]) == (runs, seed) for plan in plans) and not all(map(Path.exists, paths))
 
 

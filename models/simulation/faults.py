@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
+from mrblat.models.simulation.tracks import in_space
 from mrblat.models.support.arguments import check_arguments, finite_reals
 from mrblat.models.support.errors import InputError
 from mrblat.models.terms.sensor import Installation
@@ -36,8 +37,8 @@ class Faults:
     """Its correlation time, and that of an extended target's scatterers. 0 is new at each pulse."""
     wander_shared: bool = False
     """Whether all radars see the same centre."""
-    reflectors: tuple[tuple[float, float, float], ...] = ()
-    """Static ones: x and y in m, and the cross-section in m²."""
+    reflectors: tuple[tuple[float, ...], ...] = ()
+    """Static ones: x, y and perhaps z in m, and the cross-section in m²."""
     extent_m: float = 0.0
     """The diameter of the disc that holds the target's scatterers."""
     multipath_share: float = 0.0
@@ -53,9 +54,9 @@ class Faults:
             is_valid: Any
             if name == "reflectors":
                 is_valid = value.size == 0 or (
-                    value.shape[1:] == (3,) and len(value) <= _MOST_REFLECTORS and (value[:, 2] >= 0).all()
+                    value.shape[1:] in ((3,), (4,)) and len(value) <= _MOST_REFLECTORS and (value[:, -1] >= 0).all()
                 )
-                wanted = f"up to {_MOST_REFLECTORS} rows of x, y and a cross-section"
+                wanted = f"up to {_MOST_REFLECTORS} rows of x, y and a cross-section, or of x, y, z and one"
             elif name in _PER_RADAR:
                 is_valid, wanted = value.ndim <= 1, "one finite value, or one for each radar"
             else:
@@ -72,6 +73,12 @@ class Faults:
 
     def __bool__(self) -> bool:
         return self != Faults()
+
+    @property
+    def reflector_rows(self) -> np.ndarray:
+        """(reflector, 4): x, y, z and the cross-section."""
+        rows = np.array(self.reflectors, float) if np.size(self.reflectors) else np.zeros((0, 4))
+        return np.c_[in_space(rows[:, :-1]), rows[:, -1]]
 
     def check_radar_count(self, radars: int) -> None:
         for name in _PER_RADAR:
@@ -102,7 +109,12 @@ class Scatterers(NamedTuple):
     """Each (pulse, radar, scatterer)."""
 
     measured_range: np.ndarray
+    rate: np.ndarray
+    """Of the range, in m/s."""
     sine: np.ndarray
+    """The direction's component along the array's right."""
+    up: np.ndarray
+    """That along its up."""
     gain: np.ndarray
     """Complex: √cross-section / distance², without the carrier's phase over `measured_range`."""
     channel_gain: np.ndarray
@@ -118,14 +130,16 @@ def scatterers(
     cross_section: float,
     places: np.ndarray,
     boresights: np.ndarray,
+    tilts: np.ndarray,
     channels: int,
     seed: int,
 ) -> Scatterers:
     """In the frame of `states` and of the radars' `places`. It shares no geometry with the model's `sighting`."""
     random, radars = np.random.default_rng([seed, 6]), len(places)
     errors: Any = faults.draw(seed, radars, channels)
-    centre = _positions(time, states, time[:, None] + errors.clock_offset)
-    centre = centre + faults.wander_sd_m * _drifting(
+    centre, velocity = map(in_space, _motion(time, states, time[:, None] + errors.clock_offset))
+    centre[..., 2] += errors.height
+    centre[..., :2] += faults.wander_sd_m * _drifting(
         random, time, faults.wander_time_s, (1 if faults.wander_shared else radars, 2)
     )
 
@@ -152,28 +166,35 @@ def scatterers(
         weights = np.concatenate([weights, np.sqrt(faults.multipath_share) * speckle(_MULTIPATH_SCATTERERS)], -1)
         lags = np.c_[lags, random.exponential(faults.multipath_m, (radars, _MULTIPATH_SCATTERERS))]
 
-    reflectors = np.reshape(faults.reflectors, (-1, 3))
+    reflectors = faults.reflector_rows
     is_target = np.arange(len(offsets) + len(reflectors)) < len(offsets)
-    still = np.broadcast_to(reflectors, (len(time), radars, len(reflectors), 3))
-    points = np.concatenate([centre[:, :, None] + offsets, still[..., :2]], 2) - places[:, None]
-    distance = np.sqrt(np.sum(points**2, -1) + is_target * errors.height**2)
-    angle = np.deg2rad(boresights + errors.boresight_error)[:, None]
+    still = np.broadcast_to(reflectors, (len(time), radars, *reflectors.shape))
+    points = np.concatenate([centre[:, :, None] + in_space(offsets), still[..., :3]], 2) - in_space(places)[:, None]
+    distance = np.sqrt(np.sum(points**2, -1))
+    angle, tilt = np.deg2rad(boresights + errors.boresight_error)[:, None], np.deg2rad(tilts)[:, None]
+    (east, north, height), length = np.moveaxis(points, -1, 0), np.maximum(distance, 1e-300)
     return Scatterers(
         distance + errors.range_bias[:, None] + np.pad(lags, ((0, 0), (0, len(reflectors)))),
-        (points[..., 0] * np.cos(angle) - points[..., 1] * np.sin(angle)) / np.maximum(distance, 1e-300),
-        np.concatenate([np.sqrt(cross_section) * weights, np.sqrt(still[..., 2])], -1)
+        is_target * np.sum(points * velocity[:, :, None], -1) / length,
+        (east * np.cos(angle) - north * np.sin(angle)) / length,
+        (height * np.cos(tilt) - (east * np.sin(angle) + north * np.cos(angle)) * np.sin(tilt)) / length,
+        np.concatenate([np.sqrt(cross_section) * weights, np.sqrt(still[..., 3])], -1)
         / np.maximum(distance, 1e-100) ** 2,
         np.exp(1j * np.deg2rad(errors.channel_phase)),
         is_target,
     )
 
 
-def _positions(time: np.ndarray, states: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """On the cubic through the states, and straight on past either end."""
-    inside = np.clip(at, time[0], time[-1])
-    end_velocity = np.where((at < time[0])[..., None], states[0, 2:], states[-1, 2:])
-    curve = CubicHermiteSpline(time, states[:, :2], states[:, 2:])(inside) if len(time) > 1 else states[0, :2]
-    return curve + (at - inside)[..., None] * end_velocity
+def _motion(time: np.ndarray, states: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Position and velocity on the cubic through the states, and straight on past either end."""
+    (position, velocity), inside = np.hsplit(states, 2), np.clip(at, time[0], time[-1])
+    if len(time) > 1:
+        curve = CubicHermiteSpline(time, position, velocity)
+        here, moving = curve(inside), curve(inside, 1)
+    else:
+        here, moving = position[0], np.broadcast_to(velocity[0], (*at.shape, velocity.shape[1]))
+    end_velocity = np.where((at < time[0])[..., None], velocity[0], velocity[-1])
+    return here + (at - inside)[..., None] * end_velocity, moving
 
 
 def _drifting(random: np.random.Generator, time: np.ndarray, memory: float, shape: tuple[int, ...]) -> np.ndarray:

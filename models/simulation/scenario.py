@@ -1,15 +1,18 @@
 """What to simulate: radars, their waveform, and a target. The defaults are the paper's Table I."""
 
 from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.constants import Boltzmann
 
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT
 from mrblat.models.simulation.faults import Faults, Scatterers, scatterers
+from mrblat.models.simulation.fmcw import Fmcw
 from mrblat.models.simulation.random_track import RandomTrack
-from mrblat.models.simulation.tracks import Track
-from mrblat.models.support.arguments import check_arguments, checked_choice, checked_point, finite_reals
+from mrblat.models.simulation.tracks import Track, Waypoints, checked_place, in_space, random_departure
+from mrblat.models.support.arguments import check_arguments, checked_choice, finite_reals
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import naming
 from mrblat.models.support.limits import check_count
@@ -68,6 +71,10 @@ class Waveform:
         """Mid-points of the sampling intervals in one transmitter's receive window."""
         return (np.arange(np.ceil(self._window * self.sample_rate)) + 0.5) / self.sample_rate
 
+    def pulse_duration(self, transmitters: int) -> float:
+        """In s. The paper takes a pulse for one instant."""
+        return 0.0
+
     def chirp(self, time: np.ndarray) -> np.ndarray:
         """u(t): unit magnitude while it sweeps from −BW/2 to +BW/2, and zero outside."""
         phase = np.pi * self.bandwidth / self.duration * (time - self.duration / 2) ** 2
@@ -80,27 +87,47 @@ class Waveform:
 
 @dataclass(frozen=True)
 class Radar:
-    """A MIMO line array: `position` in m, `boresight` in degrees clockwise from +y.
+    """A MIMO array: `position` in m, `boresight` in degrees clockwise from +y, `tilt` in degrees above the horizon.
 
-    Antenna positions are in wavelengths, positive to the right of boresight.
+    Antenna positions are in wavelengths, positive to the right of boresight. A planar array gives pairs: right and up.
     """
 
-    position: tuple[float, float]
+    position: tuple[float, ...]
     boresight: float = 0.0
-    transmitters: tuple[float, ...] = (0.0, 1.5, 3.0)
-    receivers: tuple[float, ...] = (0.0, 0.5, 1.0)
+    transmitters: tuple[Any, ...] = (0.0, 1.5, 3.0)
+    receivers: tuple[Any, ...] = (0.0, 0.5, 1.0)
+    tilt: float = 0.0
 
     def __post_init__(self) -> None:
-        checked_point("The radar's `position`", self.position)
-        check_arguments(Radar, {"boresight": self.boresight})
+        checked_place("The radar's `position`", self.position)
+        check_arguments(Radar, {"boresight": self.boresight, "tilt": self.tilt})
+        if abs(self.tilt) > 90:
+            raise InputError(f"The radar's `tilt` is {self.tilt}. Give it in degrees, from -90 to 90.")
         for name in ("transmitters", "receivers"):
-            if (places := finite_reals(getattr(self, name))) is None or not places.size:
-                raise InputError(f"`{name}` is {getattr(self, name)!r:.60}. Give their places, in wavelengths.")
+            places = finite_reals(getattr(self, name))
+            if places is None or not places.size or places.shape[1:] not in ((), (2,)):
+                raise InputError(
+                    f"`{name}` is {getattr(self, name)!r:.60}. Give their places, in wavelengths: one number for "
+                    "each, or a pair of right and up for each."
+                )
+            if not places.ndim:
+                object.__setattr__(self, name, (float(places),))
 
     @property
     def virtual_elements(self) -> np.ndarray:
         """In wavelengths, one channel for each transmitter and receiver, with the receiver running fastest."""
-        return np.add.outer(np.asarray(self.transmitters, float), np.asarray(self.receivers, float)).ravel()
+        return self._virtual(0)
+
+    @property
+    def virtual_heights(self) -> np.ndarray:
+        """As `virtual_elements`, along the array's up."""
+        return self._virtual(1)
+
+    def _virtual(self, axis: int) -> np.ndarray:
+        sending, receiving = (
+            in_space(np.reshape(places, (len(places), -1)))[:, axis] for places in (self.transmitters, self.receivers)
+        )
+        return np.add.outer(sending, receiving).ravel()
 
 
 PAPER_RADARS = (Radar((0.0, 0.0)), Radar((50.0, 0.0)), Radar((100.0, 0.0)))
@@ -108,17 +135,22 @@ PAPER_RADARS = (Radar((0.0, 0.0)), Radar((50.0, 0.0)), Radar((100.0, 0.0)))
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A target with `states` (pulse, 4) at `time` (pulse) and a `cross_section` in m², seen by `radars`."""
+    """A target with `states` (pulse, 4 or 6) at `time` (pulse) and a `cross_section` in m², seen by `radars`.
+
+    A state is a position and then a velocity. If the target or any radar has a z, all have one, which is 0 by default.
+    """
 
     time: np.ndarray
     states: np.ndarray
     radars: tuple[Radar, ...] = PAPER_RADARS
-    waveform: Waveform = field(default_factory=Waveform)
+    waveform: Waveform | Fmcw = field(default_factory=Waveform)
     cross_section: float = 0.05
     prior: Prior = field(default_factory=Prior)
     """What a study of this scenario fits with."""
     faults: Faults = field(default_factory=Faults)
     """What is simulated, and not stated in the recording."""
+    random_acceleration: float = 0.0
+    """The sd of the paper's random accelerations in m/s². Each seed then flies a new track about `states`."""
 
     def __post_init__(self) -> None:
         check_arguments(Scenario, vars(self))
@@ -127,10 +159,10 @@ class Scenario:
         object.__setattr__(self, "time", read_times("time", self.time).seconds)
         object.__setattr__(self, "states", states)
         object.__setattr__(self, "radars", tuple(self.radars))
-        if self.time.ndim != 1 or not len(self.time) or self.states.shape != (len(self.time), 4):
+        if self.time.ndim != 1 or not len(self.time) or states.shape not in ((len(self.time), 4), (len(self.time), 6)):
             raise InputError(
                 f"`time` has shape {self.time.shape} and `states` {self.states.shape}. "
-                "Give (pulse) and (pulse, 4), with at least one pulse."
+                "Give (pulse) and (pulse, 4), or (pulse, 6) with height, with at least one pulse."
             )
         if not np.isfinite(self.time).all():
             raise InputError("`time` must be finite.")
@@ -144,10 +176,38 @@ class Scenario:
         check_count("channels", max(len(radar.virtual_elements) for radar in self.radars))
         self.prior.check_radar_count(len(self.radars))
         self.faults.check_radar_count(len(self.radars))
+        if self.random_acceleration < 0:
+            raise InputError("`random_acceleration` must be zero or more, in m/s².")
+        if any(len(radar.position) == 3 for radar in self.radars):
+            object.__setattr__(self, "states", np.hstack([in_space(part) for part in np.hsplit(states, 2)]))
+        if self.dimensions == 3 and (self.faults.height_m or self.faults.height_sd_m):
+            raise InputError(
+                "The faults `height_m` and `height_sd_m` lift a track that has no z. Give this one's height as its z."
+            )
+        busy = max(self.waveform.pulse_duration(len(radar.transmitters)) for radar in self.radars)
+        if busy > (interval := np.diff(self.time).min(initial=np.inf)) * (1 + 1e-9):
+            raise InputError(
+                f"One pulse's chirps take {busy:.3g} s, and the next pulse begins after {interval:.3g} s. Lower the "
+                "pulse rate or the number of chirps, or check that the chirp interval is in s."
+            )
+
+    @property
+    def dimensions(self) -> int:
+        return self.states.shape[1] // 2
+
+    @property
+    def radar_positions(self) -> np.ndarray:
+        """(radar, 2 or 3) in m."""
+        return np.array([in_space(radar.position) for radar in self.radars])[:, : self.dimensions]
+
+    @property
+    def distances(self) -> np.ndarray:
+        """(pulse, radar): the target's, in m."""
+        return np.linalg.norm(self.states[:, None, : self.dimensions] - self.radar_positions, axis=-1)
 
     @classmethod
     def from_track(
-        cls, track: Track | RandomTrack, radars: tuple[Radar, ...] = PAPER_RADARS, pulse_rate: float = 10.0
+        cls, track: Track | Waypoints | RandomTrack, radars: tuple[Radar, ...] = PAPER_RADARS, pulse_rate: float = 10.0
     ) -> "Scenario":
         """The whole of `track`, sampled at `pulse_rate` in Hz."""
         check_arguments(Scenario.from_track, {"radars": radars, "pulse_rate": pulse_rate})
@@ -164,19 +224,47 @@ class Scenario:
             raise InputError(
                 f"At pulse {pulse} the target is {distance[pulse, radar]:.4g} m from radar {radar}. Keep it "
                 f"between one wavelength and the waveform's `max_range` ({self.waveform.max_range:g} m), or raise that."
+                + " An FMCW radar's grows with its `samples`."
+                * isinstance(self.waveform, Fmcw)
             )
 
     def scatterers(self, seed: int) -> Scatterers:
         """The target with its faults, and any reflectors. Each must lie in the receive window."""
-        places, boresights = (
-            np.array(column, float) for column in zip(*((r.position, r.boresight) for r in self.radars), strict=True)
-        )
+        angles = np.array([(radar.boresight, radar.tilt) for radar in self.radars], float).T
         channels = max(len(radar.virtual_elements) for radar in self.radars)
-        found = scatterers(self.faults, self.time, self.states, self.cross_section, places, boresights, channels, seed)
+        target = (self.time, self.states, self.cross_section)
+        found = scatterers(self.faults, *target, self.radar_positions, angles[0], angles[1], channels, seed)
         for extreme in (found.measured_range.min(-1), found.measured_range.max(-1)):
             with naming("With its faults and reflectors"):
                 self.check_ranges(extreme)
         return found
+
+    def flown(self, seed: int) -> "Scenario":
+        """With the random accelerations of this `seed` in its `states`. They begin after the first pulse."""
+        check_arguments(Scenario.flown, locals())
+        if not self.random_acceleration:
+            return self
+        kicks = np.random.default_rng([seed, 8]).normal(0, self.random_acceleration, self.states[1:].shape)
+        return replace(self, states=self.states + random_departure(self.time, kicks), random_acceleration=0.0)
+
+    def with_reflectors(self, positions: ArrayLike, amplitude: ArrayLike) -> "Scenario":
+        """With static reflectors added at `positions` (reflector, 2 or 3) in m.
+
+        At the first radar each echo has `amplitude` times that of the target at its median distance. That is one
+        value, or one for each reflector.
+        """
+        places, ratio = finite_reals(positions), finite_reals(amplitude)
+        if places is None or places.shape[1:] not in ((2,), (3,)):
+            raise InputError(f"`positions` is {positions!r:.60}. Give a row of x, y and perhaps z for each reflector.")
+        if ratio is None or ratio.shape not in ((), (len(places),)) or (ratio < 0).any():
+            raise InputError(f"`amplitude` is {amplitude!r:.60}. Give one ratio, or one for each reflector, from 0.")
+        if not self.cross_section:
+            raise InputError("The target's cross-section is 0, so a reflector cannot be relative to it. Give its own.")
+        self.check_ranges(self.distances)
+        distance = np.linalg.norm(in_space(places) - in_space(self.radars[0].position), axis=1)
+        cross_section = self.cross_section * ratio**2 * (distance / np.median(self.distances[:, 0])) ** 4
+        rows: Any = np.r_[self.faults.reflector_rows, np.c_[in_space(places), cross_section]]
+        return replace(self, faults=replace(self.faults, reflectors=rows if len(rows) else ()))
 
     def with_radar_count(self, count: int) -> "Scenario":
         """`count` radars, evenly along the path through the present ones. Each is a copy of the nearest."""
@@ -184,9 +272,9 @@ class Scenario:
         if count < 1 or (count > 1 and len(self.radars) == 1):
             raise InputError(f"Cannot spread {count} radars along the scenario's {len(self.radars)}.")
         check_count("radars", count)
-        places, steps = np.array([radar.position for radar in self.radars], float), np.arange(len(self.radars))
+        places, steps = self.radar_positions, np.arange(len(self.radars))
         radars = tuple(
-            replace(self.radars[round(step)], position=tuple(float(np.interp(step, steps, axis)) for axis in places.T))  # type: ignore[arg-type]
+            replace(self.radars[round(step)], position=tuple(float(np.interp(step, steps, axis)) for axis in places.T))
             for step in np.linspace(0, steps[-1], count)
         )
         return replace(self, radars=radars)

@@ -11,9 +11,9 @@ from mrblat.models.formats.flight_logs.flight_log import FlightLog, read_flight_
 from mrblat.models.formats.flight_logs.logged_rows import Axes, LogKeys, TimeUnit
 from mrblat.models.formats.toml_files import (
     AnyCase,
+    Count,
     Keys,
     Number,
-    Numbers,
     Point,
     Positive,
     Size,
@@ -22,20 +22,26 @@ from mrblat.models.formats.toml_files import (
     read_toml,
 )
 from mrblat.models.simulation.faults import Faults
+from mrblat.models.simulation.fmcw import Fmcw
 from mrblat.models.simulation.random_track import RandomTrack
 from mrblat.models.simulation.scenario import Radar, Scenario, Waveform, pulse_times
-from mrblat.models.simulation.tracks import Arc, Leg, Stop, Straight, Track
+from mrblat.models.simulation.tracks import Arc, Leg, Stop, Straight, Track, Waypoints, in_space
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, existing_file, naming
 from mrblat.models.terms.prior import Prior
 from mrblat.models.track_model import DynamicsName
 
-BUILT_IN = ("track-a", "track-b")
+PAPER_TRACKS = ("track-a", "track-b")
+BUILT_IN = (*PAPER_TRACKS, "climb", "doppler", "clutter")
 
 _AsList = pydantic.BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 _Several = Annotated[list[Positive], _AsList, pydantic.Field(min_length=1)]
 _PerRadar = Annotated[list[Number], _AsList, pydantic.Field(min_length=1)]
+_Place = Annotated[list[Number], pydantic.Field(min_length=2, max_length=3)]
+_Coordinates = Annotated[list[Number], pydantic.Field(min_length=1, max_length=3)]
+_Antenna = Annotated[list[Number], _AsList, pydantic.Field(min_length=1, max_length=2)]
+_Antennas = Annotated[list[_Antenna], pydantic.Field(min_length=1, max_length=64)]
 _LEGS: dict[str, tuple[type, tuple[str, ...]]] = {
     "arc": (Arc, ("radius_m", "turn_deg")),
     "straight": (Straight, ("length_m",)),
@@ -55,11 +61,26 @@ class _Waveform(Keys):
     pulse_rate_hz: Positive = 10.0
 
 
+class _Fmcw(Keys):
+    carrier_frequency_hz: Annotated[Number, pydantic.Field(ge=1e6)] = Fmcw.carrier_frequency
+    bandwidth_hz: Annotated[Number, pydantic.Field(ge=1e4)] = Fmcw.bandwidth
+    sample_rate_hz: Positive = Fmcw.sample_rate
+    samples: Count = Fmcw.samples
+    chirps: Count = Fmcw.chirps
+    chirp_interval_s: Positive = Fmcw.chirp_interval
+    transmitters_in_turn: bool = Fmcw.transmitters_in_turn
+    power_w: Positive = Fmcw.power
+    antenna_gain_db: Annotated[Number, pydantic.Field(ge=-100, le=100)] = 0.0
+    noise_temperature_k: Positive = Fmcw.noise_temperature
+    pulse_rate_hz: Positive = 10.0
+
+
 class _Radar(Keys):
-    position_m: Point
+    position_m: _Place
     boresight_deg: Number = 0.0
-    transmitters_wavelengths: Numbers = list(Radar.transmitters)
-    receivers_wavelengths: Numbers = list(Radar.receivers)
+    tilt_deg: Annotated[Number, pydantic.Field(ge=-90, le=90)] = 0.0
+    transmitters_wavelengths: _Antennas = [[place] for place in Radar.transmitters]
+    receivers_wavelengths: _Antennas = [[place] for place in Radar.receivers]
 
 
 class _Leg(Keys):
@@ -67,11 +88,19 @@ class _Leg(Keys):
     radius_m: Positive | None = None
     length_m: Positive | None = None
     turn_deg: Number | None = None
+    climb_m: Number | None = None
+
+
+class _Waypoint(Keys):
+    time_s: Size
+    position_m: _Place
 
 
 class _Track(Keys):
     cross_section_m2: Size = Scenario.cross_section
-    start_m: Point | None = None
+    random_acceleration_m_s2: Size = 0.0
+    waypoints: list[_Waypoint] | None = None
+    start_m: _Place | None = None
     heading_deg: Number | None = None
     speed_m_s: Positive = Track.speed
     acceleration_m_s2: Positive = Track.acceleration
@@ -97,17 +126,18 @@ class _Track(Keys):
 class PriorKeys(Keys):
     zeta: _Several = [1.0]
     chi_m2_s4: _Several = [1.0]
-    initial_position_m: Point | None = None
+    initial_position_m: _Coordinates | None = None
     initial_position_sd_m: Positive | None = None
-    initial_velocity_m_s: Point | None = None
+    initial_velocity_m_s: _Coordinates | None = None
     initial_velocity_sd_m_s: Positive | None = None
     strength_median_m2: _Several | None = None
     strength_log_sd: _Several = [Prior.strength_log_sd]
 
 
 class _Reflector(Keys):
-    position_m: Point
-    cross_section_m2: Size
+    position_m: _Place
+    cross_section_m2: Size | None = None
+    relative_amplitude: Size | None = None
 
 
 class _Faults(Keys):
@@ -137,10 +167,13 @@ class _Scenario(Keys):
     radars: Annotated[list[_Radar], pydantic.Field(min_length=1)]
     track: _Track
     waveform: _Waveform = _Waveform()
+    fmcw: _Fmcw | None = None
     prior: PriorKeys = PriorKeys()
     faults: _Faults = _Faults()
 
 
+_AnyTrack = Track | Waypoints | FlightLog | RandomTrack
+_KEYS_OF_ANY_TRACK = {"cross_section_m2", "random_acceleration_m_s2"}
 _LEG_KEYS = {"start_m", "heading_deg", "speed_m_s", "acceleration_m_s2", "legs"}
 _LOG_KEYS = {"log", "pulses_at_log_times", *LogKeys._fields}
 _RANDOM_KEYS = {"dynamics", "duration_s", "acceleration_sd_m_s2", "seed"}
@@ -152,30 +185,36 @@ _KEYS_OF_DYNAMICS = {
 
 
 def load_scenario(name: PathLike) -> Scenario:
-    """The scenario `name`: the built-in `track-a` or `track-b`, or the path of a TOML file."""
+    """The scenario `name`: `track-a`, `track-b`, `climb`, `doppler`, `clutter`, or the path of a TOML file."""
     check_arguments(load_scenario, locals())
     return load_scenario_and_track(name)[0]
 
 
-def load_scenario_and_track(name: PathLike) -> tuple[Scenario, Track | FlightLog | RandomTrack]:
+def load_scenario_and_track(name: PathLike) -> tuple[Scenario, _AnyTrack]:
     if name in BUILT_IN:
         with as_file(files("mrblat.models").joinpath("scenarios", f"{name}.toml")) as path:
             return load_scenario_and_track(path)
     path = existing_file(name, f"a scenario: {', '.join(BUILT_IN)} or a TOML file")
     with naming(path):
         stated = checked(read_toml(path), _Scenario)
-        track = _track(stated.track, path)
+        if {"waveform", "fmcw"} <= stated.model_fields_set:
+            raise InputError("It has both [waveform] and [fmcw]. Keep one. Either takes `pulse_rate_hz`.")
+        track, pulse_rate = _track(stated.track, path), (stated.fmcw or stated.waveform).pulse_rate_hz
         at_rows = isinstance(track, FlightLog) and stated.track.pulses_at_log_times
-        time = track.time if at_rows else pulse_times(track.duration, stated.waveform.pulse_rate_hz)  # type: ignore[union-attr]
+        time = track.time if at_rows else pulse_times(track.duration, pulse_rate)  # type: ignore[union-attr]
         scenario = Scenario(
             time,
             track.states(time),
             tuple(map(_radar, stated.radars)),
-            _waveform(stated.waveform),
+            _fmcw(stated.fmcw) if stated.fmcw else _waveform(stated.waveform),
             stated.track.cross_section_m2,
             prior_from(stated.prior),
             _faults(stated.faults),
+            stated.track.random_acceleration_m_s2,
         )
+        if relative := [point for point in stated.faults.reflectors if point.relative_amplitude is not None]:
+            amplitudes: Any = [point.relative_amplitude for point in relative]
+            scenario = scenario.with_reflectors([in_space(point.position_m) for point in relative], amplitudes)
     return scenario, track
 
 
@@ -187,7 +226,7 @@ def load_prior(path: PathLike) -> Prior:
         tables = {
             name: table
             for name, table in read_toml(path).items()
-            if name not in ("radars", "track", "waveform", "faults")
+            if name not in ("radars", "track", "waveform", "fmcw", "faults")
         }
         if not (stated := checked(tables, _PriorFile).prior).model_fields_set:
             raise InputError("Its [prior] table holds no keys. Write one, such as `zeta = 5`, or give no prior file.")
@@ -195,8 +234,11 @@ def load_prior(path: PathLike) -> Prior:
 
 
 def _radar(stated: _Radar) -> Radar:
-    antennas = (tuple(stated.transmitters_wavelengths), tuple(stated.receivers_wavelengths))
-    return Radar((stated.position_m[0], stated.position_m[1]), stated.boresight_deg, *antennas)
+    transmitters, receivers = (
+        tuple(tuple(place) if len(place) == 2 else place[0] for place in places)
+        for places in (stated.transmitters_wavelengths, stated.receivers_wavelengths)
+    )
+    return Radar(tuple(stated.position_m), stated.boresight_deg, transmitters, receivers, stated.tilt_deg)
 
 
 def _waveform(stated: _Waveform) -> Waveform:
@@ -212,8 +254,27 @@ def _waveform(stated: _Waveform) -> Waveform:
     )
 
 
-def _track(stated: _Track, path: Path) -> Track | FlightLog | RandomTrack:
+def _fmcw(stated: _Fmcw) -> Fmcw:
+    return Fmcw(
+        carrier_frequency=stated.carrier_frequency_hz,
+        bandwidth=stated.bandwidth_hz,
+        sample_rate=stated.sample_rate_hz,
+        samples=stated.samples,
+        chirps=stated.chirps,
+        chirp_interval=stated.chirp_interval_s,
+        transmitters_in_turn=stated.transmitters_in_turn,
+        power=stated.power_w,
+        gain=10 ** (stated.antenna_gain_db / 10),
+        noise_temperature=stated.noise_temperature_k,
+    )
+
+
+def _track(stated: _Track, path: Path) -> _AnyTrack:
     given = stated.model_fields_set
+    if stated.waypoints is not None:
+        if unused := given - _KEYS_OF_ANY_TRACK - {"waypoints"}:
+            raise InputError(f"`track.{min(unused)}` has no use with `waypoints`. Keep one.")
+        return Waypoints([point.time_s for point in stated.waypoints], [point.position_m for point in stated.waypoints])
     if given & _RANDOM_KEYS.union(*_KEYS_OF_DYNAMICS.values()):
         return _random_track(stated)
     if given & _LEG_KEYS and given & _LOG_KEYS:
@@ -225,15 +286,16 @@ def _track(stated: _Track, path: Path) -> Track | FlightLog | RandomTrack:
         with naming(log):
             return read_flight_log(log, LogKeys(**stated.model_dump(include=set(LogKeys._fields))))
     if stated.start_m is None or stated.heading_deg is None or not stated.legs:
-        raise InputError("`track` needs `start_m`, `heading_deg` and `legs`, or else a `log`.")
+        raise InputError("`track` needs `start_m`, `heading_deg` and `legs`, or else a `log` or `waypoints`.")
     legs = tuple(_leg(leg, number) for number, leg in enumerate(stated.legs, 1))
-    start = (stated.start_m[0], stated.start_m[1])
-    return Track(start, stated.heading_deg, legs, stated.speed_m_s, stated.acceleration_m_s2)
+    return Track(tuple(stated.start_m), stated.heading_deg, legs, stated.speed_m_s, stated.acceleration_m_s2)
 
 
 def _random_track(stated: _Track) -> RandomTrack:
     if stated.dynamics is None or stated.start_m is None or stated.heading_deg is None or stated.duration_s is None:
         raise InputError("A random `track` needs `dynamics`, `start_m`, `heading_deg` and `duration_s`.")
+    if len(stated.start_m) == 3:
+        raise InputError("`dynamics` draws a track with no z. Give `waypoints` and `random_acceleration_m_s2`.")
     allowed = {"cross_section_m2", "start_m", "heading_deg", "speed_m_s", *_RANDOM_KEYS}
     if unused := stated.model_fields_set - allowed - _KEYS_OF_DYNAMICS[stated.dynamics]:
         raise InputError(f"`track.{min(unused)}` has no use with the dynamics {stated.dynamics}. Leave it out.")
@@ -252,16 +314,22 @@ def _random_track(stated: _Track) -> RandomTrack:
 def _leg(stated: _Leg, number: int) -> Leg:
     kind, keys = _LEGS[stated.kind]
     values = ({"turn_deg": 0.0} if kind is Stop else {}) | stated.model_dump(exclude={"kind"}, exclude_none=True)
+    climb = [values.pop("climb_m")] if "climb_m" in values and kind is not Stop else []
     if set(values) != set(keys):
         raise InputError(f"`track.legs[{number}]` is of kind {stated.kind}, so give it `{'` and `'.join(keys)}` only.")
-    return kind(*(values[key] for key in keys))
+    return kind(*(values[key] for key in keys), *climb)
 
 
 def _faults(stated: _Faults) -> Faults:
     values: dict[str, Any] = {
         name: part[0] if isinstance(part, list) and len(part) == 1 else part for name, part in stated
     }
-    values["reflectors"] = [(*point.position_m, point.cross_section_m2) for point in stated.reflectors]
+    for number, point in enumerate(stated.reflectors, 1):
+        if (point.cross_section_m2 is None) == (point.relative_amplitude is None):
+            raise InputError(f"`faults.reflectors[{number}]` needs `cross_section_m2` or else `relative_amplitude`.")
+    sized = [point for point in stated.reflectors if point.cross_section_m2 is not None]
+    axes = max((len(point.position_m) for point in sized), default=2)
+    values["reflectors"] = [(*in_space(point.position_m)[:axes], point.cross_section_m2) for point in sized]
     return Faults(**values)
 
 
@@ -273,11 +341,13 @@ def prior_from(stated: PriorKeys) -> Prior:
     if (missing := [name for name, value in initial.items() if value is None]) and len(missing) < len(initial):
         raise InputError(f"`prior.{missing[0]}` is missing. Give all four `initial_` keys, or none for a flat prior.")
     position, position_sd, velocity, velocity_sd = initial.values()
+    if not missing and len(position) != len(velocity):
+        raise InputError("`prior.initial_position_m` and `prior.initial_velocity_m_s` differ in length. Match them.")
     return Prior(
         zeta=one_or_all(stated.zeta),
         chi=one_or_all(stated.chi_m2_s4),
         initial_mean=None if missing else [*position, *velocity],
-        initial_sd=None if missing else np.repeat([position_sd, velocity_sd], 2),
+        initial_sd=None if missing else np.repeat([position_sd, velocity_sd], len(position)),
         strength_median=one_or_all(stated.strength_median_m2),
         strength_log_sd=one_or_all(stated.strength_log_sd),
     )

@@ -1,22 +1,17 @@
-"""Radar data for a scenario, by the paper's (1) and (2)."""
-
-from collections.abc import Callable
+"""The recording that a scenario's radars would make."""
 
 import numpy as np
-import scipy.fft
 
-from mrblat.models.signals.geometry import SPEED_OF_LIGHT
 from mrblat.models.signals.recording import Recording
-from mrblat.models.simulation.scenario import Scenario, Waveform
+from mrblat.models.simulation.faults import Scatterers
+from mrblat.models.simulation.receivers import padded, receiver_of
+from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.scenario_files import load_scenario
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_iq_size
 from mrblat.models.support.progress import progress_bar
-
-# The chirp's spectrum spills past ±BW/2. For Table I, 1.2·BW holds 99.8% of its energy.
-_KEPT_BAND = 1.2
 
 
 def simulate(
@@ -27,96 +22,69 @@ def simulate(
     time_domain: bool = False,
     progress: bool = False,
 ) -> Recording:
-    """Simulate Z, the matched-filter output of every virtual channel, on the chirp's band, in the scenario's frame.
+    """Simulate every virtual channel, in the scenario's frame.
+
+    A `Waveform` gives Z, the matched-filter output on the chirp's band. An `Fmcw` gives each chirp's samples.
 
     Args:
         scenario: a `Scenario`, or what `load_scenario` takes.
-        seed: of the noise and of any random faults.
+        seed: of the noise, of any random faults and of the track's random accelerations.
         snr_offset: in dB. It scales the echo and leaves the noise draw as it is.
         time_domain: generate and transform every delayed chirp and noise sample of (1). That is slower than drawing
-            the spectrum directly, as in (2), and gives the same distribution.
+            the spectrum directly, as in (2), and gives the same distribution. An `Fmcw` is always sampled in time.
         progress: whether to show a progress bar.
     """
     check_arguments(simulate, locals())
-    if not isinstance(scenario, Scenario):
-        scenario = load_scenario(scenario)
+    scenario = (scenario if isinstance(scenario, Scenario) else load_scenario(scenario)).flown(seed)
+    return record(scenario, seed, snr_offset, time_domain=time_domain, progress=progress)
+
+
+def record(
+    scenario: Scenario,
+    seed: int,
+    snr_offset: float = 0.0,
+    target_gain: np.ndarray | float = 1.0,
+    *,
+    time_domain: bool = False,
+    progress: bool = False,
+) -> Recording:
+    """Of the scenario's `states` as they are. `target_gain` (pulse, radar) multiplies the target's amplitude."""
     if not abs(snr_offset) <= 200:
         raise InputError(f"The SNR offset is {snr_offset}. Give it in dB, between -200 and 200.")
-    waveform, random = scenario.waveform, np.random.default_rng(seed)
-    elements = _virtual_elements(scenario)
-    count = len(waveform.sample_times)
-    baseband = scipy.fft.fftfreq(count, 1 / waveform.sample_rate)
-    band = np.argsort(baseband)[np.abs(np.sort(baseband)) <= _KEPT_BAND * waveform.bandwidth / 2]
-    chirp_spectrum = scipy.fft.fft(waveform.chirp(waveform.sample_times))[band]
-
-    check_iq_size((len(scenario.time), *elements.shape, len(band)), 8, MOST_ARRAY_BYTES)
-    delays, gains = _propagation(scenario, elements, seed)
-    iq = np.empty((len(delays), *elements.shape, len(band)), np.complex64)
+    radars, waveform, random = scenario.radars, scenario.waveform, np.random.default_rng(seed)
+    receiver = receiver_of(scenario, time_domain)
+    check_iq_size(shape := (len(scenario.time), *receiver.shape), 8, MOST_ARRAY_BYTES)
+    scenario.check_ranges(scenario.distances)
+    points, iq = _scaled(scenario.scatterers(seed), target_gain), np.empty(shape, np.complex64)
     with progress_bar("simulate", len(iq), "pulse", progress) as bar:
-        for pulse, delay in enumerate(delays):
-            gain = gains(pulse) * 10 ** (snr_offset / 20)
-            if time_domain:
-                spectrum = scipy.fft.fft(received_samples(waveform, delay, gain, random))[..., band]
-            else:
-                delayed = chirp_spectrum * np.exp(-2j * np.pi * baseband[band] * delay[..., None])
-                spectrum = gain @ delayed + _complex_noise(random, iq.shape[1:], count * waveform.noise_variance)
-            iq[pulse] = spectrum * chirp_spectrum.conj()
+        for pulse in range(len(iq)):
+            iq[pulse] = receiver.sample(points, pulse, 10 ** (snr_offset / 20), random)
             bar.update()
 
-    template = np.abs(chirp_spectrum) ** 2
-    iq[:, np.isnan(elements)] = np.nan
+    elements = padded([radar.virtual_elements for radar in radars])
+    heights = np.nan_to_num(padded([radar.virtual_heights for radar in radars]))
+    for radar, channel in np.argwhere(np.isnan(elements)):
+        iq[:, radar, ..., channel, :] = np.nan
     return Recording(
         iq=iq,
         time=scenario.time,
-        frequency=waveform.carrier_frequency + baseband[band],
-        radar_position=np.array([radar.position for radar in scenario.radars]),
-        boresight=np.array([radar.boresight for radar in scenario.radars]),
+        radar_position=scenario.radar_positions,
+        boresight=np.array([radar.boresight for radar in radars]),
         element_position=np.nan_to_num(elements) * waveform.wavelength,
-        template=template,
-        noise_variance=count * waveform.noise_variance * template,
+        element_height=heights * waveform.wavelength if heights.any() else None,
+        tilt=tilt if (tilt := np.array([radar.tilt for radar in radars])).any() else None,
         carrier_frequency=np.array(waveform.carrier_frequency),
-        max_range=np.array(waveform.max_range),
         truth=scenario.states,
+        **receiver.fields,
     )
 
 
-def received_samples(
-    waveform: Waveform, delay: np.ndarray, gain: np.ndarray, random: np.random.Generator
-) -> np.ndarray:
-    """Equation (1) for one pulse: (radar, channel, time sample), for each scatterer's `delay` and `gain`.
-
-    Those are (radar, scatterer) and (radar, channel, scatterer), and one scatterer needs no axis.
-    With time division each transmitter has a receive window to itself, so a channel holds one chirp
-    and noise of its own.
-    """
-    delay, gain = delay.reshape(len(delay), -1), gain.reshape(*gain.shape[:2], -1)
-    echo = gain @ waveform.chirp(waveform.sample_times - delay[..., None])
-    return echo + _complex_noise(random, echo.shape, waveform.noise_variance)
+def target_strength(scenario: Scenario, snr_offset: float = 0.0) -> np.ndarray:
+    """κ (radar) in m², by the radar equation: the SNR of all of a pulse's samples together is κ²/r⁴."""
+    channels = np.array([len(radar.virtual_elements) for radar in scenario.radars])
+    power = scenario.waveform.received_power(np.array(1.0), scenario.cross_section) * 10 ** (snr_offset / 10)
+    return np.sqrt(power * channels * receiver_of(scenario).snr_per_watt)
 
 
-def _complex_noise(random: np.random.Generator, shape: tuple[int, ...], variance: float) -> np.ndarray:
-    return random.standard_normal((*shape, 2)).view(complex)[..., 0] * np.sqrt(variance / 2)
-
-
-def _virtual_elements(scenario: Scenario) -> np.ndarray:
-    """(radar, channel) in wavelengths, with NaN where a radar has fewer channels than the largest."""
-    rows = [radar.virtual_elements for radar in scenario.radars]
-    width = max(map(len, rows))
-    return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows])
-
-
-def _propagation(scenario: Scenario, elements: np.ndarray, seed: int) -> tuple[np.ndarray, Callable[[int], np.ndarray]]:
-    """The delay τ (pulse, radar, scatterer), and by pulse α·A (radar, channel, scatterer) with the carrier's phase."""
-    waveform, places = scenario.waveform, np.array([radar.position for radar in scenario.radars], float)
-    scenario.check_ranges(np.linalg.norm(scenario.states[:, None, :2] - places, axis=-1))
-    points = scenario.scatterers(seed)
-    delay, unit = 2 * points.measured_range / SPEED_OF_LIGHT, np.sqrt(waveform.received_power(np.array(1.0), 1.0))
-
-    def gain(pulse: int) -> np.ndarray:
-        turns = (
-            np.nan_to_num(elements)[..., None] * points.sine[pulse, :, None]
-            - waveform.carrier_frequency * delay[pulse, :, None]
-        )
-        return unit * points.gain[pulse, :, None] * points.channel_gain[..., None] * np.exp(2j * np.pi * turns)
-
-    return delay, gain
+def _scaled(points: Scatterers, target_gain: np.ndarray | float) -> Scatterers:
+    return points._replace(gain=points.gain * np.where(points.is_target, np.asarray(target_gain)[..., None], 1))

@@ -1,27 +1,31 @@
-"""True tracks: arcs and straight lines at constant speed, and full stops."""
+"""True tracks: arcs, straight lines and full stops, a curve through waypoints, and random departures from any."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
 
-from mrblat.models.support.arguments import check_arguments, checked_point
+from mrblat.models.support.arguments import check_arguments, finite_reals
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.times import read_times
 
 
 @dataclass(frozen=True)
 class Arc:
-    """A circle segment: `radius` in m, `degrees` positive to the left."""
+    """A circle segment: `radius` in m, `degrees` positive to the left, and the `climb` over it in m."""
 
     radius: float
     degrees: float
+    climb: float = 0.0
 
 
 @dataclass(frozen=True)
 class Straight:
-    """Steady flight over `length` in m."""
+    """Steady flight over `length` in m, and the `climb` over it in m."""
 
     length: float
+    climb: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -36,16 +40,19 @@ Leg = Arc | Straight | Stop
 
 @dataclass(frozen=True)
 class Track:
-    """`start` in m, `heading` in degrees anticlockwise from +x, `speed` in m/s, `acceleration` in m/s²."""
+    """`start` in m, `heading` in degrees anticlockwise from +x, `speed` in m/s, `acceleration` in m/s².
 
-    start: tuple[float, float]
+    Speeds and lengths are over the ground. With a z in `start` the legs may climb, and each levels off at its ends.
+    """
+
+    start: tuple[float, ...]
     heading: float
     legs: tuple[Leg, ...]
     speed: float = 10.0
     acceleration: float = 10.0
 
     def __post_init__(self) -> None:
-        checked_point("The track's `start`", self.start)
+        start = checked_place("The track's `start`", self.start)
         check_arguments(Track, vars(self))
         object.__setattr__(self, "legs", tuple(self.legs))
         for leg in self.legs:
@@ -54,19 +61,20 @@ class Track:
         sizes += [leg.length for leg in self.legs if isinstance(leg, Straight)]
         if not self.legs or not all(value >= 1e-15 for value in (self.speed, self.acceleration, *sizes)):
             raise InputError("A track needs at least one leg, and a positive speed, acceleration and leg sizes.")
+        for leg in filter(_climb, self.legs):
+            if len(start) == 2 or not self._duration(leg):
+                raise InputError("A leg that climbs needs a length, and a track whose start has x, y and z.")
 
     @property
     def duration(self) -> float:
         return sum(self._duration(leg) for leg in self.legs)
 
     def states(self, time: np.ndarray) -> np.ndarray:
-        """(pulse, 4) exact x, y, vx, vy at `time`, in s from the start."""
-        time = read_times("time", time).seconds.ravel()
-        if not ((time >= 0) & (time <= self.duration + 1e-9)).all():
-            raise InputError(f"The track lasts from 0 to {self.duration:.6g} s. Keep the times within that.")
+        """(pulse, 4 or 6): the exact positions, then velocities, at `time` in s from the start."""
+        time = _within(time, self.duration)
         # Points and directions of the plane are complex numbers, so that turning is multiplying.
         position, velocity = np.zeros((2, len(time)), complex)
-        origin, direction = complex(*self.start), np.exp(1j * np.deg2rad(self.heading))
+        origin, direction = complex(*self.start[:2]), np.exp(1j * np.deg2rad(self.heading))
         begins, order = np.cumsum([0.0, *map(self._duration, self.legs[:-1])]), np.argsort(time)
         pulses = np.split(order, np.searchsorted(time[order], begins[1:]))
         for leg, begin, on_leg in zip(self.legs, begins, pulses, strict=True):
@@ -75,7 +83,18 @@ class Track:
             origin += direction * self._motion(leg, np.array(self._duration(leg)))[0]
             if not isinstance(leg, Straight):
                 direction *= np.exp(1j * np.deg2rad(leg.degrees))
-        return np.stack([position.real, position.imag, velocity.real, velocity.imag], axis=-1)
+        states = np.stack([position.real, position.imag, velocity.real, velocity.imag], axis=-1)
+        return states if len(self.start) == 2 else np.insert(states, [2, 4], self._heights(time, begins), axis=1)
+
+    def _heights(self, time: np.ndarray, begins: np.ndarray) -> np.ndarray:
+        """(pulse, 2): z and vz."""
+        height, rate = np.full_like(time, self.start[2]), np.zeros_like(time)
+        for leg, begin in zip(self.legs, begins, strict=True):
+            if climb := _climb(leg):
+                done = np.clip((time - begin) / self._duration(leg), 0, 1)
+                height += climb * done**2 * (3 - 2 * done)
+                rate += climb * 6 * done * (1 - done) / self._duration(leg)
+        return np.c_[height, rate]
 
     def _duration(self, leg: Leg) -> float:
         if isinstance(leg, Arc):
@@ -99,3 +118,61 @@ class Track:
             braking_distance + direction * self.acceleration * since_rest**2 / 2,
             direction * self.acceleration * since_rest,
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Waypoints:
+    """The natural cubic spline through `positions` (point, 2 or 3) in m at `time` in s. Two give a straight line."""
+
+    time: ArrayLike
+    positions: ArrayLike
+
+    def __post_init__(self) -> None:
+        time, positions = finite_reals(self.time), finite_reals(self.positions)
+        if time is None or time.ndim != 1 or len(time) < 2 or time[0] != 0 or np.diff(time).min() < 1e-9:
+            raise InputError("Waypoints need at least two times, in s, which begin at 0 and increase.")
+        if positions is None or positions.shape not in ((len(time), 2), (len(time), 3)):
+            raise InputError(f"The {len(time)} waypoints need a position each, in m: all x and y, or all x, y and z.")
+        object.__setattr__(self, "time", time)
+        object.__setattr__(self, "positions", positions)
+
+    @property
+    def duration(self) -> float:
+        return float(np.max(self.time))
+
+    def states(self, time: np.ndarray) -> np.ndarray:
+        """(pulse, 4 or 6): positions, then velocities, at `time` in s."""
+        curve, time = CubicSpline(self.time, self.positions, bc_type="natural"), _within(time, self.duration)
+        return np.c_[curve(time), curve(time, 1)]
+
+
+def random_departure(time: np.ndarray, accelerations: np.ndarray) -> np.ndarray:
+    """What the `accelerations` (step, component) of the paper's (3) and (4) add to the states (pulse, component)."""
+    interval, (of_position, of_velocity) = np.diff(time)[:, None], np.hsplit(accelerations, 2)
+    velocity = np.pad(np.cumsum(interval * of_velocity, 0), ((1, 0), (0, 0)))
+    position = np.pad(np.cumsum(interval * velocity[:-1] + interval**2 / 2 * of_position, 0), ((1, 0), (0, 0)))
+    return np.c_[position, velocity]
+
+
+def checked_place(what: str, value: ArrayLike) -> np.ndarray:
+    place = finite_reals(value)
+    if place is None or place.shape not in ((2,), (3,)):
+        raise InputError(f"{what} is {value!r:.60}. Give two finite numbers, x and y in m, or three with z.")
+    return place
+
+
+def in_space(points: ArrayLike) -> np.ndarray:
+    """(..., 3): a copy, with z = 0 where none is given."""
+    points = np.asarray(points, float)
+    return np.concatenate([points, np.zeros((*points.shape[:-1], 3 - points.shape[-1]))], -1)
+
+
+def _climb(leg: Leg) -> float:
+    return 0.0 if isinstance(leg, Stop) else leg.climb
+
+
+def _within(time: np.ndarray, duration: float) -> np.ndarray:
+    time = read_times("time", time).seconds.ravel()
+    if not ((time >= 0) & (time <= duration + 1e-9)).all():
+        raise InputError(f"The track lasts from 0 to {duration:.6g} s. Keep the times within that.")
+    return time

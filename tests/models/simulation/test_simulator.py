@@ -7,7 +7,7 @@ from scipy.constants import speed_of_light
 from scipy.integrate import cumulative_trapezoid
 
 from mrblat.models import Arc, InputError, Radar, Scenario, Stop, Straight, Track, Waveform, load_scenario, simulate
-from mrblat.models.simulation.simulator import received_samples
+from mrblat.models.simulation.receivers import received_samples
 
 pytestmark = pytest.mark.quick
 
@@ -100,7 +100,7 @@ def test_a_smaller_array_has_missing_channels():
     ("call", "message"),
     [
         (lambda: simulate(hovering((0, 500), 2)), "500 m from radar 0.*max_range"),
-        (lambda: simulate("track-c"), "track-a, track-b or a TOML"),
+        (lambda: simulate("track-c"), "track-a, track-b, .* or a TOML"),
         (lambda: simulate("track-a", seed=-1), "seed"),
         (lambda: simulate("track-a", snr_offset=np.nan), "`snr_offset` is nan"),
         (lambda: Waveform(bandwidth=-1), "bandwidth"),
