@@ -16,6 +16,9 @@ _CONFIG_HELP = (
 )
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help=_CONFIG_HELP)]
 BoardName = Annotated[str | None, typer.Option(metavar="NAME", help=f"TI's board: {', '.join(BOARDS)}.")]
+Chirps = Annotated[
+    bool, typer.Option("--chirps", help="Keep a capture's chirps and its antennas' heights, for Doppler and height.")
+]
 Gate = Annotated[tuple[float, float] | None, typer.Option(metavar="NEAR FAR", help="The ranges to keep, in m.")]
 
 
@@ -54,13 +57,14 @@ def import_(
     remove_background: Annotated[
         bool, typer.Option("--remove-background", help="Subtract what stands still, before the loops are added.")
     ] = False,
+    chirps: Chirps = False,
     quiet: Quiet = False,
 ) -> None:
     """Convert TI DCA1000 raw captures to a recording."""
     from mrblat.models.formats.captures.importer import read_captures
 
     save = _saver("import", out)
-    imported = read_captures(captures, config, board, remove_background, progress=not quiet)
+    imported = read_captures(captures, config, board, remove_background, progress=not quiet, chirps=chirps)
     save(imported.recording)
     for assumption in imported.assumed:
         print(f"Assumed: {assumption}")

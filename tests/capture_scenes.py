@@ -60,6 +60,82 @@ def written(chirps, lanes=2, interleaved=None, offset=0, header=b""):
     return content
 
 
+# The antennas' heights, in half wavelengths downwards as the SDK's tables have them: transmitters, then receivers.
+DROPS = {
+    "xwr1843": ((1, 0, 1), (0, 0, 0, 0)),
+    "xwr6843ods": ((0, 0, 2), (0, 1, 1, 0)),
+    "xwr6843aop": ((0, 2, 2), (1, 0, 1, 0)),
+}
+
+
+def write_moving_capture(
+    folder,
+    states,
+    snr_db,
+    seed=0,
+    *,
+    frame_period=PERIOD,
+    order=(1, 3),
+    loops=32,
+    samples=256,
+    chirp_period=60e-6,
+    swept=1e9,
+    gains=1.0,
+    reflectors=(),
+    board="xwr1843",
+):
+    """Write a frame at a time, from each path's length at each sample's time. Returns the capture and its .cfg.
+
+    The radar samples at 10 MS/s. The middle of its array is at the origin, and it faces +y. With the defaults it sees
+    to 38 m, and speeds repeat beyond ±8.1 m/s.
+
+    Args:
+        states: (frame, 4 or 6) at the start of each frame, within which the target flies straight on.
+        snr_db: over all of the first frame's samples. It then falls as 1/r⁴.
+        gains: a complex factor on the target's echo in each frame.
+        reflectors: rows of x, y and an amplitude, as a multiple of the target's first.
+    """
+    start, rate, adc_start, noise = (60e9 if "6843" in board else 77e9), 10e6, 5e-6, 20.0
+    slope, elapsed = swept * rate / samples, adc_start + np.arange(samples) / rate
+    frequency, ramp = start + slope * elapsed, adc_start + samples / rate + 1e-6
+    *columns, signs = ANTENNAS[board]
+    half_wave, antennas = speed_of_light / frequency.mean() / 2, []
+    for left, down, used in zip(columns, DROPS[board], (np.array(order) - 1, np.arange(4)), strict=True):
+        places = -half_wave * np.c_[left, np.zeros(len(left)), down][used]
+        antennas.append(places - places.mean(0))
+    clock = chirp_period * np.arange(loops * len(order)).reshape(loops, -1, 1, 1) + elapsed
+
+    def beat(position, velocity):
+        """The chirp times the conjugate of its echo, as (loop, transmitter, receiver, sample)."""
+        out, back = (
+            np.sqrt(sum((position[axis] + velocity[axis] * clock - own[..., axis]) ** 2 for axis in range(3)))
+            for own in (antennas[0][:, None, None], antennas[1][:, None])
+        )
+        delay = (out + back) / speed_of_light
+        return np.exp(2j * np.pi * (frequency * delay - slope * delay**2 / 2)) * np.array(signs)[:, None]
+
+    states = np.asarray(states, float).reshape(len(states), 2, -1)
+    states = np.pad(states, ((0, 0), (0, 0), (0, 3 - states.shape[2])))
+    first = noise * np.sqrt(2 * 10 ** (snr_db / 10) / (4 * clock.size))
+    ranges = np.linalg.norm(states[:, 0], axis=1)
+    still = sum(size * first * beat((x, y, 0), np.zeros(3)) for x, y, size in reflectors)
+    random, capture, setup = np.random.default_rng(seed), folder / "moving.bin", folder / "moving.cfg"
+    with capture.open("wb") as file:
+        for state, size in zip(states, first * gains * (ranges[0] / ranges) ** 2, strict=True):
+            pairs = (size * beat(*state) + still).reshape(-1, 2)
+            words = np.c_[pairs.real, pairs.imag] + noise * random.standard_normal((len(pairs), 4))  # I I Q Q
+            assert abs(words).max() < 2**15 - 1, "the converter overflows"
+            file.write(words.round().astype("<i2").tobytes())
+    chirps = "".join(f"chirpCfg {index} {index} 0 0 0 0 0 {2 ** (own - 1)}\n" for index, own in enumerate(order))
+    setup.write_text(
+        f"% Platform:{board}\nchannelCfg 15 7 0\nadcCfg 2 1\nadcbufCfg -1 0 0 1 1\n"
+        f"profileCfg 0 {start / 1e9:g} {1e6 * (chirp_period - ramp):.6f} {1e6 * adc_start:g} {1e6 * ramp:.6f} 0 0 "
+        f"{slope / 1e12:.9f} 1 {samples} {rate / 1e3:g} 0 0 30\n"
+        f"{chirps}frameCfg 0 {len(order) - 1} {loops} {len(states)} {1e3 * frame_period:g} 1 0\n"
+    )
+    return capture, setup
+
+
 def packets(content, with_length=True):
     return [
         struct.pack("<I", 1 + at // 1456)

@@ -8,6 +8,7 @@ from mrblat.models.formats.captures.setups.chip_state import ChipState
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError
 
 TRANSMITTERS, RECEIVERS = "transmitters_wavelengths", "receivers_wavelengths"
+HEIGHTS = ("transmitter_heights_wavelengths", "receiver_heights_wavelengths")
 
 
 def band_of(frequency_hz: float) -> int | None:
@@ -27,6 +28,8 @@ def antenna_keys(
         )
     fitting = [named] if named else [board for board in boards_with(chip or "") if board.band_ghz == band]
     keys: dict[str, Any] = {"lanes": fitting[0].lanes} if fitting else {}
+    if given:  # stated places may be those of a board that is turned, so its heights are not taken over
+        keys["lacks_heights"] = any(_heights_left_open(stated, board) for board in fitting)
     if given and named is None:
         return keys | _completed(stated, given, fitting), None, _as_stated(given)
     if named is None:
@@ -42,7 +45,18 @@ def antenna_keys(
         raise InputError(f"It uses TX{max(stated.transmitter_order)}, which an {board.name} lacks. Check --board.")
     keys |= {TRANSMITTERS: list(board.transmitters), RECEIVERS: list(board.receivers)}
     keys["receiver_signs"] = list(board.receiver_signs)
-    return keys, board, _about_board(stated, board, named is not None, chip) + (_as_stated(given) if given else [])
+    if not given:
+        keys |= dict(zip(HEIGHTS, map(list, (board.transmitter_heights, board.receiver_heights)), strict=True))
+    return keys, board, _about_board(board, named is not None, chip) + (_as_stated(given) if given else [])
+
+
+def _heights_left_open(stated: Any, board: Board) -> bool:
+    """Whether the antennas in use stand at different heights on `board`, and the description does not give them."""
+    used = ((board.transmitter_heights, stated.transmitter_order), (board.receiver_heights, stated.receivers))
+    return any(
+        getattr(stated, key) is None and len({height for own, height in enumerate(heights, 1) if own in numbers}) > 1
+        for key, (heights, numbers) in zip(HEIGHTS, used, strict=True)
+    )
 
 
 def _check_one_board(fitting: list[Board], band: int | None, setup: ChipState | None) -> None:
@@ -94,12 +108,10 @@ def _as_stated(given: list[str]) -> list[str]:
     ]
 
 
-def _about_board(stated: Any, board: Board, is_named: bool, chip: str | None) -> list[str]:
+def _about_board(board: Board, is_named: bool, chip: str | None) -> list[str]:
     assumed = ["The board stands upright, and its antennas are spaced for the middle of the sampled band."]
     if not is_named:
         assumed.append(f"The setup's {chip} is on TI's {board.name} board. If not, give --board.")
     elif chip and board not in boards_with(chip):
         assumed.append(f"The board is an {board.name}, though the setup names an {chip}.")
-    if board.receivers != RECEIVER_ROW or len({antenna in board.raised for antenna in stated.transmitter_order}) > 1:
-        assumed.append("The target is level with the board, whose antennas stand at different heights.")
     return assumed

@@ -1,7 +1,7 @@
 """TI's evaluation boards, after the antenna tables of the mmWave SDK.
 
 Places are in wavelengths, positive to the right as seen from behind an upright board. TI numbers its antennas from
-right to left in that view, so they fall. Heights are left out, since the model is planar.
+right to left in that view, so they fall. Heights are positive upwards.
 """
 
 import re
@@ -17,11 +17,11 @@ class Board(NamedTuple):
     name: str
     lanes: int
     transmitters: tuple[float, ...]
-    raised: tuple[int, ...] = ()
-    """Transmitters at another height than the first."""
+    transmitter_heights: tuple[float, ...]
     receivers: tuple[float, ...] = RECEIVER_ROW
     receiver_signs: tuple[int, ...] = (1, 1, 1, 1)
     """A patch that is fed from the opposite side inverts the echo."""
+    receiver_heights: tuple[float, ...] = (0, 0, 0, 0)
 
     @property
     def chip_number(self) -> int:
@@ -35,15 +35,15 @@ class Board(NamedTuple):
 BOARDS = {
     board.name: board
     for board in (
-        Board("xwr1243", 4, (0, -1, -2), (2,)),
-        Board("xwr1443", 4, (0, -1, -2), (2,)),
-        Board("xwr1642", 2, (0, -2)),
-        Board("xwr1843", 2, (0, -1, -2), (2,)),
-        Board("xwr2243", 4, (0, -1, -2), (2,)),
-        Board("xwr2944", 2, (0, -1, -2, -4), (2,)),
-        Board("xwr6843isk", 2, (0, -1, -2), (2,)),
-        Board("xwr6843ods", 2, (0, -1, -1), (3,), (0, 0, -0.5, -0.5), (1, -1, -1, 1)),
-        Board("xwr6843aop", 2, (0, -1, 0), (2, 3), (-0.5, -0.5, 0, 0), (1, -1, 1, -1)),
+        Board("xwr1243", 4, (0, -1, -2), (0, 0.5, 0)),
+        Board("xwr1443", 4, (0, -1, -2), (0, 0.5, 0)),
+        Board("xwr1642", 2, (0, -2), (0, 0)),
+        Board("xwr1843", 2, (0, -1, -2), (0, 0.5, 0)),
+        Board("xwr2243", 4, (0, -1, -2), (0, 0.5, 0)),
+        Board("xwr2944", 2, (0, -1, -2, -4), (0, 0.8, 0, 0)),
+        Board("xwr6843isk", 2, (0, -1, -2), (0, 0.5, 0)),
+        Board("xwr6843ods", 2, (0, -1, -1), (0, 0, -1), (0, 0, -0.5, -0.5), (1, -1, -1, 1), (0, -0.5, -0.5, 0)),
+        Board("xwr6843aop", 2, (0, -1, 0), (0, -1, -1), (-0.5, -0.5, 0, 0), (1, -1, 1, -1), (-0.5, 0, -0.5, 0)),
     )
 }
 

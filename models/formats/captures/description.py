@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import pydantic
 
-from mrblat.models.formats.captures.antennas import antenna_keys
+from mrblat.models.formats.captures.antennas import HEIGHTS, antenna_keys
 from mrblat.models.formats.captures.boards import board_named
 from mrblat.models.formats.captures.setups.setup_files import read_setup_file
 from mrblat.models.formats.toml_files import (
@@ -16,7 +16,6 @@ from mrblat.models.formats.toml_files import (
     Keys,
     Number,
     Numbers,
-    Point,
     beside,
     checked,
     read_toml,
@@ -29,8 +28,9 @@ _Antennas = Annotated[list[Annotated[Count, pydantic.Field(le=4)]], pydantic.Fie
 
 
 class Placement(Keys):
-    position_m: Point
+    position_m: Annotated[list[Number], pydantic.Field(min_length=2, max_length=3)]
     boresight_deg: Number = 0.0
+    tilt_deg: Annotated[Number, pydantic.Field(ge=-90, le=90)] | None = None
     start_time_s: Number = 0.0
     """Of the capture's first frame, on the clock that all radars share."""
 
@@ -47,6 +47,8 @@ class Description(Keys):
     loops: Annotated[Count, pydantic.Field(le=4096)] = 1
     frames: Count | None = None
     adc_start_time_s: Annotated[Number, pydantic.Field(ge=0, le=1)] = 0.0
+    chirp_period_s: Number | None = None
+    """From the start of one chirp to that of the next: the idle time and the ramp's end time."""
     adc_bits: Literal[12, 14, 16] = 16
     image_band: bool = False
     """Complex 2x mode, where the upper half of the spectrum holds no echoes."""
@@ -59,6 +61,8 @@ class Description(Keys):
     iq_order: Annotated[Literal["iq", "qi"], AnyCase] = "iq"
     transmitters_wavelengths: Numbers | None = None
     receivers_wavelengths: Numbers | None = None
+    transmitter_heights_wavelengths: Numbers | None = None
+    receiver_heights_wavelengths: Numbers | None = None
     receiver_signs: Annotated[list[Literal[1, -1]], pydantic.Field(min_length=4, max_length=4)] | None = None
     combine_loops: Annotated[Literal["doppler", "mean", "first"], AnyCase] = "doppler"
     remove_background: bool = False
@@ -73,10 +77,14 @@ class Description(Keys):
         return every[every % 4 < 2] if self.half_lanes else every
 
     @property
+    def sample_time(self) -> np.ndarray:
+        """From the start of the ramp to each sample."""
+        return self.adc_start_time_s + self.kept_samples / self.sample_rate_hz
+
+    @property
     def frequency(self) -> np.ndarray:
         """The RF frequency of each sample."""
-        elapsed = self.adc_start_time_s + self.kept_samples / self.sample_rate_hz
-        return self.start_frequency_hz + self.slope_hz_s * elapsed
+        return self.start_frequency_hz + self.slope_hz_s * self.sample_time
 
     @property
     def frame_shape(self) -> tuple[int, int, int, int]:
@@ -98,6 +106,21 @@ class Description(Keys):
             rows.append(np.array(places)[np.array(used) - 1])
         return np.add.outer(*rows).ravel()
 
+    @property
+    def virtual_heights(self) -> np.ndarray:
+        """As `virtual_elements`, but upwards."""
+        rows = []
+        for key, used in zip(HEIGHTS, (self.transmitter_order, self.receivers), strict=True):
+            if len(heights := getattr(self, key) or [0.0] * 4) < max(used):
+                raise InputError(f"`{key}` has {len(heights)} values. Give one for each antenna from 1 to {max(used)}.")
+            rows.append(np.array(heights, float)[np.array(used) - 1])
+        return np.add.outer(*rows).ravel()
+
+    @property
+    def places_in_space(self) -> bool:
+        """Whether a radar has a height or a tilt."""
+        return any(len(place.position_m) == 3 or place.tilt_deg is not None for place in self.radars)
+
 
 class Setup(Description):
     """A description with its antennas filled in, and with what no key states."""
@@ -107,6 +130,10 @@ class Setup(Description):
     """Or else they are the board's."""
     chirp_headers: str | None = None
     """The place in the setup file that switches them on."""
+    lacks_heights: bool = False
+    """The board's antennas stand at different heights, which are not known."""
+    untimed: str = ""
+    """Why there is no `chirp_period_s`."""
 
 
 def read_description(path: Path, board: str | None = None) -> Setup:
@@ -116,7 +143,7 @@ def read_description(path: Path, board: str | None = None) -> Setup:
         keys: dict[str, Any] = read_toml(path) if path.suffix.lower() == ".toml" else {}
         if named is None and isinstance(keys.get("board"), str):
             named = board_named(keys["board"])
-        state = None
+        state, states_period = None, "chirp_period_s" in keys
         if path.suffix.lower() != ".toml":
             state = read_setup_file(path, named)
             keys = state.description_keys()
@@ -137,7 +164,21 @@ def read_description(path: Path, board: str | None = None) -> Setup:
         }
         setup = Setup.model_validate(antennas | stated.model_dump(exclude_none=True) | found)
         _check(setup)
+        if untimed := _timing_fault(setup):
+            if states_period:
+                raise InputError(f"{untimed}. Give `chirp_period_s` in s, where 60 µs is 60e-6.")
+            setup = setup.model_copy(update={"chirp_period_s": None, "untimed": untimed})
     return setup
+
+
+def _timing_fault(stated: Description) -> str:
+    if (period := stated.chirp_period_s) is None:
+        return "The chirp period is not stated"
+    if period < stated.sample_time[-1]:
+        return f"The chirp period of {period:.6g} s ends before the last sample, at {stated.sample_time[-1]:.6g} s"
+    if (chirps := stated.loops * len(stated.transmitter_order)) * period > stated.frame_period_s * (1 + 1e-9):
+        return f"{chirps} chirps of {period:.6g} s do not fit into the frame period of {stated.frame_period_s:.6g} s"
+    return ""
 
 
 def _check(description: Description) -> None:
@@ -151,6 +192,6 @@ def _check(description: Description) -> None:
             "where 70 MHz/µs is 70e12) and the sample rate."
         )
     limits.check_count("channels", len(description.virtual_elements))
-    if np.ptp(description.virtual_elements) > limits.MOST_APERTURE:
+    if max(np.ptp(description.virtual_elements), np.ptp(description.virtual_heights)) > limits.MOST_APERTURE:
         raise InputError(f"The antennas span over {limits.MOST_APERTURE} wavelengths. Check their unit.")
     limits.check_bytes("One frame", 16 * math.prod(description.frame_shape), limits.GB // 4, "Check `loops`.")

@@ -1,15 +1,16 @@
 """From DCA1000 captures to one recording: a frame becomes a pulse, and a capture becomes a radar."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
 
+from mrblat.models.formats.captures.antennas import HEIGHTS
 from mrblat.models.formats.captures.dca1000 import Capture
-from mrblat.models.formats.captures.description import Description, Placement, Setup, read_description
+from mrblat.models.formats.captures.description import Placement, Setup, read_description
+from mrblat.models.formats.captures.motion import Motion, at_start, strongest_motion
 from mrblat.models.formats.captures.setups.setup_files import log_beside
 from mrblat.models.formats.captures.streams import first_parts
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT
@@ -23,8 +24,7 @@ from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, existing_file, naming
 from mrblat.models.support.progress import progress_bar
 
-_DOPPLER_OVERSAMPLING = 16
-_CLEARLY_ALIASED = 1.2  # the beam's power over that of the slowest speed
+_HEIGHT_KEYS = " and ".join(f"`{key}`" for key in HEIGHTS)
 _SAME_TIME = 1e-3  # of a frame period
 _STRONGEST = (
     "The target is the strongest echo, at whose speed the loops are added. If it moves and walls are stronger, that "
@@ -37,14 +37,40 @@ class Import(NamedTuple):
     config: Path
     stated: Setup
     sources: list[Capture]
+    motions: list[Motion]
+    """One for each capture, if the loops were added at its strongest echo's speed."""
 
     @property
     def assumed(self) -> list[str]:
         """What neither the user nor the setup file stated."""
-        stated = self.stated
         found = [f"{source.paths[0].name}: {text}" for source in self.sources for text in source.assumed]
-        follows_clutter = stated.loops > 1 and stated.combine_loops == "doppler" and not stated.remove_background
-        return stated.assumed + found + [_STRONGEST] * follows_clutter
+        return self.stated.assumed + found + self._about_heights() + self._about_motion()
+
+    def _about_heights(self) -> list[str]:
+        level = "The target is level with the board, whose antennas stand at different heights."
+        if self.stated.lacks_heights:
+            return [f"{level} If it is not, give {_HEIGHT_KEYS}."]
+        if not np.ptp(self.stated.virtual_heights) or self.recording.radar_position.shape[1] == 3:
+            return []
+        return [level if self.recording.element_height is None else f"{level} If it is not, fit in three dimensions."]
+
+    def _about_motion(self) -> list[str]:
+        stated = self.stated
+        if self.recording.chirp_time is not None:
+            return []
+        if not self.motions:
+            return [f"The target stands still within a frame, since `combine_loops` is {stated.combine_loops}."]
+        assumed = [_STRONGEST] * (stated.loops > 1 and not stated.remove_background)
+        if stated.untimed:
+            assumed.append(
+                f"{stated.untimed}, so the target is taken to be slow. For a fast one, give `chirp_period_s`."
+            )
+        return assumed + [
+            f"{source.paths[0].name}: In {motion.is_doubtful.sum()} of {len(motion.turns)} frames the strongest echo "
+            "is taken to be slow, since the frames around them do not show its speed. If it is fast, give --chirps."
+            for source, motion in zip(self.sources, self.motions, strict=True)
+            if motion.is_doubtful.any()
+        ]
 
 
 def import_captures(
@@ -53,6 +79,7 @@ def import_captures(
     *,
     board: str | None = None,
     remove_background: bool = False,
+    chirps: bool = False,
     progress: bool = False,
 ) -> Recording:
     """Read TI DCA1000 raw captures.
@@ -63,10 +90,12 @@ def import_captures(
             None reads the LogFile.txt beside the first capture.
         board: TI's board, such as "xwr1843".
         remove_background: subtract what stands still before the loops are added, so that they add up for what moves.
+        chirps: keep each loop as a chirp, with the samples' times and the antennas' heights, so that a fit uses
+            Doppler. Otherwise a frame's loops are added into one sweep, which shows the target at the frame's start.
         progress: whether to show a progress bar.
     """
     check_arguments(import_captures, locals())
-    return read_captures(captures, config, board, remove_background, progress).recording
+    return read_captures(captures, config, board, remove_background, progress, chirps=chirps).recording
 
 
 def read_captures(
@@ -76,6 +105,7 @@ def read_captures(
     remove_background: bool,
     progress: bool,
     most_pulses: int | None = None,
+    chirps: bool = False,
 ) -> Import:
     """With `most_pulses`, the recording holds evenly spaced frames only."""
     names = [captures] if isinstance(captures, str | os.PathLike) else list(captures)
@@ -85,6 +115,8 @@ def read_captures(
     stated = read_description(config, board)
     stated = stated.model_copy(update={"remove_background": True}) if remove_background else stated
     placements = stated.radars or [Placement(position_m=[0, 0])]
+    with naming(config):
+        fields = _geometry(stated, placements, chirps) | (_frame_times(stated) if chirps else {})
     firsts, sources = paths if len(paths) == len(placements) else first_parts(paths), []
     for path in firsts if len(firsts) == len(placements) else ():
         with naming(path):
@@ -100,19 +132,12 @@ def read_captures(
         shown = np.unique(np.concatenate([evenly(np.flatnonzero(column >= 0), most_pulses) for column in frames.T]))
         time, frames = time[shown], frames[shown]
     frequency = stated.frequency
-    shape = (len(time), len(sources), len(stated.virtual_elements), len(frequency))
+    shape = (len(time), len(sources), *[stated.loops] * chirps, len(stated.virtual_elements), len(frequency))
     limits.check_iq_size(shape, 8)
     has_mirror = stated.image_band or stated.real_samples
-    recording = Recording(
-        iq=gather(_pulses(sources, frames, stated, progress), shape, np.complex64),
-        time=time,
-        frequency=frequency,
-        radar_position=np.array([placement.position_m for placement in placements]),
-        boresight=np.array([placement.boresight_deg for placement in placements]),
-        element_position=stated.virtual_elements * SPEED_OF_LIGHT / frequency.mean(),
-        max_range=np.array(unambiguous_range(frequency) / 2) if has_mirror else None,
-    )
-    return Import(recording, config, stated, sources)
+    max_range = np.array(unambiguous_range(frequency) / 2) if has_mirror else None
+    iq, motions = _samples(sources, frames, shape, progress)
+    return Import(Recording(iq, time, frequency, max_range=max_range, **fields), config, stated, sources, motions)
 
 
 def _shared_clock(sources: list[Capture], placements: list[Placement], period: float) -> tuple[np.ndarray, np.ndarray]:
@@ -129,52 +154,83 @@ def _shared_clock(sources: list[Capture], placements: list[Placement], period: f
     return merged, frames
 
 
-def _pulses(sources: list[Capture], frames: np.ndarray, stated: Description, progress: bool) -> Iterator[np.ndarray]:
-    total = int(np.sum(frames >= 0)) + sum(source.frames for source in sources) * stated.remove_background
-    signs = np.array(stated.receiver_signs or [1] * 4, np.float32)[np.array(stated.receivers) - 1, None]
-    shape = (1, len(sources), len(stated.virtual_elements), len(stated.frequency))
+def _geometry(stated: Setup, placements: list[Placement], chirps: bool) -> dict[str, Any]:
+    """The recording's fields that say where the antennas are."""
+    has_heights = chirps or stated.places_in_space
+    if stated.places_in_space and stated.lacks_heights:
+        raise InputError(
+            "The board's antennas stand at different heights, and their places are stated without those. "
+            f"Give {_HEIGHT_KEYS} too, or leave the places to the board."
+        )
+    axes = max(len(place.position_m) for place in placements)
+    tilts = [place.tilt_deg for place in placements]
+    return {
+        "radar_position": np.array([[*place.position_m, 0][:axes] for place in placements]),
+        "boresight": np.array([place.boresight_deg for place in placements]),
+        "tilt": None if set(tilts) == {None} else np.array([tilt or 0 for tilt in tilts]),
+        "element_position": stated.virtual_elements * SPEED_OF_LIGHT / stated.frequency.mean(),
+        "element_height": stated.virtual_heights * SPEED_OF_LIGHT / stated.frequency.mean() if has_heights else None,
+    }
+
+
+def _frame_times(stated: Setup) -> dict[str, Any]:
+    """The recording's fields that say when each sample was taken. A loop is one of its chirps."""
+    if (period := stated.chirp_period_s) is None:
+        raise InputError(
+            f"{stated.untimed}, so the chirps have no times. Give the idle time plus the ramp's end time as "
+            "`chirp_period_s` in a TOML description, or import without --chirps."
+        )
+    loops, turns, receivers, _ = stated.frame_shape
+    return {
+        "chirp_time": period * turns * np.arange(loops),
+        "channel_time": period * np.arange(turns).repeat(receivers),
+        "sample_time": stated.sample_time,
+    }
+
+
+class _Frames:
+    """One capture's frames, without their background if that is asked for, and with no receiver inverted."""
+
+    def __init__(self, source: Capture, tick: Callable[[], object]) -> None:
+        self.source, self.tick, stated = source, tick, source.stated
+        self.signs = np.array(stated.receiver_signs or [1] * 4, np.float32)[np.array(stated.receivers) - 1, None]
+        summed, count = np.zeros(stated.frame_shape[1:], complex), np.zeros(stated.frame_shape[1:])
+        for frame in map(source.frame, range(source.frames * stated.remove_background)):
+            summed, count = summed + np.nansum(frame, axis=0), count + np.sum(~np.isnan(frame), axis=0)
+            tick()
+        self.background = (summed / np.maximum(count, 1)).astype(np.complex64)
+
+    def __call__(self, index: int) -> np.ndarray:
+        self.tick()
+        return (self.source.frame(index) - self.background) * self.signs
+
+
+def _samples(
+    sources: list[Capture], frames: np.ndarray, shape: tuple[int, ...], progress: bool
+) -> tuple[Any, list[Motion]]:
+    """`iq` of that `shape`, and each radar's motion if the loops are added along it."""
+    stated, keeps_chirps = sources[0].stated, len(shape) == 5
+    follows = not keeps_chirps and stated.combine_loops == "doppler"
+    total = (1 + follows) * int(np.sum(frames >= 0)) + sum(own.frames for own in sources) * stated.remove_background
     with progress_bar("import", total, "frame", progress) as bar:
-        backgrounds = []
-        for source in sources:
-            summed, count = np.zeros(stated.frame_shape[1:], complex), np.zeros(stated.frame_shape[1:])
-            for frame in map(source.frame, range(source.frames * stated.remove_background)):
-                summed, count = summed + np.nansum(frame, axis=0), count + np.sum(~np.isnan(frame), axis=0)
-                bar.update()
-            backgrounds.append((summed / np.maximum(count, 1)).astype(np.complex64))
-        for row in frames:
-            pulse = np.full(shape, np.nan, np.complex64)
+        readers, used = [_Frames(source, bar.update) for source in sources], [own[own >= 0] for own in frames.T]
+        motions = [
+            strongest_motion(map(read, indices), stated.frame_period_s * indices, stated)
+            for read, indices in zip(readers, used, strict=True)
+            if follows
+        ]
+
+        def pulse(row: np.ndarray) -> np.ndarray:
+            samples = np.full((1, *shape[1:]), np.nan, np.complex64)
             for radar in np.flatnonzero(row >= 0):
-                frame = (sources[radar].frame(row[radar]) - backgrounds[radar]) * signs
+                frame = readers[radar](row[radar])
+                if follows:
+                    place = np.searchsorted(used[radar], row[radar])
+                    frame = at_start(frame, motions[radar].turns[place], motions[radar].velocity[place], stated)
+                elif not keeps_chirps:  # a sample that any loop lost is missing
+                    frame = frame[0] if stated.combine_loops == "first" else frame.mean(0)
                 # The board mixes the chirp with the conjugate of its echo, so its phase grows with the delay.
-                pulse[0, radar] = _combined(frame, stated).conj()
-                bar.update()
-            yield pulse
+                samples[0, radar] = frame.reshape(shape[2:]).conj()
+            return samples
 
-
-def _combined(frame: np.ndarray, stated: Description) -> np.ndarray:
-    """(channel, sample) from (loop, chirp, receiver, sample). A sample that any loop lost is missing."""
-    loops, chirps = frame.shape[:2]
-    if stated.combine_loops == "first":
-        frame = frame[:1]
-    elif stated.combine_loops == "doppler" and loops > 1:
-        slots = np.arange(loops)[:, None] + np.arange(chirps) / chirps
-        frame = frame * np.exp(-2j * np.pi * _doppler(np.nan_to_num(frame), stated) * slots)[..., None, None]
-    return frame.mean(0).reshape(-1, frame.shape[-1])
-
-
-def _doppler(frame: np.ndarray, stated: Description) -> float:
-    """The turns of phase per loop of the strongest cell in range and Doppler."""
-    ranges = scipy.fft.fft(frame * np.hanning(frame.shape[-1]).astype(np.float32))
-    power = np.sum(abs(scipy.fft.fft(ranges, 2 * len(frame), axis=0)) ** 2, axis=(1, 2)).max(0)
-    power[[0, 1, -1]] = 0  # the receivers' constant offset
-    if stated.real_samples:  # each echo's mirror image has the opposite Doppler shift
-        power[scipy.fft.fftfreq(len(power)) * stated.slope_hz_s < 0] = 0
-    fine = scipy.fft.fft(ranges[..., power.argmax()], _DOPPLER_OVERSAMPLING * len(frame), axis=0)
-    best, chirps = np.sum(abs(fine) ** 2, axis=(1, 2)).argmax(), frame.shape[1]
-    # The loops leave whole turns open. Only the right number lines the transmitters up into one beam.
-    turns = scipy.fft.fftfreq(len(fine))[best] + np.arange(chirps)
-    aligned = fine[best] * np.exp(-2j * np.pi * np.outer(turns, np.arange(chirps)) / chirps)[..., None]
-    elements = stated.virtual_elements
-    steering = np.exp(2j * np.pi * np.outer(elements, np.linspace(-1, 1, int(16 * np.ptp(elements)) + 2)))
-    beams = np.max(abs(aligned.reshape(chirps, -1) @ steering) ** 2, axis=1)
-    return float(turns[beams.argmax() if beams.max() > _CLEARLY_ALIASED * beams[0] else 0])
+        return gather(map(pulse, frames), shape, np.complex64), motions

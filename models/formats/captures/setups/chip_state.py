@@ -32,7 +32,7 @@ class Command(NamedTuple):
 
 @dataclass
 class ChipState:
-    """The last command of each kind counts. Values are in GHz, MHz/µs, µs, kHz and, for the period, ms."""
+    """The last command of each kind counts. Values are in GHz, MHz/µs, µs, kHz and, for the frame's period, ms."""
 
     spellings: tuple[str, str, str, str]
     """The dialect's names for the commands that set the channels, a profile, a chirp and the frame."""
@@ -99,6 +99,7 @@ class ChipState:
             "start_frequency_hz": profile.values["start"] * 1e9,
             "slope_hz_s": profile.values["slope"] * 1e12,
             "adc_start_time_s": profile.values["adc_start"] * 1e-6,
+            "chirp_period_s": profile.values["period"] * 1e-6 or None,
             "sample_rate_hz": profile.values["rate"] * 1e3,
             "samples": profile.whole("samples", 2, 65536),
             "receivers": [bit + 1 for bit in range(4) if receivers >> bit & 1],

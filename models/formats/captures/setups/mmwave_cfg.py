@@ -70,9 +70,9 @@ def _apply(state: ChipState, place: str, command: str, values: list[float]) -> N
         case "adcbufcfg", [*_, swap, interleaving, _]:  # newer SDKs put a subframe first
             state.set("order", place, swap=swap)
             state.set("interleaving", place, interleaving=interleaving)
-        case "profilecfg", [number, start, _, adc_start, _, _, shift, slope, _, samples, rate, *_]:
+        case "profilecfg", [number, start, idle, adc_start, ramp, _, shift, slope, _, samples, rate, *_]:
             chirp = {"start": start, "adc_start": adc_start, "slope": slope, "samples": samples, "rate": rate}
-            state.set("profile", place, number=number, phase_shift=shift, **chirp)
+            state.set("profile", place, number=number, phase_shift=shift, period=idle + ramp, **chirp)
         case "chirpcfg", [first, last, profile, *rest]:
             variation = any(rest[:4])
             state.set(

@@ -20,6 +20,7 @@ _PROFILE = {
     "samples": "numAdcSamples",
     "rate": "digOutSampleRate",
 }
+_CHIRP_PERIOD = ("idleTimeConst_usec", "rampEndTime_usec")
 _ADC = {"bits": "b2AdcBits", "format": "b2AdcOutFmt"}
 _CHIRPS = {"first": "chirpStartIdx", "last": "chirpEndIdx"}
 _VARIATIONS = ("startFreqVar_MHz", "freqSlopeVar_KHz_usec", "idleTimeVar_usec", "adcStartTimeVar_usec")
@@ -129,7 +130,9 @@ def _read_chirps(state: ChipState, radio: Any) -> None:
     state.set("channels", "`rlChanCfg_t`", receivers=_number(radio, "rlChanCfg_t", "rxChannelEn"))
     for entry in _listed(_at(radio, "rlProfiles")):
         shift = _number(entry, "rlProfileCfg_t", "txPhaseShifter", default=0)
-        state.set("profile", "`rlProfileCfg_t`", phase_shift=shift, **_numbers(entry, "rlProfileCfg_t", _PROFILE))
+        parts = [_number(entry, "rlProfileCfg_t", key, default=-1) for key in _CHIRP_PERIOD]
+        profile = _numbers(entry, "rlProfileCfg_t", _PROFILE) | {"period": sum(parts) if min(parts) >= 0 else 0}
+        state.set("profile", "`rlProfileCfg_t`", phase_shift=shift, **profile)
     for entry in _listed(_at(radio, "rlChirps")):
         variation = any(_number(entry, "rlChirpCfg_t", key, default=0) for key in _VARIATIONS)
         chirp = _numbers(entry, "rlChirpCfg_t", _CHIRPS | {"profile": "profileId", "transmitters": "txEnable"})

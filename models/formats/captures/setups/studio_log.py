@@ -63,9 +63,9 @@ def _apply(state: ChipState, place: str, command: str, values: list[int]) -> Non
             state.set("interleaving", place, interleaving=interleaving)
         case "datapathconfig", [_, content, *_]:
             state.switch(chip_state.OTHER_DATA, place, content % 256 != 1)
-        case "profileconfig", [number, start, _, adc_start, _, _, shift, slope, _, samples, rate, *_]:
+        case "profileconfig", [number, start, idle, adc_start, ramp, _, shift, slope, _, samples, rate, *_]:
             chirp = {"start": start, "adc_start": adc_start / 100, "slope": slope, "samples": samples, "rate": rate}
-            state.set("profile", place, number=number, phase_shift=shift, **chirp)
+            state.set("profile", place, number=number, phase_shift=shift, period=(idle + ramp) / 100, **chirp)
         case "chirpconfig", [first, last, profile, *rest]:
             variation = any(rest[:4])
             state.set(

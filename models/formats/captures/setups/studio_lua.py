@@ -108,11 +108,12 @@ def _apply(state: ChipState, place: str, command: str, values: list[float]) -> N
             state.set("channels", place, receivers=mask(switches[-4:]))
             state.set("adc", place, bits=bits, format=form % 2**16)
             state.set("order", place, swap=swap % 2**16)
-        case "profileconfig", [number, start, _, adc_start, _, *rest]:
+        case "profileconfig", [number, start, idle, adc_start, ramp, *rest]:
             count = 3 if len(values) == 18 else 4  # of power back-offs, and then of phase shifts
             slope, _, samples, rate = rest[2 * count :][:4]
             chirp = {"start": start, "adc_start": adc_start, "slope": slope, "samples": samples, "rate": rate}
-            state.set("profile", place, number=number, phase_shift=any(rest[count : 2 * count]), **chirp)
+            shift = any(rest[count : 2 * count])
+            state.set("profile", place, number=number, phase_shift=shift, period=idle + ramp, **chirp)
         case "chirpconfig", [first, last, profile, *rest]:
             chirp = {"variation": any(rest[:4]), "transmitters": mask(rest[4:])}
             state.set("chirp", place, first=first, last=last, profile=profile, **chirp)

@@ -74,6 +74,7 @@ def as_log(start, slope, samples, rate, order, loops, frames, period, receivers,
 
 def as_json(start, slope, samples, rate, order, loops, frames, period, receivers, swap):
     profile = {"profileId": 0, "startFreqConst_GHz": start, "adcStartTimeConst_usec": 5.0, "txPhaseShifter": "0x0"}
+    profile |= {"idleTimeConst_usec": 60.0, "rampEndTime_usec": 40.0}
     profile |= {"freqSlopeConst_MHz_usec": slope, "numAdcSamples": samples, "digOutSampleRate": rate}
     chirps = [
         {"chirpStartIdx": at, "chirpEndIdx": at, "profileId": 0, "txEnable": hex(2 ** (own - 1))}
@@ -111,6 +112,10 @@ def test_a_capture_imports_with_each_dialect(tmp_path, name):
     (tmp_path / name).write_text(DIALECTS[name](**USUAL))
     config = None if "Log" in name else tmp_path / name
     assert_right(import_captures(tmp_path / "a_Raw_0.bin", config, board="xwr1843"))
+    kept = import_captures(tmp_path / "a_Raw_0.bin", config, board="xwr1843", chirps=True)
+    np.testing.assert_allclose(kept.chirp_time, [0, 200e-6])
+    np.testing.assert_allclose(kept.channel_time, [0] * 4 + [100e-6] * 4)
+    np.testing.assert_allclose(kept.sample_time, 5e-6 + np.arange(128) / 4e6)
 
 
 @pytest.mark.parametrize("name", DIALECTS)
