@@ -108,6 +108,7 @@ class _Track(Keys):
     log: str | None = None
     decimal_mark: Literal[".", ","] | None = None
     origin_deg: Point | None = None
+    origin_altitude_m: Number | None = None
     time_column: str | None = None
     time_unit: Annotated[TimeUnit, AnyCase] | None = None
     axes: Annotated[Axes, AnyCase] | None = None
@@ -199,7 +200,8 @@ def load_scenario_and_track(name: PathLike) -> tuple[Scenario, _AnyTrack]:
         stated = checked(read_toml(path), _Scenario)
         if {"waveform", "fmcw"} <= stated.model_fields_set:
             raise InputError("It has both [waveform] and [fmcw]. Keep one. Either takes `pulse_rate_hz`.")
-        track, pulse_rate = _track(stated.track, path), (stated.fmcw or stated.waveform).pulse_rate_hz
+        track = _track(stated.track, path, any(len(radar.position_m) == 3 for radar in stated.radars))
+        pulse_rate = (stated.fmcw or stated.waveform).pulse_rate_hz
         at_rows = isinstance(track, FlightLog) and stated.track.pulses_at_log_times
         time = track.time if at_rows else pulse_times(track.duration, pulse_rate)  # type: ignore[union-attr]
         scenario = Scenario(
@@ -269,7 +271,7 @@ def _fmcw(stated: _Fmcw) -> Fmcw:
     )
 
 
-def _track(stated: _Track, path: Path) -> _AnyTrack:
+def _track(stated: _Track, path: Path, with_height: bool) -> _AnyTrack:
     given = stated.model_fields_set
     if stated.waypoints is not None:
         if unused := given - _KEYS_OF_ANY_TRACK - {"waypoints"}:
@@ -284,7 +286,9 @@ def _track(stated: _Track, path: Path) -> _AnyTrack:
     if stated.log is not None:
         log = existing_file(beside(path, stated.log), "`track.log` relative to the scenario's folder")
         with naming(log):
-            return read_flight_log(log, LogKeys(**stated.model_dump(include=set(LogKeys._fields))))
+            return read_flight_log(
+                log, LogKeys(**stated.model_dump(include=set(LogKeys._fields)), with_height=with_height)
+            )
     if stated.start_m is None or stated.heading_deg is None or not stated.legs:
         raise InputError("`track` needs `start_m`, `heading_deg` and `legs`, or else a `log` or `waypoints`.")
     legs = tuple(_leg(leg, number) for number, leg in enumerate(stated.legs, 1))

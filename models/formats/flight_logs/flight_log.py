@@ -27,17 +27,31 @@ class FlightLog(NamedTuple):
     """In s since the earliest row."""
     position: np.ndarray
     velocity: np.ndarray | None
+    height: np.ndarray | None = None
+    climb_rate: np.ndarray | None = None
 
     @property
     def duration(self) -> float:
         return float(self.time[-1])
 
     def states(self, time: np.ndarray) -> np.ndarray:
-        return states_along(self.time, self.position, self.velocity, time)
+        """(pulse, 4), or (pulse, 6) with a height. That has a path of its own, so it leaves x and y as they are."""
+        level = states_along(self.time, self.position, self.velocity, time)
+        if self.height is None:
+            return level
+        rate = None if self.climb_rate is None else self.climb_rate[:, None]
+        return np.insert(level, [2, 4], states_along(self.time, self.height[:, None], rate, time), axis=1)
 
 
 def read_flight_log(path: Path, keys: LogKeys) -> FlightLog:
+    if keys.origin_altitude_m is not None and not keys.with_height:
+        raise InputError("`origin_altitude_m` is for three dimensions. Give a radar's position a z, or remove the key.")
     rows = positions.in_the_scenarios_frame(_best_rows(path, keys), keys.origin_deg)
+    if "altitude" in rows.values and keys.origin_altitude_m is None:
+        raise InputError(
+            "It gives an altitude, whose zero may be the sea's level. Add `origin_altitude_m` beside `log`: the "
+            f"altitude of z = 0. The log begins at {rows.values['altitude'][rows.values['time'].argmin()]:.2f} m."
+        )
     rows = motion_checks.one_row_for_each_time(motion_checks.in_order(rows, keys.span_s))
     motion_checks.check_speed(rows)
     rows = _without_a_partial_velocity(rows)
@@ -45,14 +59,17 @@ def read_flight_log(path: Path, keys: LogKeys) -> FlightLog:
         warnings.warn(Doubt(code_of(found), f"{path}: {found}"), DoubtfulResultWarning, stacklevel=5)
     values = rows.values
     velocity = np.c_[values["vx"], values["vy"]] if "vx" in values else None
-    return FlightLog(values["time"] - values["time"][0], np.c_[values["x"], values["y"]], velocity)
+    time, position = values["time"] - values["time"][0], np.c_[values["x"], values["y"]]
+    return FlightLog(time, position, velocity, values.get("up"), values.get("vup"))
 
 
 def _best_rows(path: Path, keys: LogKeys) -> LoggedRows:
     for candidate in _candidates(path, keys):
-        if len(rows := positions.with_a_position(candidate, keys.origin_deg)) >= 2:
+        upwards = positions.with_height_upwards(candidate, keys.origin_altitude_m)
+        if len(rows := positions.with_a_position(upwards, keys.origin_deg)) >= 2:
             return rows
     hint = "" if keys.origin_deg is None else " A PX4 log of a flight without GNSS is read without `origin_deg`."
+    hint += " In three dimensions a row needs a valid height too." * keys.with_height
     raise InputError(f"It has under 2 rows with a fix or a valid position. Check that it is the right flight.{hint}")
 
 
@@ -75,7 +92,7 @@ def _candidates(path: Path, keys: LogKeys) -> Iterable[LoggedRows]:
     if re.match(r"\s*<(\?xml|!--|!doctype|(\w+:)?(gpx|kml)\b)", text, re.IGNORECASE):
         if keys.axes not in (None, "east-north-up"):
             raise InputError("GPX gives latitude and longitude. Remove `axes`.")
-        return [gpx.read_gpx(text)]
+        return [gpx.read_gpx(text, keys.with_height)]
     if delimiter := dataflash.text_delimiter(text):
         return dataflash.read_text_log(text, delimiter, keys)
     return [table_rows(read_table(text, keys), keys)]
@@ -83,7 +100,8 @@ def _candidates(path: Path, keys: LogKeys) -> Iterable[LoggedRows]:
 
 def _without_a_partial_velocity(rows: LoggedRows) -> LoggedRows:
     """Unless every row has a valid velocity, the positions give it."""
-    values = rows.values
-    if "vx" not in values or (np.isfinite(values["vx"] + values["vy"]) & (values.get("velocity_valid", 1) != 0)).all():
-        return rows
-    return dataclasses.replace(rows, values={name: part for name, part in values.items() if name not in ("vx", "vy")})
+    values = dict(rows.values)
+    for names, flag in ((("vx", "vy"), "velocity_valid"), (("vup",), "vup_valid")):
+        if not (np.isfinite(sum(values.get(name, 0) for name in names)) & (values.get(flag, 1) != 0)).all():
+            values = {name: part for name, part in values.items() if name not in names}
+    return dataclasses.replace(rows, values=values)

@@ -14,7 +14,7 @@ from mrblat.models.support.errors import Doubt, InputError
 _MOST_DEPTH = 32
 
 
-def read_gpx(text: str) -> LoggedRows:
+def read_gpx(text: str, with_height: bool) -> LoggedRows:
     points = _TrackPoints(text)
     if len(points.times) < 2:
         raise InputError(
@@ -22,11 +22,11 @@ def read_gpx(text: str) -> LoggedRows:
             "Export the recorded track, not a route or waypoints."
         )
     angles = {"latitude": points.latitudes, "longitude": points.longitudes}
-    # GPX has no grouped thousands, but some programs write their locale's decimal comma.
-    values = {
-        name: np.fromiter((cell_values.number((line, cell.replace(",", ".")), ".") for line, cell in cells), float)
-        for name, cells in angles.items()
-    }
+    values = {name: np.fromiter(itertools.starmap(_number, cells), float) for name, cells in angles.items()}
+    if with_height:
+        values["altitude"] = np.array([_number(line, cell) if cell else np.nan for line, cell in points.altitudes])
+        if np.isnan(values["altitude"]).all():
+            raise InputError("No track point has an <ele>. Export the flight with its height, or give the radars no z.")
     rows = LoggedRows(values | {"time": cell_values.clock_seconds(points.times)}, np.asarray(points.times.lines))
     tracks = np.split(rows.values["time"], sorted(points.track_starts - {0, len(rows)}))
     spans = sorted((track.min(), track.max()) for track in tracks)
@@ -39,10 +39,15 @@ def read_gpx(text: str) -> LoggedRows:
     return rows
 
 
+def _number(line: int, cell: str) -> float:
+    """GPX has no grouped thousands, but some programs write their locale's decimal comma."""
+    return cell_values.number((line, cell.replace(",", ".")), ".")
+
+
 class _TrackPoints:
     def __init__(self, text: str) -> None:
         lines = array.array("i")
-        self.times, self.latitudes, self.longitudes = PackedColumn(lines), PackedColumn(lines), PackedColumn(lines)
+        self.times, self.latitudes, self.longitudes, self.altitudes = (PackedColumn(lines) for _ in range(4))
         self.track_starts: set[int] = set()
         self.left_out = 0
         self._open: list[str] = []
@@ -80,7 +85,7 @@ class _TrackPoints:
             self._line = self._lines_before + self._parser.CurrentLineNumber
 
     def _text(self, text: str) -> None:
-        if self._open[-2:] in (["trkpt", "time"], ["trkpt", "fix"]):
+        if self._open[-2:] in (["trkpt", "time"], ["trkpt", "fix"], ["trkpt", "ele"]):
             self._point[self._open[-1]] = (self._point.get(self._open[-1], "") + text).lstrip()[:200]
 
     def _end(self, tag: str) -> None:
@@ -95,3 +100,4 @@ class _TrackPoints:
         self.times.lines.append(self._line)
         for cells, text in ((self.times, time), (self.latitudes, latitude), (self.longitudes, longitude)):
             cells.append(text)
+        self.altitudes.append(self._point.get("ele", "").strip())

@@ -20,13 +20,17 @@ class LogKeys(NamedTuple):
     time_unit: TimeUnit | None = None
     axes: Axes | None = None
     span_s: list[float] | None = None
+    origin_altitude_m: float | None = None
+    with_height: bool = False
+    """No key: whether the scenario has three dimensions."""
 
 
 @dataclasses.dataclass(frozen=True)
 class LoggedRows:
     values: dict[str, np.ndarray]
     """By quantity, in s, m, m/s and degrees, with NaN where unknown: `time`; `x` to the east and `y` to the north,
-    or `latitude` and `longitude`; perhaps `vx` and `vy`, and any of the extras in `tables/conventions.py`."""
+    or `latitude` and `longitude`; perhaps `vx` and `vy`, and any of the extras in `tables/conventions.py`. Where the
+    height is wanted, one of `up`, `down` and `altitude`, and perhaps `vup` or `vdown`."""
     lines: np.ndarray | None = None
     """Each row's line, in a text file."""
     doubts: tuple[Doubt, ...] = ()

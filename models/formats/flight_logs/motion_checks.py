@@ -13,7 +13,7 @@ _CHOOSE_SPAN = "choose a stretch with `span_s` beside `log`"
 
 def in_order(rows: LoggedRows, span: list[float] | None) -> LoggedRows:
     """Sorted, without exact repeats, and within `span`. The time counts from the log's first row."""
-    table = [rows.values[name] for name in ("time", "x", "y", "vx", "vy") if name in rows.values]
+    table = [rows.values[name] for name in ("time", "x", "y", "up", "vx", "vy") if name in rows.values]
     rows = rows.select(np.sort(np.unique(np.column_stack(table), axis=0, return_index=True)[1]))
     rows = rows.select(np.argsort(rows.values["time"], kind="stable"))
     time = rows.values["time"] - rows.values["time"][0]
@@ -65,22 +65,25 @@ def motion_doubts(rows: LoggedRows) -> list[Doubt]:
         worst = resets[distance[resets].argmax()]
         finding = f"The autopilot reset its position at {time[worst + 1]:.6g} s, in a step of {distance[worst]:.3g} m"
         doubts.append(Doubt("log-jump", f"{finding}, which the track takes for motion. To avoid it, {_CHOOSE_SPAN}."))
-    if "vx" in rows.values and (ratio := _moved_over_stated(rows)) is not None and not 0.75 < ratio < 1.33:
-        finding = f"The position moves {ratio:.2g} times as far along the velocity as the velocity says"
-        doubts.append(Doubt("log-velocity", f"{finding}. Check their units and axes, and `time_unit`."))
+    for what, axes in (("position", ("x", "y")), ("height", ("up",))):
+        ratio = _moved_over_stated(rows, axes) if f"v{axes[0]}" in rows.values else None
+        if ratio is not None and not 0.75 < ratio < 1.33:
+            finding = f"The {what} moves {ratio:.2g} times as far along the velocity as the velocity says"
+            doubts.append(Doubt("log-velocity", f"{finding}. Check their units and axes, and `time_unit`."))
     return doubts
 
 
 def _steps(rows: LoggedRows) -> tuple[np.ndarray, np.ndarray]:
-    return np.diff(rows.values["time"]), np.hypot(np.diff(rows.values["x"]), np.diff(rows.values["y"]))
+    moves = [np.diff(rows.values[name]) for name in ("x", "y", "up") if name in rows.values]
+    return np.diff(rows.values["time"]), np.hypot.reduce(moves)
 
 
-def _moved_over_stated(rows: LoggedRows) -> float | None:
+def _moved_over_stated(rows: LoggedRows, axes: tuple[str, ...]) -> float | None:
     """A regression, so that noise in the positions averages out. None for a target that hardly moves."""
-    velocity = np.c_[rows.values["vx"], rows.values["vy"]]
+    velocity = np.column_stack([rows.values[f"v{axis}"] for axis in axes])
     duration = np.diff(rows.values["time"])
     usual = duration <= 2 * np.median(duration)  # the velocities at its ends say nothing of a pause
     stated, duration = (velocity[1:] + velocity[:-1])[usual] / 2, duration[usual]
-    moved = np.diff(np.c_[rows.values["x"], rows.values["y"]], axis=0)[usual]
+    moved = np.diff(np.column_stack([rows.values[axis] for axis in axes]), axis=0)[usual]
     expected = duration @ (stated**2).sum(1)
     return float((moved * stated).sum() / expected) if expected > 0.5**2 * duration.sum() else None

@@ -19,7 +19,7 @@ _BRAKING = (1e-4, 1.0)  # s, at the least and the most
 
 
 def states_along(time: np.ndarray, position: np.ndarray, velocity: np.ndarray | None, at: np.ndarray) -> np.ndarray:
-    """(len(at), 4): x, y, vx, vy. The path meets every row's position, and its velocity if it has one."""
+    """Positions, then velocities, `at` those times. The path meets every row, and its velocity if it has one."""
     apart = ~_follows_closely(time)
     if velocity is None:
         path, rows = _from_positions(time[apart], position[apart]), position
@@ -121,4 +121,4 @@ def _mean_velocity(time: np.ndarray, position: np.ndarray, start: np.ndarray, en
 
 
 def _size(vectors: np.ndarray) -> np.ndarray:
-    return np.hypot(*vectors.T)
+    return np.hypot.reduce(vectors, axis=1, initial=0)

@@ -7,13 +7,30 @@ from mrblat.models.formats.flight_logs.logged_rows import LoggedRows
 from mrblat.models.support.errors import Doubt, InputError
 
 _FARTHEST_DEGREES = 10.0  # the plane is 0.5% short there, and folds over at 90°
+_NEEDED = ("time", "x", "y", "up", "latitude", "longitude")
+
+
+def with_height_upwards(rows: LoggedRows, origin_altitude: float | None) -> LoggedRows:
+    """With any height as `up`, and any rate of it as `vup`. `origin_altitude` is the altitude of z = 0."""
+    values = rows.values
+    rows = rows.with_values(**{up: -values[down] for up, down in (("up", "down"), ("vup", "vdown")) if down in values})
+    if "height_resets" in values:
+        rows = rows.with_values(resets=values.get("resets", 0) + values["height_resets"])
+    if origin_altitude is None:
+        return rows.with_values(up=values["altitude"]) if "altitude" in values else rows
+    if "altitude" in values:
+        return rows.with_values(up=values["altitude"] - origin_altitude)
+    if "reference_altitude" not in values:
+        raise InputError("It gives the height above its own zero, and no altitude. Remove `origin_altitude_m`.")
+    reference = np.where(values.get("has_altitude", 1) != 0, values["reference_altitude"], np.nan)
+    return rows.with_values(up=rows.values["up"] + reference - origin_altitude)
 
 
 def with_a_position(rows: LoggedRows, origin: list[float] | None) -> LoggedRows:
     """Of several receivers or filters, the one with the most such rows. There may be none."""
     values = rows.values
-    known = np.isfinite([values[name] for name in ("time", "x", "y", "latitude", "longitude") if name in values]).all(0)
-    for name, least in (("fix", 2), ("valid", 1)):
+    known = np.isfinite([values[name] for name in _NEEDED if name in values]).all(0)
+    for name, least in (("fix", 3 if "up" in values else 2), ("valid", 1), ("height_valid", 1)):
         known &= values.get(name, np.inf) >= least
     if "latitude" in values and (origin is None or max(map(abs, origin)) > 1):
         known &= (values["latitude"] != 0) | (values["longitude"] != 0)  # what a receiver reports before its fix

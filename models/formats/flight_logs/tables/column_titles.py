@@ -22,11 +22,17 @@ _QUANTITIES: dict[str, tuple[str, dict[str, float]]] = {
     "vx": ("vx|v x", _SPEEDS),
     "vy": ("vy|v y", _SPEEDS),
     "vz": ("vz|v z", _SPEEDS),
+    "up": ("height above takeoff|height|up|relhomealt|relalt", _LENGTHS),
+    "down": ("down", _LENGTHS),
+    "altitude": ("altitude above sealevel|altitude a?msl|altitude|alt|elevation|ele", _LENGTHS),
+    "vup": ("vup|v up", _SPEEDS),
+    "vdown": ("vdown|v down", _SPEEDS),
     "latitude": ("latitude|lat", _ANGLES),
     "longitude": ("longitude|long|lon|lng", _ANGLES),
 }
 _PATTERNS = {name: re.compile(f"(?:{spellings})(?: (.*))?") for name, (spellings, _) in _QUANTITIES.items()}
 _EAST_AND_NORTH = {"east-north-up": ("x", "y"), "north-east-down": ("y", "x"), "right-down-forward": ("x", "z")}
+_VERTICAL = {"east-north-up": ("z", "up"), "north-east-down": ("z", "down"), "right-down-forward": ("y", "down")}
 _ON_THE_GLOBE = ("latitude", "longitude")
 
 
@@ -82,16 +88,30 @@ def choose_columns(header: list[str], keys: LogKeys) -> tuple[Convention, dict[s
 
     columns = {"time": _with_time_unit(only("time"), header, convention, keys)}
     is_local = (found["x"] and found["y"]) or not (found["latitude"] or "latitude" in unknown)
-    east, north = _EAST_AND_NORTH[keys.axes or convention.axes]
+    axes = keys.axes or convention.axes
     if not is_local or usual[only("x").place].startswith("east"):
         if keys.axes not in (None, "east-north-up"):
             raise InputError("the columns say themselves which way they point. Remove `axes`.")
-        east, north = "x", "y"
+        axes = "east-north-up"
+    east, north = _EAST_AND_NORTH[axes]
     columns |= {"x": only(east), "y": only(north)} if is_local else {name: only(name) for name in _ON_THE_GLOBE}
     if found[f"v{east}"] and found[f"v{north}"]:
         columns |= {"vx": only(f"v{east}"), "vy": only(f"v{north}")}
-    extras = {name: Column(titles.index(title), None) for name, title in convention.extras if title in titles}
-    return convention, columns | extras
+    wanted = convention.extras + convention.height_extras * keys.with_height
+    columns |= {name: Column(titles.index(title), None) for name, title in wanted if title in titles}
+    if keys.with_height:
+        # The log's own vertical axis comes first, since a `height` beside it may be that over the ground.
+        axis, sense = _VERTICAL[axes]
+        above_zero = [(axis, sense), ("up", "up"), ("down", "down")]
+        heights = [("altitude", "altitude")]
+        needs_altitude = keys.origin_altitude_m is not None and "reference_altitude" not in columns
+        heights = heights + above_zero if needs_altitude else above_zero + heights
+        stated = [pair for pair in heights if found[pair[0]]] or [pair for pair in heights if pair[0] in unknown]
+        if not stated:
+            raise InputError("no column gives the height. Add `z` or `altitude`, or give the radars no z.")
+        rates = [(f"v{name}", f"v{meant}") for name, meant in above_zero if found[f"v{name}"] and "vx" in columns]
+        columns |= {meant: only(name) for name, meant in stated[:1] + rates[:1]}
+    return convention, columns
 
 
 def _quantity(title: str) -> tuple[str, str] | None:

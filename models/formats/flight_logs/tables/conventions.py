@@ -7,6 +7,7 @@ Titles are in lower case, with spaces for punctuation. The extras are:
 - `sensor`: which receiver or filter wrote the row, where several take turns
 - `resets`: a count that changes when the estimate jumps
 - `reference_latitude`, `reference_longitude`, `has_reference`: where x = y = 0 lies
+- `height_valid`, `vup_valid`, `height_resets`, `reference_altitude`, `has_altitude`: the like for the height
 """
 
 import re
@@ -27,6 +28,8 @@ class Convention(NamedTuple):
     """The column to take, of several that give the time."""
     time_unit: TimeUnit | None = None
     axes: Axes = "east-north-up"
+    height_extras: tuple[tuple[str, str], ...] = ()
+    """Read only where the height is."""
 
     def usual(self, title: str) -> str:
         for pattern, words in self.renamed:
@@ -47,15 +50,22 @@ PX4 = Convention(
     time_title="timestamp",
     time_unit="us",
     axes="north-east-down",
+    height_extras=(
+        *(("height_valid", "z valid"), ("height_valid", "alt valid"), ("vup_valid", "v z valid")),
+        *(("height_resets", "z reset counter"), ("height_resets", "alt reset counter")),
+        *(("reference_altitude", "ref alt"), ("has_altitude", "z global")),
+    ),
 )
+_PX4_GPS = PX4._replace(signs=("s variance m s|vel ned valid",), renamed=(("alt$", "alt mm"),))
 # mavlogdump.py adds a `timestamp` of its own. Logs older than TimeUS have TimeMS.
 _ARDUPILOT = Convention(
     "ArduPilot", signs=("time[um]s",), renamed=(("time([um]s)", r"time \1"),), time_title="time[um]s"
 )
 _ARDUPILOT_GPS = _ARDUPILOT._replace(signs=("time[um]s", "nsats"), extras=(("fix", "status"), ("sensor", "i")))
+_DOWNWARDS = (("pd", "down"), ("vd", "vdown"))
 _ARDUPILOT_FILTER = _ARDUPILOT._replace(
     signs=("time[um]s", "pn", "pe"),
-    renamed=(*_ARDUPILOT.renamed, ("pn", "north"), ("pe", "east"), ("vn", "vy"), ("ve", "vx")),
+    renamed=(*_ARDUPILOT.renamed, ("pn", "north"), ("pe", "east"), ("vn", "vy"), ("ve", "vx"), *_DOWNWARDS),
     extras=(("sensor", "c"),),
 )
 # Their `datetime(utc)` may have whole seconds only. Their speeds are rounded, so the positions give the velocity.
@@ -75,7 +85,7 @@ TUM_HEADER = ["timestamp", "tx", "ty", "tz", "qx", "qy", "qz", "qw"]
 
 
 def recognised(titles: list[str]) -> Convention:
-    for convention in (PX4, _ARDUPILOT_GPS, _ARDUPILOT_FILTER, _ARDUPILOT, _AIRDATA_LITCHI, _EUROC, TUM):
+    for convention in (_PX4_GPS, PX4, _ARDUPILOT_GPS, _ARDUPILOT_FILTER, _ARDUPILOT, _AIRDATA_LITCHI, _EUROC, TUM):
         if all(any(re.fullmatch(sign, title) for title in titles) for sign in convention.signs):
             return convention
     return PLAIN
