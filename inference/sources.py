@@ -6,11 +6,13 @@ import numpy as np
 
 from mrblat.inference.core.problem import MarkovProblem
 from mrblat.inference.core.state_space import StateSpaceProblem
+from mrblat.inference.frames.problem import FrameProblem
 from mrblat.inference.radar.problem import Problem
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import warn_of
 from mrblat.models.state_space import StateSpaceModel
 from mrblat.models.support.errors import InputError
+from mrblat.models.track_model import has_plane_snapshots
 
 Source = Recording | StateSpaceModel
 _RADAR_DEFAULTS = {"amplitude": "constant", "prior": None, "model": None}
@@ -19,7 +21,8 @@ _RADAR_DEFAULTS = {"amplitude": "constant", "prior": None, "model": None}
 def problem_of(source: Source, **options: Any) -> MarkovProblem:
     """`options` are `fit`'s `seed`, `start`, `amplitude`, `prior`, `model` and `progress`."""
     if isinstance(source, Recording):
-        return Problem.from_recording(source, **options)
+        kind = Problem if has_plane_snapshots(source, options.get("model")) else FrameProblem
+        return kind.from_recording(source, **options)
     for name, default in _RADAR_DEFAULTS.items():
         if options.pop(name, default) != default:
             raise InputError(f"`{name}` is for a recording. A StateSpaceModel has all of its model in its function.")

@@ -8,11 +8,12 @@ from .signals.echoes import Echoes
 from .signals.recording import Recording
 from .signals.reduction import reduce_recording
 from .simulation.faults import Faults
+from .simulation.fmcw import Fmcw
 from .simulation.random_track import RandomTrack
 from .simulation.scenario import Radar, Scenario, Waveform
 from .simulation.scenario_files import load_prior, load_scenario
 from .simulation.simulator import simulate
-from .simulation.tracks import Arc, Stop, Straight, Track
+from .simulation.tracks import Arc, Stop, Straight, Track, Waypoints
 from .state_space import StateSpaceModel
 from .support.errors import DoubtfulResultWarning, InputError
 from .terms.dynamics import Component, ConstantVelocity, Dynamics
@@ -31,6 +32,7 @@ __all__ = [
     "Echo",
     "Echoes",
     "Faults",
+    "Fmcw",
     "InputError",
     "Installation",
     "LineArray",
@@ -48,6 +50,7 @@ __all__ = [
     "Straight",
     "Track",
     "Waveform",
+    "Waypoints",
     "build_model",
     "calibrate_channels",
     "gate_range",

@@ -8,7 +8,8 @@ from jaxtyping import Array
 from mrblat.models.model import echo_strength
 from mrblat.models.signals.frames.windows import Windows
 from mrblat.models.terms.dynamics import Dynamics, flight, state_names
-from mrblat.models.terms.frame_echo import FrameEcho, FrameSensor
+from mrblat.models.terms.frame_echo import FrameEcho
+from mrblat.models.terms.frame_sensors import FrameSensor
 from mrblat.models.terms.likelihood import Amplitude
 from mrblat.models.terms.prior import Prior
 

@@ -22,7 +22,7 @@ from mrblat.models.terms.constant_acceleration import ConstantAcceleration
 from mrblat.models.terms.coordinated_turn import CoordinatedTurn
 from mrblat.models.terms.dynamics import ConstantVelocity, Dynamics, flight, state_names
 from mrblat.models.terms.extended_target import Body, Wander
-from mrblat.models.terms.frame_echo import PlanarArrays, RangeOnly
+from mrblat.models.terms.frame_sensors import PlanarArrays, RangeOnly
 from mrblat.models.terms.likelihood import Amplitude, Echo, PointEcho
 from mrblat.models.terms.prior import Prior
 from mrblat.models.terms.sensor import LineArray, Sensor, checked_sighting

@@ -1,79 +1,17 @@
-"""p(Z | φ) for a frame of chirps: how the radars see a state, and the likelihood of what they then hear."""
+"""p(Z | φ) for frames of chirps, with the echo's complex amplitude and any static clutter integrated out."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import ClassVar
 
-import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array
 from numpyro.distributions import constraints
 
-from mrblat.models.signals.frames.rig import Rig, View
+from mrblat.models.signals.frames.rig import View
 from mrblat.models.signals.frames.windows import Windows
+from mrblat.models.terms.frame_sensors import FrameSensor
 from mrblat.models.terms.likelihood import Amplitude, log_likelihood_ratio
 
 _LEAST_ENERGY = 1e-12
-
-
-class FrameSensor(Protocol):
-    """A *beam* is a set of channels that share one complex amplitude."""
-
-    @property
-    def dimensions(self) -> int: ...
-
-    def view(self, rig: Rig, state: Any) -> View:
-        """Of states (pulse, component), in NumPy or JAX."""
-        ...
-
-    def view_slopes(self, rig: Rig, state: np.ndarray) -> Float[np.ndarray, "pulse radar 4 component"]:
-        """In the position and the velocity."""
-        ...
-
-    def beams(self, windows: Windows, view: View, outputs: Complex[Array, "pulse radar channel"]) -> tuple[Array, Any]:
-        """Each beam's output (pulse, radar, beam), and its share of the echo's energy."""
-        ...
-
-
-@dataclass(frozen=True)
-class PlanarArrays:
-    """In two dimensions, the target is at z = 0."""
-
-    dimensions: int
-
-    def view(self, rig: Rig, state: Any) -> View:
-        return rig.view(*self._in_space(state))
-
-    def view_slopes(self, rig: Rig, state: np.ndarray) -> np.ndarray:
-        return rig.view_slopes(*self._in_space(state))[..., np.r_[: self.dimensions, 3 : 3 + self.dimensions]]
-
-    def beams(self, windows: Windows, view: View, outputs: Array) -> tuple[Array, Any]:
-        return jnp.sum(steered(windows.rig, view, outputs), -1, keepdims=True), 1.0
-
-    def _in_space(self, state: Any) -> tuple[Any, Any]:
-        axes, lift = self.dimensions, np.eye(self.dimensions, 3)
-        return state[..., :axes] @ lift, state[..., axes : 2 * axes] @ lift
-
-
-@dataclass(frozen=True)
-class RangeOnly:
-    """The state is the range and its rate. With no bearing to steer by, each channel has an amplitude of its own."""
-
-    dimensions: int = 1
-
-    def view(self, rig: Rig, state: Any) -> View:
-        return View(state[..., :1], state[..., 1:2], 0 * state[..., :1], 0 * state[..., :1])
-
-    def view_slopes(self, rig: Rig, state: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(np.eye(4, 2), (len(state), 1, 4, 2))
-
-    def beams(self, windows: Windows, view: View, outputs: Array) -> tuple[Array, Any]:
-        return outputs, windows.channel_share
-
-
-def steered(rig: Rig, view: View, outputs: Array) -> Complex[Array, "pulse radar channel"]:
-    turns = rig.elements[..., 0] * view.right[..., None] + rig.elements[..., 1] * view.up[..., None]
-    return outputs * jnp.exp(-2j * jnp.pi * turns)
 
 
 class FrameEcho(dist.Distribution):
