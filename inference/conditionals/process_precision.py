@@ -1,6 +1,7 @@
-"""log Λ_a given Gaussian sites. The track drops out in closed form, which leaves four variables."""
+"""log Λ_a given Gaussian sites. The track drops out in closed form, which leaves one variable for each component."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,10 +41,10 @@ def _objective(log_precision: Array, sites: Sites, time: Array, prior: Prior, fa
 @functools.partial(program, static_argnames="family")
 def _value_and_gradient(
     point: Array, has_gradient: bool, sites: Sites, time: Array, prior: Prior, family: Family
-) -> Float[Array, " 5"]:
+) -> Array:
     """The gradient costs more than the value, and a second program without it would cost a compilation."""
     value, pull_back = jax.vjp(lambda point: _objective(point, sites, time, prior, family), point)
-    return jnp.append(value, jax.lax.cond(has_gradient, lambda: pull_back(1.0)[0], lambda: jnp.zeros(4)))
+    return jnp.append(value, jax.lax.cond(has_gradient, lambda: pull_back(1.0)[0], lambda: jnp.zeros_like(point)))
 
 
 def _evaluate(
@@ -55,9 +56,13 @@ def _evaluate(
 
 
 def first_log_precision(echoes: Echoes, prior: Prior, pace: float = 1.0) -> np.ndarray:
-    """Where a search for log Λ_a begins: at `pace` times a modest manoeuvre for this resolution and pulse rate."""
-    acceleration_sd = pace * _FIRST_AGILITY * echoes.sensors.resolution.min() / np.median(np.diff(echoes.time)) ** 2
-    return np.r_[np.log(prior.zeta / prior.chi)[:2], np.full(2, -2 * np.log(acceleration_sd))]
+    """Where a search for log Λ_a begins: at `pace` times a modest manoeuvre."""
+    return modest_log_precision(np.asarray(echoes.time), echoes.sensors.resolution.min(), prior, pace)
+
+
+def modest_log_precision(time: np.ndarray, resolution: Any, prior: Prior, pace: float = 1.0) -> np.ndarray:
+    acceleration_sd, axes = pace * _FIRST_AGILITY * resolution / np.median(np.diff(time)) ** 2, len(prior.zeta) // 2
+    return np.r_[np.log(prior.zeta / prior.chi)[:axes], np.full(axes, -2 * np.log(acceleration_sd))]
 
 
 def precision_mode(sites: Sites, time: Array, prior: Prior, start: np.ndarray, family: Family = "track") -> np.ndarray:

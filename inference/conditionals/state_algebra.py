@@ -1,8 +1,8 @@
-"""Vectors and matrices of one state (x, y, vx, vy), for every pulse at once, with +, − and @.
+"""Vectors and matrices of one state, its positions and then its velocities, for every pulse at once, with +, − and @.
 
-The kinematics never couple x with y, and the data couple them in position only. So these types store only the
+The kinematics never couple x with y, and the paper's data couple them in position only. So these types store only the
 entries that can differ from zero, each with the axes (x or y, pulse), which compiles to vector code. The
-zeros and ones of T and G cost nothing, because they are dropped while JAX traces.
+zeros and ones of T and G cost nothing, because they are dropped while JAX traces. Other data need a `Dense` matrix.
 """
 
 import functools
@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from mrblat.inference.core.gaussian import small_matrices as sm
 from mrblat.inference.core.gaussian.one_kernel import one_kernel
 
-ByAxis = Float[Array, "2 pulse"]
+ByAxis = Float[Array, "axis pulse"]
 Entry = Any
 """An array, None for 0, or the Python integer 1."""
 
@@ -48,10 +48,10 @@ class Vector(NamedTuple):
     velocity: ByAxis
 
     @classmethod
-    def of(cls, stacked: Float[Array, "4 ..."]) -> "Vector":
-        return cls(stacked[:2], stacked[2:])
+    def of(cls, stacked: Float[Array, "component ..."]) -> "Vector":
+        return cls(stacked[: len(stacked) // 2], stacked[len(stacked) // 2 :])
 
-    def stacked(self) -> Float[Array, "4 ..."]:
+    def stacked(self) -> Float[Array, "component ..."]:
         return jnp.concatenate(self)
 
     def __add__(self, other: Any) -> "Vector":  # type: ignore[override]
@@ -63,13 +63,13 @@ class Vector(NamedTuple):
     def __pow__(self, exponent: int) -> "Vector":
         return Vector(self.position**exponent, self.velocity**exponent)
 
-    def total(self) -> Float[Array, " 4"]:
+    def total(self) -> Float[Array, " component"]:
         """The sum over pulses."""
         return jnp.concatenate([self.position.sum(1), self.velocity.sum(1)])
 
 
 class Matrix(NamedTuple):
-    """For each of x and y, a 2×2 block over its position (p) and its velocity (v)."""
+    """For each axis, a 2×2 block over its position (p) and its velocity (v)."""
 
     pp: Entry = None
     pv: Entry = None
@@ -90,10 +90,11 @@ class Matrix(NamedTuple):
         return cls(pp=diagonal[:2], vv=diagonal[2:], xy=dense[0, 1])
 
     @classmethod
-    def blocks_of(cls, dense: Float[Array, "4 4 pulse"]) -> "Matrix":
-        """A symmetric matrix without what it holds between x and y."""
-        diagonal, cross = sm.diagonal(dense), sm.diagonal(dense[:2, 2:])
-        return cls(diagonal[:2], cross, cross, diagonal[2:])
+    def blocks_of(cls, dense: Float[Array, "row column pulse"]) -> "Matrix":
+        """A symmetric matrix without what it holds between the axes."""
+        axes = len(dense) // 2
+        diagonal, cross = sm.diagonal(dense), sm.diagonal(dense[:axes, axes:])
+        return cls(diagonal[:axes], cross, cross, diagonal[axes:])
 
     @property
     def T(self) -> "Matrix":
@@ -155,6 +156,29 @@ class Covariance(NamedTuple):
         return _dense(self.pp, self.xy, blocks.pv, blocks.vv, (self.xy * y, self.xy * x, self.xy * x * y))
 
 
+class Dense(NamedTuple):
+    """A symmetric matrix in which any entry may differ from zero. It stands for a precision or a `Covariance`."""
+
+    entries: Float[Array, "row column pulse"]
+
+    def __add__(self, other: Matrix) -> "Dense":  # type: ignore[override]
+        zero = jnp.zeros_like(self.entries[0, : len(self.entries) // 2])
+        pp, pv, vp, vv = (sm.diagonal_matrices(_sum(zero, entry)) for entry in other[:4])
+        return Dense(self.entries + jnp.concatenate([jnp.concatenate(row, 1) for row in ((pp, pv), (vp, vv))]))
+
+    def __matmul__(self, vector: Vector) -> Vector:
+        return Vector.of(sm.apply(self.entries, vector.stacked()))
+
+    def inverse(self) -> "Dense":
+        return Dense(sm.invert(self.entries))
+
+    def blocks(self) -> Matrix:
+        return Matrix.blocks_of(self.entries)
+
+    def dense(self) -> Float[Array, "row column pulse"]:
+        return self.entries
+
+
 def _dense(pp: ByAxis, xy: Array, pv: ByAxis, vv: ByAxis, others: tuple) -> Float[Array, "4 4 pulse"]:
     (x_vy, y_vx, vx_vy) = (jnp.broadcast_to(entry, xy.shape) for entry in others)
     return jnp.array(
@@ -167,18 +191,20 @@ def _dense(pp: ByAxis, xy: Array, pv: ByAxis, vv: ByAxis, others: tuple) -> Floa
     )
 
 
-def step_precision(process_precision: Float[Array, " 4"], interval: Array, linked: Array) -> Matrix:
+def step_precision(process_precision: Float[Array, " component"], interval: Array, linked: Array) -> Matrix:
     """G⁻ᵀΛG⁻¹ of the step into each pulse, or zero where it is not `linked` to one before it."""
-    rate = linked / interval**2
-    return Matrix(pp=process_precision[:2, None] * 4 * rate**2, vv=process_precision[2:, None] * rate)
+    rate, (of_position, of_velocity) = linked / interval**2, Vector.of(process_precision[:, None])
+    return Matrix(pp=of_position * 4 * rate**2, vv=of_velocity * rate)
 
 
-def gauss_seidel(covariance: Covariance, gradient: Vector, coupling: Matrix, backward: bool, first: Any = 0) -> Vector:
+def gauss_seidel(
+    covariance: Covariance | Dense, gradient: Vector, coupling: Matrix, backward: bool, first: Any = 0
+) -> Vector:
     """δ_n = covariance_n (gradient_n + coupling_n δ_{n−1}) from n = `first` on, or back to it. The rest is 0."""
-    pulses = len(covariance.xy)
+    size, pulses = 2 * len(gradient.position), gradient.position.shape[1]
 
     @one_kernel
-    def run(terms: tuple[Covariance, Vector, Matrix], first: Array) -> Array:
+    def run(terms: tuple[Covariance | Dense, Vector, Matrix], first: Array) -> Array:
         def step(count: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
             (neighbour, changes), pulse = carry, pulses - 1 - count if backward else first + count
             covariance, gradient, coupling = jax.tree.map(
@@ -188,6 +214,6 @@ def gauss_seidel(covariance: Covariance, gradient: Vector, coupling: Matrix, bac
             column = change.stacked()
             return change, jax.lax.dynamic_update_index_in_dim(changes, column, pulse, 1, allow_negative_indices=False)
 
-        return jax.lax.fori_loop(0, pulses - first, step, (Vector.of(jnp.zeros(4)), jnp.zeros((4, pulses))))[1]
+        return jax.lax.fori_loop(0, pulses - first, step, (Vector.of(jnp.zeros(size)), jnp.zeros((size, pulses))))[1]
 
     return Vector.of(run((covariance, gradient, coupling), jnp.asarray(first)))

@@ -1,4 +1,4 @@
-"""The track given Λ_a and Gaussian messages on its positions, under the paper's kinematics."""
+"""The track given Λ_a and Gaussian messages on its states, under the paper's kinematics."""
 
 from typing import NamedTuple
 
@@ -15,10 +15,13 @@ from mrblat.models.terms.prior import Prior
 
 
 class Sites(NamedTuple):
-    """What the data say of each position p, in information form: exp(shiftᵀp − ½ pᵀ precision p)."""
+    """What the data say of each state, in information form: exp(shiftᵀp − ½ pᵀ precision p).
 
-    precision: Float[Array, "... 2 2"]
-    shift: Float[Array, "... 2"]
+    p is the state's first components: the position, or that and the velocity.
+    """
+
+    precision: Float[Array, "... seen seen"]
+    shift: Float[Array, "... seen"]
 
     @classmethod
     def centred_on(cls, mean: Array, precision: Array) -> "Sites":
@@ -29,10 +32,13 @@ class Sites(NamedTuple):
         return Sites(self.precision.sum(axis), self.shift.sum(axis))
 
 
-def state_information(sites: Sites, prior: Prior) -> tuple[Float[Array, "4 4 pulse"], Float[Array, "4 pulse"]]:
-    """The sites as 4×4 messages without velocity information, with the prior of φ_0 where it has one."""
-    information = jnp.pad(sm.batch_last(sites.precision), ((0, 2), (0, 2), (0, 0)))
-    shift = jnp.pad(sites.shift.T, ((0, 2), (0, 0)))
+def state_information(
+    sites: Sites, prior: Prior, size: int = 4
+) -> tuple[Float[Array, "row column pulse"], Float[Array, "row pulse"]]:
+    """The sites as messages on a whole state of `size` components, with the prior of φ_0 where it has one."""
+    unseen = (0, size - sites.shift.shape[-1])
+    information = jnp.pad(sm.batch_last(sites.precision), (unseen, unseen, (0, 0)))
+    shift = jnp.pad(sites.shift.T, (unseen, (0, 0)))
     if prior.initial_mean is None:
         return information, shift
     weight = 1 / prior.initial_sd**2
@@ -52,11 +58,11 @@ def pulse_precisions(sites: Sites, time: Array, process_precision: Array, prior:
 
 
 def condition(
-    sites: Sites, time: Float[Array, " pulse"], process_precision: Float[Array, " 4"], prior: Prior
+    sites: Sites, time: Float[Array, " pulse"], process_precision: Float[Array, " component"], prior: Prior
 ) -> GaussMarkov:
     """The posterior of the track given diag Λ_a and `sites`: the Kalman smoother's Gaussian."""
     interval, linked = jnp.diff(time, prepend=time[0]), jnp.arange(len(time)) > 0
-    return linked_track(*state_information(sites, prior), interval, linked, process_precision)
+    return linked_track(*state_information(sites, prior, len(process_precision)), interval, linked, process_precision)
 
 
 @program
@@ -67,12 +73,13 @@ def smooth_and_draw(sites: Sites, time: Array, precision: Array, prior: Prior, w
 
 
 def linked_track(
-    information: Float[Array, "4 4 pulse"],
-    shift: Float[Array, "4 pulse"],
+    information: Float[Array, "row column pulse"],
+    shift: Float[Array, "row pulse"],
     interval: Float[Array, " pulse"],
     linked: Bool[Array, " pulse"],
-    process_precision: Float[Array, " 4"],
+    process_precision: Float[Array, " row"],
 ) -> GaussMarkov:
-    """`condition` for 4×4 messages. A state that is not `linked` to the one before it has a flat prior."""
-    gain = jnp.where(linked, noise_gain(interval).T, 1.0)
-    return factorise(information, shift, linked * process_precision[:, None] / gain**2, transition(interval) * linked)
+    """`condition` for messages on whole states. A state that is not `linked` to the one before it has a flat prior."""
+    dimensions = len(shift) // 2
+    gain, forward = jnp.where(linked, noise_gain(interval, dimensions).T, 1.0), transition(interval, dimensions)
+    return factorise(information, shift, linked * process_precision[:, None] / gain**2, forward * linked)

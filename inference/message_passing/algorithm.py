@@ -10,7 +10,8 @@
 The paper's φ̄ is `mean`, its double-barred φ is `covariance`, and its Λ̄_a is `process_precision`. Each `Vector`
 and `Matrix` holds all pulses at once. A batch fit calls `step` for each pulse. A live node calls `send` and
 `receive`, with the network between them. What we add to the paper is a call into `safeguards`, or is
-switched on by one of the `Safeguards` settings.
+switched on by one of the `Safeguards` settings. From line 3 on, the track may have any number of dimensions, and the
+messages may hold velocity. `frame_message` is line 2 for such radars.
 """
 
 import functools
@@ -22,6 +23,7 @@ from jaxtyping import Array, Float
 
 from mrblat.inference.conditionals.state_algebra import (
     Covariance,
+    Dense,
     Matrix,
     Vector,
     following,
@@ -35,7 +37,7 @@ from mrblat.inference.message_passing import safeguards
 from mrblat.inference.message_passing.data_message import Pulse, minimise_kl
 from mrblat.inference.message_passing.lagged_smoother import LaggedSmoother, absorb_smoothly
 from mrblat.inference.message_passing.settings import Readings, TrackerSettings
-from mrblat.inference.message_passing.window import Window
+from mrblat.inference.message_passing.window import Window, empty_window
 from mrblat.models.signals.echoes import Sensors
 from mrblat.models.terms.kinematics import advance
 from mrblat.models.terms.prior import Prior
@@ -48,21 +50,21 @@ class Retired(NamedTuple):
     """
 
     steps: Array
-    squares: Float[Array, " 4"]
-    share: Float[Array, " 4"]
+    squares: Float[Array, " component"]
+    share: Float[Array, " component"]
 
 
 class MeanFieldState(NamedTuple):
     """The surrogate (6), q(Λ_a) ∏ q(φ_n), with the saved messages. The fields' names are part of a node's file."""
 
     window: Window
-    shape: Float[Array, " 4"]
+    shape: Float[Array, " component"]
     """With `rate`, the gamma factor q(Λ_a)."""
-    rate: Float[Array, " 4"]
+    rate: Float[Array, " component"]
     retired: Retired
 
     @property
-    def precision(self) -> Float[Array, " 4"]:
+    def precision(self) -> Float[Array, " component"]:
         """Λ̄_a."""
         return self.shape / self.rate
 
@@ -87,12 +89,12 @@ class PulseInputs(NamedTuple):
     """Whether that safeguard acts at this pulse. None is never."""
 
 
-def init(slots: int, settings: TrackerSettings) -> State:
-    """No pulses yet, room for `slots` of them, and Λ_a = Λ_a^(init)."""
+def init(slots: int, settings: TrackerSettings, dimensions: int = 2, seen: int = 2) -> State:
+    """No pulses yet, room for `slots` of them, and Λ_a = Λ_a^(init). A message is about `seen` components."""
+    window, ones = empty_window(slots, dimensions, seen), jnp.ones(2 * dimensions)
     if settings.calibrated:
-        return LaggedSmoother.empty(slots)
-    nothing = Retired(jnp.zeros(()), jnp.zeros(4), jnp.zeros(4))
-    return MeanFieldState(Window.empty(slots), jnp.ones(4), jnp.ones(4) / settings.initial_precision, nothing)
+        return LaggedSmoother.beginning_with(window)
+    return MeanFieldState(window, ones, ones / settings.initial_precision, Retired(jnp.zeros(()), 0 * ones, 0 * ones))
 
 
 def step(
@@ -135,7 +137,7 @@ def receive(
     messages: Sites,
     snr: Float[Array, " radar"],
     interval: Array,
-    first_position: Float[Array, " 2"],
+    first_position: Float[Array, " axis"],
     solve_means: Array | None,
     prior: Prior,
     settings: TrackerSettings,
@@ -192,29 +194,35 @@ def _message_matrices(window: Window, process_precision: Array, settings: Readin
     weight = step_precision(process_precision, window.interval, window.linked)
     into, out_of = weight, following(weight)
     if settings.forward_precision == "printed":
-        into = Matrix(pp=process_precision[:2, None] * window.linked, vv=process_precision[2:, None] * window.linked)
+        printed = Vector.of(process_precision[:, None] * window.linked)
+        into = Matrix(pp=printed.position, vv=printed.velocity)
     T, T_next = Matrix.transition(window.interval), Matrix.transition(following(window.interval))
     return _MessageMatrices(T, into, T_next, out_of)
 
 
-def state_precision(window: Window, process_precision: Array, settings: Readings) -> Matrix:
+def state_precision(window: Window, process_precision: Array, settings: Readings) -> Matrix | Dense:
     """Line 6, the first half of (23): the sum of the precisions of the messages to φ_n."""
     _, W, T_next, W_next = _message_matrices(window, process_precision, settings)
-    from_data = Matrix.of_information(window.information)  # (18)
+    from_data = window.data_precision  # (18)
     from_earlier = W  # (19), (20)
     from_later = T_next.T @ W_next @ T_next  # (21)
     return from_data + from_earlier + from_later + safeguards.ridge(window)
 
 
 def sweep(
-    window: Window, mean: Vector, covariance: Covariance, process_precision: Array, settings: Readings, backward: bool
+    window: Window,
+    mean: Vector,
+    covariance: Covariance | Dense,
+    process_precision: Array,
+    settings: Readings,
+    backward: bool,
 ) -> Vector:
     """Lines 5 and 7, the second half of (23): each mean in turn becomes covariance · Σ Λ_i μ_i over its messages.
 
     That is φ̄_n + covariance · Σ Λ_i (μ_i − φ̄_n), and this form keeps its digits although W grows as Δt⁻⁴.
     """
     T, W, T_next, W_next = _message_matrices(window, process_precision, settings)
-    from_data = Vector.of(window.shift) - Matrix.of_information(window.information) @ mean  # (18)
+    from_data = Vector.of(window.shift) - window.data_precision @ mean  # (18)
     from_earlier = W @ (T @ previous(mean) - mean)  # (19), (20)
     from_later = T_next.T @ W_next @ (following(mean) - T_next @ mean)  # (21)
     # By its turn, a state's neighbour has moved, and so has the message from it.
@@ -227,22 +235,24 @@ def sweep(
 def expected_squares(window: Window, mean: Vector, covariance: Matrix, settings: Readings) -> tuple[Vector, Vector]:
     """V of (26), E[a²] of the step into each pulse, as its term from the means and its term from the spread."""
     T = Matrix.transition(window.interval)
-    G_inverse_squared = step_precision(jnp.ones(4), window.interval, window.linked)
+    G_inverse_squared = step_precision(jnp.ones(len(window.mean)), window.interval, window.linked)
     of_means = G_inverse_squared @ (mean - T @ previous(mean)) ** 2
     if settings.residual == "norm":
         of_means = Vector.of(jnp.broadcast_to(of_means.stacked().sum(0), window.mean.shape))
     return of_means, G_inverse_squared @ (covariance + T @ previous(covariance) @ T.T).diagonal()
 
 
-def gamma_factor(steps: Array, total: Float[Array, " 4"], prior: Prior, settings: Readings) -> tuple[Array, Array]:
+def gamma_factor(
+    steps: Array, total: Float[Array, " component"], prior: Prior, settings: Readings
+) -> tuple[Array, Array]:
     """Lines 9 and 10: α and β of q(Λ_a), from N and ΣV. Line 11's Λ̄_a is α/β."""
     if settings.gamma_update == "algorithm":
         return steps + 1, total  # as those lines print them
     return (steps + prior.zeta) / 2, (prior.chi + total) / 2  # the default: as the text below (26) derives them
 
 
-def factor_covariances(window: Window, process_precision: Array, settings: Readings) -> Float[Array, "4 4 slot"]:
-    """Line 6's covariances as plain 4×4 matrices. They do not depend on the means."""
+def factor_covariances(window: Window, process_precision: Array, settings: Readings) -> Float[Array, "row column slot"]:
+    """Line 6's covariances as plain matrices. They do not depend on the means."""
     return state_precision(window, process_precision, settings).inverse().dense() * window.filled
 
 

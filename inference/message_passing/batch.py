@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from mrblat.inference.checks.jitter import excursion_doubts
 from mrblat.inference.conditionals.track import Sites
 from mrblat.inference.core.gaussian import small_matrices as sm
+from mrblat.inference.core.problem import MarkovProblem
 from mrblat.inference.message_passing import algorithm
 from mrblat.inference.message_passing.algorithm import MeanFieldState, PulseInputs, State, factor_covariances
 from mrblat.inference.message_passing.data_message import Pulse
@@ -20,7 +21,7 @@ from mrblat.inference.message_passing.duration import announce_long_fit
 from mrblat.inference.message_passing.lagged_smoother import LaggedSmoother
 from mrblat.inference.message_passing.mean_field import MeanField, mean_field_result, pulse_draws
 from mrblat.inference.message_passing.reacquisition import resumed_at, vetted
-from mrblat.inference.message_passing.repair import Collapse, Track, exact_track
+from mrblat.inference.message_passing.repair import Collapse, Outline, Track, exact_track
 from mrblat.inference.message_passing.safeguards import UNEVEN_RATIO, solves_means
 from mrblat.inference.message_passing.settings import MessageSettings, MrblatSettings, Readings, TrackerSettings
 from mrblat.inference.message_passing.window import Window
@@ -79,21 +80,27 @@ class Schedule(NamedTuple):
 
 def fit_mrblat(problem: Problem, settings: MrblatSettings) -> Result:
     run, schedule = _step_through(problem, settings)
-    track, exact = Track(*_final_moments(problem, run, settings)), exact_track(problem, run.messages, run.plug_in_snr)
-    result = finished_result(problem, run.state, track, exact, settings)
+    track, outline = Track(*_final_moments(problem, run, settings)), Outline.of(problem)
+    exact = exact_track(outline, run.messages, run.plug_in_snr)
+    result = finished_result(problem, outline, run.state, track, exact, settings)
     result.diagnostics["solved_means"] = schedule.solve_means is not None
     return result
 
 
 def finished_result(
-    problem: Problem, state: State, own: Track, exact: Track | None, settings: Any, unsettled: Any = False
+    problem: MarkovProblem,
+    outline: Outline,
+    state: State,
+    own: Track,
+    exact: Track | None,
+    settings: Any,
+    unsettled: Any = False,
 ) -> Result:
     """The `own` track, checked against the `exact` one. Where it collapses or is `unsettled`, that may replace it."""
-    echoes: Any = problem.echoes
-    collapse = Collapse.of(echoes, own, exact)
+    collapse = Collapse.of(outline, own, exact)
     repaired = (collapse.broken | unsettled) & (settings.repair and exact is not None)
-    result = _state_result(problem, state, *own.replaced(repaired, exact or own), settings.draws)
-    leap = excursion_doubts(result.mean[:, :2], echoes.time, echoes.sensors.resolution.min())
+    result = _state_result(problem, outline.prior, state, *own.replaced(repaired, exact or own), settings.draws)
+    leap = excursion_doubts(result.mean[:, : state.window.dimensions], outline.time, outline.resolution)
     unreported = Collapse(*(pulses & np.logical_not(unsettled) for pulses in collapse))
     return dataclasses.replace(
         result,
@@ -102,18 +109,21 @@ def finished_result(
     )
 
 
-def _state_result(problem: Problem, state: State, mean: np.ndarray, covariance: np.ndarray, count: int) -> Result:
-    """A track with the last `state`'s posterior of Λ_a."""
-    if isinstance(state, MeanFieldState):
+def _state_result(
+    problem: MarkovProblem, prior: Prior, state: State, mean: np.ndarray, covariance: np.ndarray, count: int
+) -> Result:
+    """A track with the last `state`'s posterior of Λ_a. κ is fitted along it for range profiles alone."""
+    if isinstance(state, MeanFieldState) and isinstance(problem, Problem):
         return mean_field_result(
             problem, MeanField.with_strength(problem, mean, covariance, state.shape, state.rate), count
         )
     random = problem.random
-    log_grid, probability = jax.device_get(program(LaggedSmoother.grid_posterior)(state, problem.prior))
-    draws = {
-        "precision": np.exp(random.choice(log_grid.T, count, p=probability)),
-        "state": pulse_draws(mean, covariance, count, random),
-    }
+    if isinstance(state, MeanFieldState):
+        precision = random.standard_gamma(state.shape, (count, len(state.shape))) / np.asarray(state.rate)
+    else:
+        log_grid, probability = jax.device_get(program(LaggedSmoother.grid_posterior)(state, prior))
+        precision = np.exp(random.choice(log_grid.T, count, p=probability))
+    draws = {"precision": precision, "state": pulse_draws(mean, covariance, count, random)}
     return Result(mean=mean, covariance=covariance, draws={name: values[None] for name, values in draws.items()})
 
 
@@ -251,11 +261,12 @@ def predicted_backwards(
     mean: np.ndarray, covariance: np.ndarray, time: Any, precision: Array
 ) -> tuple[np.ndarray, np.ndarray]:
     """Extend a track of the last pulses of `time` to the first ones, which have no data."""
-    means, covariances = [mean[0]], [covariance[0]]
+    means, covariances, axes = [mean[0]], [covariance[0]], mean.shape[1] // 2
     for interval in np.diff(time[: len(time) - len(mean) + 1])[::-1]:
-        backward = np.asarray(transition(-interval))
+        backward = np.asarray(transition(-interval, axes))
+        kick = np.diag(noise_gain(interval, axes) ** 2 / precision)
         means.append(backward @ means[-1])
-        covariances.append(backward @ (covariances[-1] + np.diag(noise_gain(interval) ** 2 / precision)) @ backward.T)
+        covariances.append(backward @ (covariances[-1] + kick) @ backward.T)
     return np.concatenate([means[::-1], mean[1:]]), np.concatenate([covariances[::-1], covariance[1:]])
 
 

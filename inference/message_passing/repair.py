@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mrblat.inference.conditionals.process_precision import first_log_precision, precision_mode
+from mrblat.inference.conditionals.process_precision import modest_log_precision, precision_mode
 from mrblat.inference.conditionals.track import Sites, condition
 from mrblat.inference.message_passing.safeguards import UNEVEN_RATIO, trust
 from mrblat.inference.radar.problem import Problem
@@ -23,13 +23,30 @@ from mrblat.models.terms.prior import Prior
 _PLAUSIBLE_SDS, _MOST_REACH, _LEAST_MENDED_REACH = 3.5, 20.0, 12.0
 _LONG_PULSES, _MOST_LONG_REACH = 128, 80.0  # on the paper's tracks, the mean field's ordinary loss reaches about 50
 _FEW_PULSES, _UNSTEADY_PULSES = 12, 5
-MOST_MISFIT, _MOST_REJECTIONS = 30.0, 6  # a message's χ², with two degrees of freedom
+MOST_MISFIT, _MOST_REJECTIONS = 30.0, 6  # a message's χ², with two to four degrees of freedom
 _LEAST_TRUST, _NOISE_POWER = 0.01, 12.0
 
 
+class Outline(NamedTuple):
+    """What a finished track needs of its problem, besides the messages."""
+
+    time: np.ndarray
+    padded_time: Any
+    """With further pulses, up to a length that many recordings share."""
+    is_recorded: Bool[np.ndarray, " pulse"]
+    resolution: float
+    """The finest range cell."""
+    prior: Prior
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Outline":
+        present, cell = np.asarray(problem.echoes.present), float(problem.echoes.sensors.resolution.min())
+        return cls(problem.time, problem.padded_echoes.time, present.any(1), cell, problem.prior)
+
+
 class Track(NamedTuple):
-    mean: Float[np.ndarray, "pulse 4"]
-    covariance: Float[np.ndarray, "pulse 4 4"]
+    mean: Float[np.ndarray, "pulse row"]
+    covariance: Float[np.ndarray, "pulse row column"]
 
     def replaced(self, pulses: Bool[np.ndarray, " pulse"], by: "Track") -> "Track":
         return Track(
@@ -38,23 +55,25 @@ class Track(NamedTuple):
         )
 
 
-def exact_track(problem: Problem, messages: Sites, snr: Any, unsettled: Any = False) -> Track | None:
+def exact_track(outline: Outline, messages: Sites, snr: Any, unsettled: Any = False) -> Track | None:
     """From `messages` (pulse, radar), at the most probable Λ_a. None if they do not determine a track.
 
     A faint message may describe noise, as may any of an `unsettled` pulse. It is left out if the rest contradict it.
     """
     precision, shift = jax.device_get(messages)
-    time, weight = problem.padded_echoes.time, np.maximum(trust(np.asarray(snr)), _LEAST_TRUST)
+    time, prior, weight = outline.padded_time, outline.prior, np.maximum(trust(np.asarray(snr)), _LEAST_TRUST)
     is_unsure = (snr < _NOISE_POWER) | np.reshape(unsettled, (-1, 1))
-    log_precision = first_log_precision(problem.echoes, problem.prior)
+    log_precision = modest_log_precision(outline.time, outline.resolution, prior)
     for _ in range(_MOST_REJECTIONS):
         weighed: Any = precision * weight[..., None, None], shift * weight[..., None]
         sites = Sites(*(with_zeros(part.sum(1), len(time)) for part in weighed))
-        mode = precision_mode(sites, time, problem.prior, log_precision)
-        track = Track(*(np.asarray(part)[: len(snr)] for part in _smoothed(sites, time, np.exp(mode), problem.prior)))
+        mode = precision_mode(sites, time, prior, log_precision)
+        track = Track(*(np.asarray(part)[: len(snr)] for part in _smoothed(sites, time, np.exp(mode), prior)))
         if not all(np.isfinite(part).all() for part in track):
             return None
-        if (misfit := misfits(weighed[0], weighed[1], track.mean[:, :2]) * is_unsure).max() < MOST_MISFIT:
+        if (
+            misfit := misfits(weighed[0], weighed[1], track.mean[:, : shift.shape[-1]]) * is_unsure
+        ).max() < MOST_MISFIT:
             break
         weight = weight * (misfit < np.maximum(misfit.max(1, keepdims=True), max(MOST_MISFIT, misfit.max() / 10)))
     return track
@@ -69,15 +88,16 @@ class Collapse(NamedTuple):
     """Through the mean field's ordinary loss of variance. That is what we measure, so it is never repaired."""
 
     @classmethod
-    def of(cls, echoes: Any, track: Track, exact: Track | None) -> "Collapse":
+    def of(cls, outline: Outline, track: Track, exact: Track | None) -> "Collapse":
         if exact is None or not all(np.isfinite(part).all() for part in track):
             return cls(*np.zeros((2, len(track.mean)), bool))
-        variances, axes = np.linalg.eigh(track.covariance[:, :2, :2])
+        at = slice(track.mean.shape[1] // 2)
+        variances, axes = np.linalg.eigh(track.covariance[:, at, at])
         whitener = axes.mT / np.sqrt(np.maximum(variances, 1e-100))[..., None]
-        offset = np.linalg.norm(whitener @ (track.mean - exact.mean)[:, :2, None], axis=(1, 2))
-        widest = np.linalg.eigvalsh(whitener @ exact.covariance[:, :2, :2] @ whitener.mT)[:, -1]
+        offset = np.linalg.norm(whitener @ (track.mean - exact.mean)[:, at, None], axis=(1, 2))
+        widest = np.linalg.eigvalsh(whitener @ exact.covariance[:, at, at] @ whitener.mT)[:, -1]
         reach = offset + _PLAUSIBLE_SDS * np.sqrt(abs(widest))
-        is_steady = _is_steady(np.asarray(echoes.time), echoes.present.any(1)) & (offset.max() < _MOST_REACH)
+        is_steady = _is_steady(outline.time, outline.is_recorded) & (offset.max() < _MOST_REACH)
         broken = ~is_steady & (reach > _LEAST_MENDED_REACH) & (reach[~is_steady] > _MOST_REACH).any()
         return cls(broken, is_steady & (reach > (_MOST_REACH if len(reach) < _LONG_PULSES else _MOST_LONG_REACH)))
 
@@ -110,8 +130,8 @@ def _is_steady(time: np.ndarray, is_recorded: np.ndarray) -> Bool[np.ndarray, " 
     return np.convolve(is_awkward, np.ones(2 * _UNSTEADY_PULSES + 1), "same") == 0
 
 
-def misfits(precision: np.ndarray, shift: np.ndarray, position: np.ndarray) -> Float[np.ndarray, "pulse radar"]:
-    pull = shift - np.einsum("nkij,nj->nki", precision, position)
+def misfits(precision: np.ndarray, shift: np.ndarray, seen: np.ndarray) -> Float[np.ndarray, "pulse radar"]:
+    pull = shift - np.einsum("nkij,nj->nki", precision, seen)
     return np.einsum("nki,nkij,nkj->nk", pull, np.linalg.pinv(precision, 1e-10, hermitian=True), pull)
 
 

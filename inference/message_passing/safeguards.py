@@ -25,9 +25,9 @@ def solves_means(shortest: Any, longest: Any, complete: Any, settings: Safeguard
 def with_solved_means(window: Window, process_precision: Array, solve: Array | None) -> Window:
     """If `solve`, with the sweeps' fixed point at this Λ_a for its means. None is False, and spares the compilation."""
 
-    def solved() -> Float[Array, "4 slot"]:
+    def solved() -> Float[Array, "row slot"]:
         mean = window.smoothed(process_precision).mean().T
-        has_velocity = jnp.sum(window.information[0, 0] + window.information[1, 1] > 0) > 1
+        has_velocity = jnp.sum(sm.diagonal(window.information)[: window.dimensions].sum(0) > 0) > 1
         return jnp.where(has_velocity & jnp.isfinite(mean).all(), mean, window.mean)
 
     return window if solve is None else window._replace(mean=jax.lax.cond(solve, solved, lambda: window.mean))
@@ -40,12 +40,16 @@ def ridge(window: Window) -> Matrix:
     return Matrix(pp=tiny, vv=tiny)
 
 
-def first_state(guess: Float[Array, " 2"], sites: Sites) -> Float[Array, " 4"]:
-    """At rest where the first messages peak, so that it does not depend on which node made the `guess`."""
-    tie = (1e-9 * jnp.trace(sites.precision) + 1e-30) * jnp.eye(2)
+def first_state(position: Float[Array, " axis"], sites: Sites) -> Float[Array, " component"]:
+    """Where the first messages peak, and otherwise at rest, whichever node guessed the `position`."""
+    seen = len(sites.shift)
+    guess, tie = (
+        jnp.pad(position, (0, seen - len(position))),
+        (1e-9 * jnp.trace(sites.precision) + 1e-30) * jnp.eye(seen),
+    )
     for _ in range(2):
         guess += sm.apply(sm.invert(sites.precision + tie), sites.shift - sm.apply(sites.precision, guess))
-    return jnp.pad(guess, (0, 2))
+    return jnp.pad(guess, (0, 2 * len(position) - seen))
 
 
 def trust(snr: Any) -> Any:

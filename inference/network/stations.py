@@ -12,7 +12,7 @@ from mrblat.inference.core.settings import DrawSettings
 from mrblat.inference.message_passing.algorithm import State
 from mrblat.inference.message_passing.batch import finished_result, predicted_backwards
 from mrblat.inference.message_passing.duration import announce_long_fit
-from mrblat.inference.message_passing.repair import Track, exact_track
+from mrblat.inference.message_passing.repair import Outline, Track, exact_track
 from mrblat.inference.message_passing.settings import Finishing, TrackerSettings
 from mrblat.inference.network.lossy_link import LinkFaults, LossyLink
 from mrblat.inference.network.node import RadarNode
@@ -128,7 +128,7 @@ def exchange(problem: Problem, settings: NetworkSettings, ask: Ask, origin: np.n
     # The pulses before the first held one were predicted from it, and share its errors.
     unsettled = np.isin(np.maximum(np.arange(len(time)), first), log.unsettled)
     exact = _exact_track(problem, log, origin, unsettled)
-    result = finished_result(problem, log.state, track, exact, settings, unsettled)
+    result = finished_result(problem, Outline.of(problem), log.state, track, exact, settings, unsettled)
     found = {
         "shown_radar": shown,
         "solved_means": log.solved_means and not settings.calibrated,
@@ -153,7 +153,7 @@ def _exact_track(problem: Problem, log: Log, origin: np.ndarray, unsettled: np.n
         return None
     heard = tuple(pulse if pulse.pulse >= log.found_at else pulse._replace(messages=()) for pulse in log.heard)
     parts: Any = stacked_messages(heard, origin)
-    return exact_track(problem, Sites(*parts[:2]), parts[2], unsettled)
+    return exact_track(Outline.of(problem), Sites(*parts[:2]), parts[2], unsettled)
 
 
 def _start_doubts(log: Log, is_repaired: bool) -> tuple[str, ...]:

@@ -123,7 +123,7 @@ def test_the_repairing_smoother_is_the_dense_posterior(float64):
     )
     roots = random.normal(size=(PULSES, 3, 2, 2))
     precision, shift, snr = roots @ roots.mT, random.normal(size=(PULSES, 3, 2)), np.full((PULSES, 3), 20.0)
-    track = repair.exact_track(problem, Sites(precision, shift), snr)
+    track = repair.exact_track(repair.Outline.of(problem), Sites(precision, shift), snr)
     joint, pull = dense_posterior(TIME, np.full(4, 0.25), 0.95**2 * precision.sum(1), 0.95**2 * shift.sum(1))
     np.testing.assert_allclose(track.mean.ravel(), np.linalg.solve(joint, pull), atol=1e-4)
     np.testing.assert_allclose(track.covariance, diagonal_blocks(np.linalg.inv(joint)), atol=1e-4)
