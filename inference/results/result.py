@@ -19,12 +19,18 @@ from mrblat.inference.results.loo import psis_loo, recorded_pulses, sampler_effi
 from mrblat.models.chain import AUXILIARY, StateNames
 from mrblat.models.support.display import as_html, as_text, time_span, warning_lines
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError, code_of
-from mrblat.models.terms.kinematics import TRACK
+from mrblat.models.terms.kinematics import TRACK, track_names
 
 
 def whole_state(draws: Mapping[str, np.ndarray], state: np.ndarray) -> np.ndarray:
     """The draws of `state` with any auxiliary components that a result's `draws` hold apart."""
     return np.concatenate([state, draws[AUXILIARY]], -1) if AUXILIARY in draws else state
+
+
+def _dimensions(draws: Mapping[str, np.ndarray]) -> int:
+    """Of a track with these draws: half the entries of a radar model's Λ_a, or else the plane's."""
+    entries = draws["precision"].shape[2:] if {"precision", "strength"} <= draws.keys() else ()
+    return {(2,): 1, (6,): 3}.get(entries, TRACK.scored)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -127,8 +133,9 @@ class Result:
                 f"The draws need `{state}`, with the axes (chain, draw, pulse, 4) or (chain, draw, step, ...)."
             )
         pooled = draws[state].reshape(-1, draws[state].shape[2], size := math.prod(draws[state].shape[3:]))
-        may_be_track = state == TRACK.site and size >= len(TRACK.components)
-        fields.setdefault("names", TRACK.resized(size) if may_be_track else StateNames.plain(state, size))
+        track = track_names(_dimensions(draws))
+        may_be_track = state == track.site and size >= len(track.components)
+        fields.setdefault("names", track.resized(size) if may_be_track else StateNames.plain(state, size))
         mean = pooled.mean(0)
         centred = (pooled - mean).transpose(1, 2, 0)
         covariance = centred @ centred.transpose(0, 2, 1) / (len(pooled) - 1)

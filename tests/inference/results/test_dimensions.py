@@ -19,12 +19,16 @@ STATE = RANDOM.normal(size=(2, 50, 5, 6)).cumsum(2) @ RANDOM.normal(size=(6, 6))
 PRECISION = RANDOM.gamma(3, size=(2, 50, 6))
 
 
-def of_components(kept, **fields):
+def of_components(kept):
     draws = {"state": STATE[..., kept], "precision": PRECISION[..., kept], "strength": PRECISION[..., :1]}
-    return Result.from_draws(draws, time=TIME, **fields)
+    return Result.from_draws(draws, time=TIME)
 
 
-IN_SPACE, IN_RANGE = of_components([*range(6)], names=SPACE), of_components([2, 5], names=RANGE)
+IN_SPACE, IN_RANGE = of_components([*range(6)]), of_components([2, 5])
+
+
+def test_draws_alone_give_the_names():
+    assert (IN_SPACE.names, IN_RANGE.names) == (SPACE, RANGE)
 
 
 def test_the_height_is_predicted_as_an_axis_of_the_plane_is():
