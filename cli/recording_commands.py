@@ -81,16 +81,17 @@ def inspect(
         bool, typer.Option("--remove-background", help="Show only the echoes that change.")
     ] = False,
     gate: Gate = None,
+    chirps: Chirps = False,
     quiet: Quiet = False,
 ) -> None:
-    """Say what a capture or recording holds and what is assumed, and draw its range and bearing against time."""
+    """Say what a capture or recording holds and what is assumed, and draw its range, bearing and Doppler."""
     from mrblat.comparisons.reports.destination import Destination
     from mrblat.comparisons.reports.inspection import inspect_files
     from mrblat.comparisons.reports.output import write_figure
 
     out = prepare_file(out or f"{files[0].stem}-inspect.png", (".png",))
     destination = Destination("inspect", out.parent, [out.name])
-    text, figure = inspect_files(files, config, board, remove_background, gate, progress=not quiet)
+    text, figure = inspect_files(files, config, board, remove_background, gate, chirps, progress=not quiet)
     with destination.staged() as stage:
         write_figure(stage / out.name, figure)
     print(f"{text}\nWrote {out}")
@@ -110,9 +111,10 @@ def clean(
     ] = None,
     reflector: Annotated[tuple[float, float] | None, typer.Option(metavar="X Y", help="Its place in m.")] = None,
     gate: Gate = None,
+    reflector_height: Annotated[float | None, typer.Option(metavar="Z", help="The reflector's z in m.")] = None,
 ) -> None:
     """Remove the static background, calibrate the channels, and gate the range."""
-    if (calibration is None) != (reflector is None):
+    if (calibration is None) != (reflector is None) or (reflector is None and reflector_height is not None):
         raise models.InputError("Give --calibration and --reflector together.")
     if not (remove_background or background or calibration or gate):
         raise models.InputError("Give at least one of --remove-background, --background, --calibration and --gate.")
@@ -129,5 +131,6 @@ def clean(
     if calibration is not None and reflector is not None:
         reference = models.load_recording(calibration)
         reference = reference if empty is None else models.remove_background(reference, empty)
-        cleaned = models.calibrate_channels(cleaned, reference, reflector)
+        place = reflector if reflector_height is None else (*reflector, reflector_height)
+        cleaned = models.calibrate_channels(cleaned, reference, place)
     save(cleaned if gate is None else models.gate_range(cleaned, *gate))

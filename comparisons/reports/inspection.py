@@ -11,8 +11,9 @@ from mrblat.models.formats.captures.importer import Import, read_captures
 from mrblat.models.formats.captures.streams import Packets
 from mrblat.models.formats.recordings.recording_files import SUFFIXES, load_recording
 from mrblat.models.signals.cleaning import gate_range
-from mrblat.models.signals.geometry import facing_vector, range_and_sine, to_global
-from mrblat.models.signals.overview import BEARINGS_DEG, MOST_PULSES, Overview, evenly, overview
+from mrblat.models.signals.frames.rig import Rig
+from mrblat.models.signals.geometry import facing_vector
+from mrblat.models.signals.overview import BEARINGS_DEG, MOST_PULSES, Doppler, Overview, evenly, overview
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.display import as_text
 from mrblat.models.support.errors import InputError
@@ -20,6 +21,7 @@ from mrblat.models.support.progress import progress_bar
 
 MOST_RADARS = 8
 _SHOWN_DB = 40
+_DOPPLER_DB = 60  # walls are often 30 dB above what moves
 _PEAKS = {"color": "#d55e00", "marker": ".", "markersize": 3, "linestyle": "none"}
 
 
@@ -29,16 +31,17 @@ def inspect_files(
     board: str | None,
     remove_background: bool,
     gate: tuple[float, float] | None,
+    chirps: bool,
     progress: bool,
 ) -> tuple[str, Figure]:
     """`files` are one recording, or the raw captures that `import_captures` takes."""
     if any(path.suffix.lower() in SUFFIXES for path in files):
-        if len(files) > 1 or config or board:
-            raise InputError("A recording describes itself. Give one alone, without --config or --board.")
+        if len(files) > 1 or config or board or chirps:
+            raise InputError("A recording describes itself. Give one alone, without --config, --board or --chirps.")
         recording = load_recording(files[0])
         sections, assumed = [f"{files[0]}: {recording}"], _recording_defaults(recording)
     else:
-        imported = read_captures(files, config, board, remove_background, progress, MOST_PULSES)
+        imported = read_captures(files, config, board, remove_background, progress, MOST_PULSES, chirps)
         recording, sections, assumed = imported.recording, _capture_sections(imported), imported.assumed
         assumed += ["The radar is at (0, 0) and faces +y."] * (not imported.stated.radars)
         remove_background = False  # it is gone, and the mean of what moves would be drawn as a ghost
@@ -70,6 +73,7 @@ def _capture_sections(imported: Import) -> list[str]:
         "samples": f"{stated.samples} at {stated.sample_rate_hz / 1e6:.5g} MHz",
         "first sample": f"after {stated.adc_start_time_s * 1e6:g} µs",
         "loop": f"TX {_listed(stated.transmitter_order)} in turn, into RX {_listed(stated.receivers)}",
+        "chirp period": f"{stated.chirp_period_s * 1e6:.6g} µs" if stated.chirp_period_s else "not known",
         "frame": f"{stated.loops} loops, every {stated.frame_period_s * 1e3:.6g} ms",
     }
     sections = [as_text(f"Setup {imported.config}", setup)]
@@ -92,15 +96,20 @@ def _listed(values: Sequence[float] | np.ndarray) -> str:
 
 def _radar_facts(recording: Recording, radar: int, view: Overview | None) -> dict[str, str]:
     facts = {
-        "place": "({:.10g}, {:.10g}) m".format(*recording.radar_position[radar].round(3))
-        + f", facing {recording.boresight[radar]:.6g}° clockwise from +y",
+        "place": f"({', '.join(f'{value:.10g}' for value in recording.radar_position[radar].round(3))}) m"
+        + f", facing {recording.boresight[radar]:.6g}° clockwise from +y"
+        + ("" if recording.tilt is None else f" and {recording.tilt[radar]:.6g}° above the horizon"),
         "channels": f"at {_listed(1e3 * recording.element_position[radar] + 0.0)} mm to the right",
     }
+    if recording.element_height is not None:
+        facts["heights"] = f"{_listed(1e3 * recording.element_height[radar] + 0.0)} mm"
     if view is None:
         return facts | {"echo": "none: the pulses looked at hold no samples"}
     facts["range"] = f"cells of {view.cell:.3g} m, out to {view.farthest:.4g} m"
     if view.ranges[-1] < view.farthest - 2 * view.cell:
         facts["range"] += f"; shown to {view.ranges[-1]:.4g} m only, so give --gate for the rest"
+    if view.doppler is not None:
+        facts["range rate"] = f"within ±{view.doppler.period / 2:.4g} m/s; a faster echo is folded into that"
     facts["pulses"] = f"{len(view.time)} looked at, with {view.missing_share:.1%} of their samples missing"
     if not len(clear := np.flatnonzero(view.is_clear)):
         return facts | {"strongest echo": "never clear of the noise in a single pulse"}
@@ -109,17 +118,26 @@ def _radar_facts(recording: Recording, radar: int, view: Overview | None) -> dic
         bearing = view.peak_bearing[pulse]
         side = "right of" if bearing > 0 else "left of" if bearing < 0 else "on"
         seen = "no bearing" if np.isnan(bearing) else f"{bearing:+.1f}° ({side} boresight)"
+        if not np.isnan(view.peak_elevation[pulse]):
+            seen += f", {view.peak_elevation[pulse]:+.0f}° up"
+        if view.doppler is not None:
+            seen += f", {view.doppler.peak_rate[pulse]:+.2f} m/s"
         facts[name] = f"{view.peak_range[pulse]:.2f} m, {seen}, at {round(float(view.time[pulse]), 6)} s"
     return facts
 
 
 def _figure(recording: Recording, views: list[Overview | None]) -> Figure:
-    figure = Figure((13, 3.1 * len(views) + 1), layout="constrained")
-    grid = figure.add_gridspec(len(views), 3)
-    plan, truth = figure.add_subplot(grid[:, 2]), recording.known_truth
+    columns = 3 + any(view is not None and view.doppler is not None for view in views)
+    figure = Figure((1 + 4 * columns, 3.1 * len(views) + 1), layout="constrained")
+    grid, rig = figure.add_gridspec(len(views), columns), Rig.of(recording)
+    plan, truth = figure.add_subplot(grid[:, -1]), recording.known_truth
     pulses = evenly(np.arange(len(recording.time)), 10 * MOST_PULSES)
+    true_view = None
+    if truth is not None:
+        position = truth[pulses, : truth.shape[1] // 2]
+        true_view = rig.view(np.pad(position, ((0, 0), (0, 3 - position.shape[1]))), np.zeros(3))
     for radar, view in enumerate(views):
-        place, facing = recording.radar_position[radar], facing_vector(recording.boresight[radar : radar + 1])[0]
+        place, facing = rig.position[radar, :2], facing_vector(recording.boresight[radar : radar + 1])[0]
         by_range, by_bearing = (figure.add_subplot(grid[radar, column]) for column in range(2))
         by_range.set(title=f"Radar {radar}: range", xlabel="time (s)", ylabel="range (m)")
         by_bearing.set(title="bearing, at the strongest range", xlabel="time (s)", ylabel="← left   degrees   right →")
@@ -130,17 +148,23 @@ def _figure(recording: Recording, views: list[Overview | None]) -> Figure:
         if view is None:
             continue
         _draw(by_range, view, view.ranges, view.range_power, view.peak_range)
+        if true_view is not None:
+            _draw_truth(by_range, recording.time[pulses], true_view.distance[:, radar])
+        if view.doppler is not None:
+            _draw_doppler(figure.add_subplot(grid[radar, 2]), view, view.doppler)
         if np.isnan(view.peak_bearing).all():
             by_bearing.set(xticks=[], yticks=[], xlabel="", ylabel="", title="no bearing: the channels have no spread")
+            plan.update_datalim(place + np.array([[-1], [1]]) * view.ranges[-1])  # the arrow needs an extent
             continue
         _draw(by_bearing, view, BEARINGS_DEG, view.bearing_power, view.peak_bearing)
-        angle, distance = np.deg2rad(view.peak_bearing[view.is_clear]), view.peak_range[view.is_clear]
-        points = to_global(distance * np.sin(angle), distance * np.cos(angle), place, facing)
+        if true_view is not None:
+            _draw_truth(
+                by_bearing, recording.time[pulses], np.rad2deg(np.arcsin(true_view.right[:, radar].clip(-1, 1)))
+            )
+        right, up = np.sin(np.deg2rad([view.peak_bearing, np.nan_to_num(view.peak_elevation)]))
+        unit = np.c_[right, up, np.sqrt(np.maximum(1 - right**2 - up**2, 0))] @ rig.axes[radar]
+        points = (place + view.peak_range[:, None] * unit[:, :2])[view.is_clear]
         plan.plot(*points.T, ".", markersize=3, color=f"C{radar + 1}", label=f"strongest echo of radar {radar}")
-        if truth is not None:
-            true_range, sine = range_and_sine(truth[pulses, :2], place, facing)
-            for axes, values in ((by_range, true_range), (by_bearing, np.rad2deg(np.arcsin(sine)))):
-                axes.plot(recording.time[pulses], values, "w--", linewidth=0.8, scalex=False, scaley=False)
     if truth is not None:
         plan.plot(*truth[pulses, :2].T, "k--", linewidth=0.8, label="truth")
     plan.set(title="from above", xlabel="x (m)", ylabel="y (m)")
@@ -151,11 +175,28 @@ def _figure(recording: Recording, views: list[Overview | None]) -> Figure:
 
 
 def _draw(axes: Axes, view: Overview, values: np.ndarray, power: np.ndarray, peaks: np.ndarray) -> None:
+    _draw_power(axes, view.time, values, power, _SHOWN_DB)
+    axes.plot(view.time[view.is_clear], peaks[view.is_clear], **_PEAKS)  # type: ignore[arg-type]
+
+
+def _draw_doppler(axes: Axes, view: Overview, doppler: Doppler) -> None:
+    _draw_power(axes, doppler.rates, view.ranges, doppler.power, _DOPPLER_DB)
+    axes.set(
+        title=f"range and Doppler at {round(float(view.time[len(view.time) // 2]), 3)} s",
+        xlabel=f"range rate (m/s), folded at ±{doppler.period / 2:.3g}",
+        ylabel="range (m)",
+    )
+
+
+def _draw_truth(axes: Axes, time: np.ndarray, values: np.ndarray) -> None:
+    axes.plot(time, values, "w--", linewidth=0.8, scalex=False, scaley=False)
+
+
+def _draw_power(axes: Axes, across: np.ndarray, values: np.ndarray, power: np.ndarray, shown_db: float) -> None:
     # Each drawn row keeps the strongest of its cells, so that a narrow echo is not lost between pixels.
     rows = np.arange(0, len(values), 1 + len(values) // 250)
     decibels = 10 * np.log10(np.maximum.reduceat(power, rows, axis=1) / (power.max() + 1e-300) + 1e-30)
     centres = np.add.reduceat(values, rows) / np.diff(rows, append=len(values))
-    lowest = np.clip(np.quantile(decibels, 0.1), -_SHOWN_DB, -3)
-    image = axes.pcolormesh(view.time, centres, decibels.T, vmin=lowest, vmax=0, shading="nearest", rasterized=True)
-    axes.plot(view.time[view.is_clear], peaks[view.is_clear], **_PEAKS)  # type: ignore[arg-type]
+    lowest = np.clip(np.quantile(decibels, 0.1), -shown_db, -3)
+    image = axes.pcolormesh(across, centres, decibels.T, vmin=lowest, vmax=0, shading="nearest", rasterized=True)
     axes.figure.colorbar(image, ax=axes, label="dB")

@@ -23,7 +23,9 @@ def sign(path: Path, writer: str) -> None:
             archive.comment = text.encode()
     elif suffix == ".mat":
         with path.open("r+b") as header:
-            header.write(f"MATLAB 5.0 MAT-file, written by {text}".ljust(_MAT_TEXT_BYTES).encode())
+            version = "7.3" if header.read(10) == b"MATLAB 7.3" else "5.0"
+            header.seek(0)
+            header.write(f"MATLAB {version} MAT-file, written by {text}".ljust(_MAT_TEXT_BYTES).encode())
 
 
 def signature(path: Path) -> str | None:

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
-from mrblat.models.signals.geometry import SPEED_OF_LIGHT, facing_vector, range_and_sine
+from mrblat.models.signals.frames.rig import Rig
+from mrblat.models.signals.geometry import SPEED_OF_LIGHT
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.sample_file import gather, pulse_blocks
-from mrblat.models.support.arguments import check_arguments, checked_point, numbers
+from mrblat.models.support.arguments import check_arguments, checked_point, finite_reals, numbers
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError
 
 _MOST_RANGE_BIAS = 4.0  # range cells
@@ -33,11 +34,15 @@ def gate_range(recording: Recording, near: ArrayLike, far: ArrayLike) -> Recordi
 def remove_background(recording: Recording, background: Recording | None = None) -> Recording:
     """`recording` less the mean over pulses of `background`, a recording of the empty scene, or else less its own.
 
-    Its own mean also holds a target that hovers to within a fraction of a wavelength.
+    Its own mean also holds a target that hovers to within a fraction of a wavelength. Each chirp has a mean of its
+    own, so `background` needs the same chirps.
     """
     check_arguments(remove_background, locals())
     source = recording if background is None else background
     _check_same_radars(recording, source, "background")
+    if source.iq.shape[2:-2] != recording.iq.shape[2:-2]:
+        theirs, ours = (own.iq.shape[2] if own.iq.ndim == 5 else "no" for own in (source, recording))
+        raise InputError(f"The background has {theirs} chirps, and the recording has {ours}. Import both alike.")
     total, count = np.zeros(source.iq.shape[1:], complex), np.zeros(source.iq.shape[1:])
     for block in pulse_blocks(source.iq.shape):
         part = _with_gaps(source.iq[block])
@@ -64,14 +69,24 @@ def remove_background(recording: Recording, background: Recording | None = None)
 def calibrate_channels(recording: Recording, reference: Recording, reflector: ArrayLike) -> Recording:
     """`recording` with each channel's gain and phase, and each radar's range bias, undone.
 
-    `reference` holds a point reflector at `reflector`, (x, y) in m in its own frame. The gains rescale the
-    noise, so the result has no `noise_variance`.
+    `reference` holds a point reflector at `reflector`, (x, y) in m in its own frame, or (x, y, z), which
+    radars with a height need. The gains rescale the noise, so the result has no `noise_variance`.
     """
     check_arguments(calibrate_channels, locals())
     _check_same_radars(recording, reference, "reference")
-    place = checked_point("The reflector's place", reflector)
+    place = _place_in_space(reflector, reference)
     correction = np.array([_correction(reference, radar, place) for radar in range(len(reference.boresight))])
+    correction = correction if recording.chirp_time is None else correction[:, None]
     return replace(_mapped(recording, lambda part: part * correction), noise_variance=None)
+
+
+def _place_in_space(reflector: ArrayLike, reference: Recording) -> np.ndarray:
+    if (place := finite_reals(reflector)) is not None and place.shape == (3,):
+        return place
+    place = checked_point("The reflector's place", reflector)
+    if reference.radar_position.shape[1] == 3:
+        raise InputError("The radars have heights, so the reflector needs one. Give (x, y, z), or --reflector-height.")
+    return np.append(place, 0.0)
 
 
 def _with_gaps(iq: np.ndarray) -> np.ndarray:
@@ -85,24 +100,30 @@ def _mapped(recording: Recording, change: Callable[[np.ndarray], np.ndarray]) ->
 
 
 def _check_same_radars(recording: Recording, other: Recording, role: str) -> None:
-    if other.iq.shape[1:] != recording.iq.shape[1:]:
+    theirs, ours = ((own.iq.shape[1], *own.iq.shape[-2:]) for own in (other, recording))
+    if theirs != ours:
         raise InputError(
-            f"The {role} has (radar, channel, sample) = {other.iq.shape[1:]}, and the recording has "
-            f"{recording.iq.shape[1:]}. Record both with the same settings."
+            f"The {role} has (radar, channel, sample) = {theirs}, and the recording has {ours}. "
+            "Record both with the same settings."
         )
-    for name in ("frequency", "element_position"):
-        if not np.allclose(getattr(other, name), getattr(recording, name), rtol=1e-6, atol=1e-9):
+    for name in ("frequency", "element_position", "element_height"):
+        values = (0 if (value := getattr(own, name)) is None else value for own in (other, recording))
+        if not np.allclose(next(values), next(values), rtol=1e-6, atol=1e-9):
             raise InputError(f"The {role} has another `{name}` than the recording. Record both with the same settings.")
 
 
 def _correction(reference: Recording, radar: int, place: np.ndarray) -> np.ndarray:
     """(channel, sample). NaN for a channel that the reference lacks."""
-    frequency, (pulses, _, channels, samples) = reference.frequency[radar], reference.iq.shape
+    frequency, rig = reference.frequency[radar], Rig.of(reference)
     template: Any = 1.0 if reference.template is None else reference.template[radar] / abs(reference.template).max()
-    chosen = reference.iq[:: 1 + pulses * channels * samples // _MOST_CALIBRATION_SAMPLES, radar].astype(complex)
+    step = 1 + reference.iq.size // len(reference.boresight) // _MOST_CALIBRATION_SAMPLES
+    chosen = reference.iq[::step, radar].astype(complex)
+    if reference.chirp_time is not None:  # the reflector stands still, so its chirps add up
+        chosen = _with_gaps(chosen)
+        chosen = np.nansum(chosen, axis=1) / np.maximum(np.sum(~np.isnan(chosen), axis=1), 1)
     matched = np.nan_to_num(chosen) / (np.nanmax(abs(np.nan_to_num(chosen))) or 1) * np.conj(template)
     wavenumber = 4 * np.pi * (frequency - frequency.mean()) / SPEED_OF_LIGHT
-    distance, sine = range_and_sine(place, reference.radar_position[radar], facing_vector(reference.boresight)[radar])
+    distance, _, right, up = (part[radar] for part in rig.view(place, np.zeros(3)))
 
     def echoes(bias: float) -> np.ndarray:
         return matched @ np.exp(1j * wavenumber * (distance + bias))
@@ -123,8 +144,7 @@ def _correction(reference: Recording, radar: int, place: np.ndarray) -> np.ndarr
             f"Radar {radar} sees no clear, still reflector within {grid[-1]:.3g} m of the range {distance:.4g} m. "
             "Check its place, or use a stronger one."
         )
-    carrier = frequency.mean() if reference.carrier_frequency is None else reference.carrier_frequency[radar]
-    gain = patterns[0] * np.exp(-2j * np.pi * reference.element_position[radar] * sine * carrier / SPEED_OF_LIGHT)
+    gain = patterns[0] * np.exp(-2j * np.pi * rig.elements[radar] @ [right, up])
     recorded = matched.any((0, 2))
     works = abs(gain) > np.median(abs(gain[recorded])) / 2
     if (weak := np.flatnonzero(recorded & ~works)).size:

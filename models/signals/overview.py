@@ -1,10 +1,13 @@
 """A first look at one radar's samples, by a plain beamformer: no noise model, no prior and no track."""
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainccinv
 
+from mrblat.models.signals.frames.rig import Rig
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction.bands import unambiguous_range
@@ -12,28 +15,45 @@ from mrblat.models.support.errors import InputError
 
 MOST_PULSES = 300
 BEARINGS_DEG = np.linspace(-90, 90, 721)
+_UPS = np.sin(np.deg2rad(np.linspace(-80, 80, 161)))
+_MOST_RATES = 512
+_CLEARLY_ALIASED = 1.1  # the beam's power over that of the slowest rate, which a free elevation keeps high
 _MOST_SAMPLES = 2**23  # held at once
 _MOST_RANGES = 4096
 _RANGES_IN_CELL = 4
 _LEAKAGE_CELLS = 3  # the transmitter's own signal lies there, and is seldom the echo of interest
 
 
+class Doppler(NamedTuple):
+    rates: np.ndarray
+    """In m/s away from the radar, over one period of the ambiguity."""
+    period: float
+    power: np.ndarray
+    """(rate, range) in the middle pulse, summed over channels."""
+    peak_rate: np.ndarray
+    """(pulse), among `rates`."""
+
+
 class Overview(NamedTuple):
     time: np.ndarray
     ranges: np.ndarray
     range_power: np.ndarray
-    """(pulse, range), summed over channels."""
+    """(pulse, range), summed over channels, at each range's strongest rate."""
     bearing_power: np.ndarray
     """(pulse, bearing), at each pulse's strongest range."""
     peak_range: np.ndarray
     peak_bearing: np.ndarray
     """In degrees clockwise from boresight. NaN where the channels give none."""
+    peak_elevation: np.ndarray
+    """In degrees above boresight. NaN unless the array is planar."""
     is_clear: np.ndarray
     """The peak is stronger than noise would be."""
     cell: float
     farthest: float
     """The end of the gate, which `ranges` may stop short of."""
     missing_share: float
+    doppler: Doppler | None
+    """None without several chirps."""
 
 
 def evenly(indices: np.ndarray, most: int) -> np.ndarray:
@@ -42,7 +62,7 @@ def evenly(indices: np.ndarray, most: int) -> np.ndarray:
 
 def overview(recording: Recording, radar: int, remove_background: bool = False) -> Overview | None:
     """Of evenly spaced pulses. None if the radar recorded nothing in those."""
-    template = np.ones(recording.iq.shape[3]) if recording.template is None else recording.template[radar]
+    template = np.ones(recording.iq.shape[-1]) if recording.template is None else recording.template[radar]
     used = np.flatnonzero(abs(template) > 1e-2 * abs(template).max())
     time, iq = _recorded_pulses(recording, radar, used)
     if not len(time):
@@ -50,9 +70,11 @@ def overview(recording: Recording, radar: int, remove_background: bool = False) 
     is_missing = np.isnan(iq)
     iq[is_missing] = 0
     if remove_background:
-        if len(time) < 3:
+        axis = int(iq.shape[1] > 2)  # what stands still within a pulse goes, even if it drifts between pulses
+        if iq.shape[axis] < 3:
             raise InputError("The recording is too short to be its own background.")
-        iq = np.where(is_missing, 0, iq - iq.sum(0) / np.maximum((~is_missing).sum(0), 1))
+        mean = iq.sum(axis, keepdims=True) / np.maximum((~is_missing).sum(axis, keepdims=True), 1)
+        iq = np.where(is_missing, 0, iq - mean)
     frequency = recording.frequency[radar, used]
     farthest = unambiguous_range(frequency)
     farthest = farthest if recording.max_range is None else min(farthest, recording.max_range[radar])
@@ -63,41 +85,97 @@ def overview(recording: Recording, radar: int, remove_background: bool = False) 
     step = cell / _RANGES_IN_CELL if farthest - nearest < _MOST_RANGES * cell / _RANGES_IN_CELL else cell / 1.5
     ranges = nearest + step * np.arange(np.clip((farthest - nearest) // step, 3, _MOST_RANGES))
 
-    taper = 0.54 - 0.46 * np.cos(2 * np.pi * (frequency - frequency.min()) / np.ptp(frequency))
-    iq *= taper * template[used].conj() / abs(template).max()
+    iq *= _taper(frequency) * template[used].conj() / abs(template).max()
     wavenumber = 4 * np.pi * (frequency - frequency.mean()) / SPEED_OF_LIGHT
-    pieces = np.array_split(ranges, 1 + len(ranges) * max(len(used), iq[..., 0].size) // 2**21)
-    rows = iq.reshape(-1, len(used))
-    powers = (abs(rows @ np.exp(1j * np.outer(wavenumber, piece))) ** 2 for piece in pieces)
-    range_power = np.concatenate([power.reshape(*iq.shape[:2], -1).sum(1) for power in powers], axis=1)
-    peak_range, is_clear = _peaks(range_power, ranges, cell, iq.shape[1])
+    rig, per_metre = Rig.of(recording), 4 * np.pi * frequency.mean() / SPEED_OF_LIGHT
+    chirp_time, channels = rig.chirp_time[radar], iq.shape[2]
+    rates, period = _rates(per_metre * chirp_time)
+    filters = np.exp(1j * per_metre * np.outer(rates, chirp_time)) * _taper(chirp_time)
+    range_power, best_rate, floor, middle = _search(iq, filters, wavenumber, ranges)
+    # In noise the power is Gamma(channels), and exceeds this once in 1,000 pulses.
+    chance = gammainccinv(channels, 1e-3 / middle.size) / gammainccinv(channels, 0.5)
+    peak_range, nearest_cell, is_clear = _peaks(range_power, ranges, cell, chance * floor)
+    best = best_rate[np.arange(len(iq)), nearest_cell]
 
-    carrier = recording.carrier_frequency
-    carrier = recording.frequency[radar].mean() if carrier is None else carrier[radar]
-    elements = recording.element_position[radar] * carrier / SPEED_OF_LIGHT
-    snapshots = np.einsum("pcs,ps->pc", iq, np.exp(1j * np.outer(peak_range, wavenumber)))
-    bearing_power = abs(snapshots @ np.exp(-2j * np.pi * np.outer(elements, np.sin(np.deg2rad(BEARINGS_DEG))))) ** 2
+    snapshots = np.einsum("pkcs,ps->pkc", iq, np.exp(1j * np.outer(peak_range, wavenumber)))
+    snapshots = np.einsum("pkc,pk->pc", snapshots, filters[best])
+    turns, aliases = per_metre * rig.channel_time[radar], [rates[best]]
+    if period and np.ptp(turns):  # only the right alias lines the transmitters up into one beam
+        aliases += [rates[best] - side * np.copysign(period, rates[best]) for side in (1, -1)]
+    beams = [_beams(snapshots * np.exp(1j * np.outer(rate, turns)), rig.elements[radar]) for rate in aliases]
+    heights = np.array([power.max(1) / (_CLEARLY_ALIASED if alias else 1) for alias, (power, _) in enumerate(beams)])
+    bearing_power, up = (np.array(parts)[heights.argmax(0), np.arange(len(iq))] for parts in zip(*beams, strict=True))
     has_bearing = np.ptp(bearing_power, axis=1) > 1e-6 * bearing_power.max(1)
     peak_bearing = np.where(has_bearing, BEARINGS_DEG[bearing_power.argmax(1)], np.nan)
-    peaks = (peak_range, peak_bearing, is_clear)
-    return Overview(time, ranges, range_power, bearing_power, *peaks, cell, farthest, float(is_missing.mean()))
+    peaks = (peak_range, peak_bearing, np.rad2deg(np.arcsin(up)), is_clear)
+    doppler = Doppler(rates, period, middle, rates[best]) if period else None
+    return Overview(time, ranges, range_power, bearing_power, *peaks, cell, farthest, float(is_missing.mean()), doppler)
+
+
+def _taper(places: np.ndarray) -> np.ndarray:
+    return 0.54 - 0.46 * np.cos(2 * np.pi * (places - places.min()) / (np.ptp(places) or 1))
+
+
+def _rates(phases: np.ndarray) -> tuple[np.ndarray, float]:
+    """Range rates that cover their period, and that period or else 0. `phases` are the chirps' at 1 m/s."""
+    if len(phases) == 1:
+        return np.zeros(1), 0.0
+    period = 2 * np.pi / np.median(np.diff(phases))
+    count = 2 * round(np.clip(np.ptp(phases) * period / (2 * np.pi), 32, max(_MOST_RATES, len(phases)) / 2))
+    return period * (np.arange(count) / count - 0.5), float(period)
+
+
+def _search(iq: np.ndarray, filters: np.ndarray, wavenumber: np.ndarray, ranges: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each pulse's strongest power and its rate's index at each range, its median power, and the middle pulse's map."""
+    pulses, _, channels, samples = iq.shape
+    widest = max(samples, len(filters) * channels)
+    pieces = np.array_split(ranges, 1 + len(ranges) * widest // 2**21)
+
+    @functools.lru_cache(1)
+    def waves(piece: int) -> np.ndarray:
+        return np.exp(1j * np.outer(wavenumber, pieces[piece])).astype(np.complex64)
+
+    found = []
+    for block in np.array_split(np.arange(pulses), min(pulses, 1 + pulses * len(filters) * len(ranges) // 2**21)):
+        rows = (filters @ iq[block].reshape(len(block), -1, channels * samples)).astype(np.complex64)
+        rows = rows.reshape(len(block), len(filters), channels, samples)
+        parts = [[np.sum(abs(own @ wave) ** 2, axis=1) for own in rows] for wave in map(waves, range(len(pieces)))]
+        power = np.concatenate(parts, axis=-1).astype(float)
+        found.append((power.max(1), power.argmax(1), np.median(power, axis=(1, 2)), power[block == pulses // 2]))
+    *by_pulse, middle = map(np.concatenate, zip(*found, strict=True))
+    return *by_pulse, middle[0]
+
+
+def _beams(snapshots: np.ndarray, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The power (pulse, bearing) at each bearing's best elevation, and the sine of the peak's, or NaN."""
+    is_planar = np.linalg.matrix_rank(elements - elements[0], tol=1e-3) == 2
+    rights, ups = np.sin(np.deg2rad(BEARINGS_DEG)), _UPS if is_planar else np.zeros(1)
+    across = np.exp(-2j * np.pi * np.outer(elements[:, 0], rights))
+    power, heights = np.zeros((len(snapshots), len(rights))), []
+    for up in ups:
+        row = abs(snapshots * np.exp(-2j * np.pi * elements[:, 1] * up) @ across) ** 2 * (rights**2 + up**2 <= 1)
+        power = np.maximum(power, row)
+        heights.append(row.max(1))
+    return power, ups[np.argmax(heights, axis=0)] if is_planar else np.full(len(snapshots), np.nan)
 
 
 def _recorded_pulses(recording: Recording, radar: int, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where radars take turns, each one's next recorded pulse stands in for one that it lacks."""
-    pulses, radars, channels, _ = recording.iq.shape
+    """Times, and (pulse, chirp, channel, sample). Where radars take turns, a radar's next pulse stands in for a gap."""
+    pulses, radars, *rows, _ = recording.iq.shape
     found: dict[int, np.ndarray] = {}
-    for first in evenly(np.arange(pulses), int(np.clip(_MOST_SAMPLES // (channels * len(used)), 3, MOST_PULSES))):
+    for first in evenly(
+        np.arange(pulses), int(np.clip(_MOST_SAMPLES // (math.prod(rows) * len(used)), 3, MOST_PULSES))
+    ):
         for pulse in range(first, min(first + radars, pulses)):
-            if np.nan_to_num(samples := recording.iq[pulse, radar][:, used]).any():
-                found[pulse] = samples
+            if np.nan_to_num(samples := recording.iq[pulse, radar][..., used]).any():
+                found[pulse] = samples.reshape(-1, *samples.shape[-2:])
                 break
     iq = np.array(list(found.values()), complex)
     return recording.time[list(found)], iq / np.nanmax(abs(iq), initial=1e-300)
 
 
-def _peaks(power: np.ndarray, ranges: np.ndarray, cell: float, channels: int) -> tuple[np.ndarray, np.ndarray]:
-    """The range of each pulse's strongest local maximum, between grid points, and whether it stands out."""
+def _peaks(power: np.ndarray, ranges: np.ndarray, cell: float, threshold: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The range of each pulse's strongest local maximum, between grid points, its index, and whether it is clear."""
     inner = power[:, 1:-1]
     is_peak = (inner >= power[:, :-2]) & (inner >= power[:, 2:])
     if ranges[0] == 0 and ranges[-1] > 4 * _LEAKAGE_CELLS * cell:  # it wraps round to the far end too
@@ -105,8 +183,4 @@ def _peaks(power: np.ndarray, ranges: np.ndarray, cell: float, channels: int) ->
     best = np.where(is_peak, inner, 0).argmax(1) + 1
     before, at, after = (np.log(power[np.arange(len(power)), best + shift] + 1e-300) for shift in (-1, 0, 1))
     shift = np.clip((after - before) / (2 * np.maximum(2 * at - before - after, 1e-12)), -0.5, 0.5)
-    # In noise the power is Gamma(channels), and exceeds this once in 1,000 pulses.
-    chance = gammainccinv(channels, 1e-3 / len(ranges)) / gammainccinv(channels, 0.5)
-    return ranges[best] + shift * (ranges[1] - ranges[0]), is_peak.any(1) & (
-        np.exp(at) > chance * np.median(power, axis=1)
-    )
+    return ranges[best] + shift * (ranges[1] - ranges[0]), best, is_peak.any(1) & (np.exp(at) > threshold)

@@ -7,11 +7,12 @@ import numpy as np
 
 from mrblat.models.signals import array_shapes
 from mrblat.models.signals.frame_times import FRAME_TIMES, check_frame_times
+from mrblat.models.signals.geometry import SPEED_OF_LIGHT
 from mrblat.models.signals.sample_file import SampleFile, pulse_blocks
 from mrblat.models.support.arguments import LARGEST, checked_choice, numbers
 from mrblat.models.support.display import as_html, as_text, time_span
 from mrblat.models.support.errors import InputError
-from mrblat.models.support.limits import check_iq_size
+from mrblat.models.support.limits import MOST_APERTURE, check_iq_size
 from mrblat.models.support.times import check_pulse_times, read_times
 
 _LOWEST_RF_HZ = 1e6
@@ -245,6 +246,10 @@ def _check_values(recording: Recording) -> None:
             f"`{carrier_name}` goes down to {lowest:g} Hz. Give RF frequencies in Hz (10 GHz is 1e10), "
             "not baseband ones or GHz."
         )
+    if recording.element_height is not None:
+        height = np.ptp(recording.element_height, axis=1).max()
+        if height * lowest > MOST_APERTURE * SPEED_OF_LIGHT:
+            raise InputError(f"`element_height` spans {height:g} m, over {MOST_APERTURE} wavelengths. Give it in m.")
     if recording.max_range is not None and recording.max_range.min() <= 0:
         raise InputError("`max_range` must be positive. Give it in m, or leave it out.")
     if (near := recording.min_range) is not None:

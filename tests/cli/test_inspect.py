@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from capture_scenes import FRAMES, assert_right, cfg, mixer_output, written
+from capture_scenes import FRAMES, assert_right, cfg, mixer_output, write_moving_capture, written
 from conftest import not_known_to
 from pages import command_lines, text
 
-from mrblat.models import load_recording, simulate
+from mrblat.models import import_captures, load_recording, save_recording, simulate
 from mrblat.models.signals.overview import overview
 
 pytestmark = pytest.mark.quick
@@ -40,6 +40,28 @@ def test_a_recording_shows_each_radars_view_of_the_truth(run, scenario):
     assert not overview(simulate(replace(scenario.select(slice(6)), cross_section=0)), 0).is_clear.any()
     assert overview(replace(recording, iq=recording.iq * np.nan), 0) is None
     assert "describes itself" in run("inspect short.nc --board xwr1843")[2]
+
+
+def test_chirps_show_the_range_rate_and_a_planar_array_the_elevation(run):
+    unit = np.array([0.36, 0.8, 0.48])
+    states = np.c_[np.outer(4 + 0.35 * np.arange(4), unit), np.tile(7 * unit, (4, 1))]
+    files = write_moving_capture(Path(), states, 50, order=(1, 2, 3), loops=16, samples=128, reflectors=[(-1, 3, 3)])
+    recording = replace(import_captures(*files, chirps=True), truth=states, radar_position=[0, 0, 0])
+    walls, view = overview(recording, 0), overview(recording, 0, remove_background=True)
+    np.testing.assert_allclose(walls.peak_range, np.hypot(1, 3), atol=0.01)
+    np.testing.assert_array_equal(walls.doppler.peak_rate, 0)
+    assert view.doppler.period == pytest.approx(10.69, abs=0.01)  # λ / (2 · 180 µs), so 7 m/s is folded
+    np.testing.assert_allclose(view.doppler.peak_rate, 7 - 10.69, atol=0.1)
+    np.testing.assert_allclose(view.peak_range, 4 + 0.35 * np.arange(4), atol=0.02)
+    np.testing.assert_allclose(view.peak_bearing, np.rad2deg(np.arcsin(0.36)), atol=0.5)
+    np.testing.assert_allclose(view.peak_elevation, np.rad2deg(np.arcsin(0.48)), atol=1)
+    rate, distance = np.unravel_index(view.doppler.power.argmax(), view.doppler.power.shape)
+    assert (view.doppler.rates[rate], view.ranges[distance]) == pytest.approx((7 - 10.69, 4.7), abs=0.1)
+    one = {"iq": recording.iq[:, :, :, :1], "element_position": [0], "element_height": None, "channel_time": None}
+    save_recording(replace(recording, **one), "one.nc")
+    status, out, err = run("inspect one.nc --remove-background --quiet")
+    assert (status, err) == (0, "")
+    assert re.search(r"first +4\.0\d m, no bearing, -3\.6\d m/s", out)
 
 
 def test_the_walk_through_up_to_its_fit(run):

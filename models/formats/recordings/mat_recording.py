@@ -1,5 +1,6 @@
 """Recordings as MATLAB files, v5 to v7.3, where every array has two axes or more and none ends in a 1."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +11,9 @@ import h5py
 import numpy as np
 import scipy.io
 
+from mrblat.models.formats.hdf5_files import ShelteredFile
 from mrblat.models.formats.recordings.stored_fields import StoredField, held
+from mrblat.models.signals import sample_file
 from mrblat.models.support import limits
 from mrblat.models.support.errors import InputError, warnings_of_thread
 
@@ -25,8 +28,35 @@ Fields = dict[str, StoredField | None]
 
 def write(path: Path, arrays: dict[str, Any], version: int) -> None:
     iq = arrays["iq"]
+    if version > 1 and iq.size * iq.dtype.itemsize > sample_file.MOST_BYTES_IN_MEMORY:
+        _write_in_blocks(path, arrays | {"format_version": np.array(float(version))})
+        return
     limits.check_bytes("`iq` in a .mat file", iq.size * iq.dtype.itemsize, 2 * limits.GB, "Save it as .nc.")
     scipy.io.savemat(path, arrays | {"iq": np.asarray(iq), "format_version": version}, do_compression=False)
+
+
+def _write_in_blocks(path: Path, arrays: dict[str, Any]) -> None:
+    """As v7.3, which is HDF5 behind a header, with the axes in reverse. SciPy reads and writes v5 only as a whole."""
+    with ShelteredFile(path, "w+") as stream:
+        with h5py.File(stream, "w", userblock_size=512) as file:
+            for name, values in arrays.items():
+                values = values if name == "iq" else np.atleast_2d(values)
+                part = np.dtype("f4" if values.dtype == np.complex64 else "f8")
+                kind = np.dtype([("real", part), ("imag", part)]) if values.dtype.kind == "c" else part
+                chunk = (*values.shape[:0:-1], _pulses_in_chunk(values.shape)) if name == "iq" else None
+                stored = file.create_dataset(name, values.shape[::-1], kind, chunks=chunk)
+                stored.attrs["MATLAB_class"] = np.bytes_("single" if part.itemsize == 4 else "double")
+                for block in sample_file.pulse_blocks(values.shape):
+                    stored[..., block] = np.ascontiguousarray(
+                        values[block].T, f"{values.dtype.kind}{kind.itemsize}"
+                    ).view(kind)
+                    stream.check()
+        stream.seek(0)
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(116) + bytes(8) + b"\x00\x02IM")
+
+
+def _pulses_in_chunk(shape: tuple[int, ...]) -> int:
+    return int(np.clip(2**14 // math.prod(shape[1:]), 1, shape[0]))
 
 
 @contextmanager

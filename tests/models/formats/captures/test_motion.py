@@ -1,5 +1,6 @@
 """Targets that move within a frame: with the chirps kept, and with the loops added."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from capture_scenes import DROPS, PERIOD, write_moving_capture
 from scipy.constants import speed_of_light
 from scipy.optimize import minimize
 
-from mrblat.models import InputError, import_captures, load_recording
+from mrblat.models import InputError, calibrate_channels, import_captures, load_recording, remove_background
 from mrblat.models.formats.captures.importer import read_captures
 
 pytestmark = pytest.mark.quick
@@ -127,6 +128,26 @@ def test_a_description_without_the_chirp_period(tmp_path):
             import_captures(capture, description)
     description.write_text(f"{keys}chirp_period_s = 60e-6")
     assert import_captures(capture, description, chirps=True).chirp_time[1] == pytest.approx(120e-6)
+
+
+def test_chirps_are_cleaned_and_calibrated(tmp_path):
+    def recorded(states, **scene):
+        files = write_moving_capture(tmp_path, states, 80, order=(1, 2, 3), **SMALL | scene)
+        recording = import_captures(*files, chirps=True)
+        return replace(recording, iq=recording.iq * fault, radar_position=[0, 0, 2])
+
+    fault = np.exp(1j * np.random.default_rng(0).uniform(-3, 3, (12, 1)) + 0.002j * np.arange(128))
+    states, wall = flight(5, 3, direction=(0.3, 0.85, 0.4)), {"reflectors": [(-1, 4, 3)]}
+    recording, empty = recorded(states, **wall), recorded(states, gains=0, seed=1, **wall)
+    reference = recorded([[1, 3, -1, 0, 0, 0]] * 3, loops=2, gains=0.3)
+    cleaned = calibrate_channels(remove_background(recording, empty), reference, (1, 3, 1))
+    distance = np.linalg.norm(states[0, :3])
+    expected, iq = response(cleaned, distance, 5, *states[0, [0, 2]] / distance), cleaned.iq[0, 0]
+    assert abs(np.vdot(expected, iq)) ** 2 > 0.998 * expected.size * np.vdot(iq, iq).real
+    with pytest.raises(InputError, match="the reflector needs one"):
+        calibrate_channels(recording, reference, (1, 3))
+    with pytest.raises(InputError, match="background has 2 chirps, and the recording has 16"):
+        remove_background(recording, reference)
 
 
 def test_radars_with_a_height_and_a_tilt(run):
