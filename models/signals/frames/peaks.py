@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from mrblat.models.signals.frames.receiver import Frames, Receiver
 
@@ -13,6 +14,7 @@ _FASTEST, _MOST_ALIASES = 80.0, 20  # m/s, and periods of the rate to either sid
 _PADDED_SAMPLES = 2**16  # a larger frame's map is not oversampled, since its transform is most of a fit's work
 _BETWEEN = np.linspace(-0.7, 0.7, 29)  # of a grid's step
 _MOST_BEAMS = 4096
+_OVER_SIDELOBES = 3.0  # times the power that a stronger echo of the same row or column may leave there
 
 
 class Peaks(NamedTuple):
@@ -54,6 +56,15 @@ class Axis:
         matched = echo @ np.linalg.pinv(pattern(self.beside[:, None] - self.beside), 1e-6, hermitian=True).T
         self.filters = matched.conj() / np.sqrt(np.sum(matched.conj() * echo, 1).real)[:, None]
         """From the neighbouring points to an echo at each offset, with the noise of one point."""
+        leak = np.abs(pattern(np.arange(len(self.grid))[:, None] + [-0.5, -0.25, 0, 0.25, 0.5])) ** 2
+        # Within the main lobe, being a local maximum is the test.
+        leak = (
+            np.max(leak / leak[0], 1)
+            * (np.abs(pattern(np.arange(len(self.grid)))) ** 2 < 0.25)
+            * (np.arange(len(self.grid)) > 0)
+        )
+        self.sidelobes = np.r_[leak[:0:-1], leak].astype(np.float32)
+        """The most that an echo leaves at each offset from its strongest point, as a share of that."""
 
     def transform(self, values: np.ndarray, axis: int) -> np.ndarray:
         if self.matrix is not None:
@@ -63,6 +74,12 @@ class Axis:
         if self.slopes[1] > 0:
             return scipy.fft.ifft(values, len(self.grid), axis, "forward", overwrite_x=True)
         return scipy.fft.fft(values, len(self.grid), axis, overwrite_x=True)
+
+    def leaked(self, power: np.ndarray, axis: int) -> np.ndarray:
+        """What the strongest echo along `axis` may leave at each place. It need not lie in the gate."""
+        index = power.argmax(axis, keepdims=True)
+        rows = sliding_window_view(self.sidelobes, len(self.grid))[len(self.grid) - 1 - index.squeeze(axis)]
+        return np.moveaxis(rows, -1, axis) * np.take_along_axis(power, index, axis)
 
     def around(self, index: np.ndarray) -> np.ndarray:
         return (index[..., None] + self.beside) % len(self.grid)
@@ -138,7 +155,8 @@ class Detector:
         """The places (pulse, peak) of the highest local maxima in the gate, and whether each is one."""
         highest = np.maximum(power, np.maximum(np.roll(power, 1, 2), np.roll(power, -1, 2)))
         highest = np.maximum(highest, np.maximum(np.roll(highest, 1, 1), np.roll(highest, -1, 1)))
-        flat = (power * ((power == highest) & self.in_gate)).reshape(len(power), -1)
+        is_own = power > _OVER_SIDELOBES * np.maximum(self.ranges.leaked(power, 2), self.rates.leaked(power, 1))
+        flat = (power * ((power == highest) & is_own & self.in_gate)).reshape(len(power), -1)
         index, found, rows = np.zeros((len(flat), PEAKS), int), np.zeros((len(flat), PEAKS), bool), np.arange(len(flat))
         for peak in range(PEAKS):
             index[:, peak] = best = flat.argmax(1)
