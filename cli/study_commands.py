@@ -79,6 +79,9 @@ def calibrate(
     out: Folder,
     methods: Methods = _CALIBRATED,
     runs: Runs = defaults.CALIBRATION_RUNS,
+    scenario: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Its radars record each track, as in doppler, climb or a file.")
+    ] = None,
     seed: Seed = 0,
     snr_offset: SnrOffset = 0.0,
     amplitude: AmplitudeOption = "constant",
@@ -94,6 +97,7 @@ def calibrate(
         options.names(methods),
         runs,
         seed=seed,
+        scenario=scenario,
         snr_offset=snr_offset,
         amplitude=amplitude,
         model=options.model(model),

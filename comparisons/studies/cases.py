@@ -3,13 +3,15 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.stats import chi2
 
+from mrblat.comparisons.scoring.cramer_rao import frame_cramer_rao_rmse
 from mrblat.comparisons.scoring.metrics import needed_levels
 from mrblat.comparisons.scoring.scores import diagnosed_scores
+from mrblat.comparisons.scoring.truth import true_states
 from mrblat.comparisons.studies import runs as saved
 from mrblat.inference.core.density.joint import Model
 from mrblat.inference.core.diagnosis.diagnosing import Diagnostician
@@ -18,41 +20,76 @@ from mrblat.inference.core.running import Method
 from mrblat.inference.core.simulated import simulated
 from mrblat.inference.radar.problem import Problem
 from mrblat.inference.results.result import Result
+from mrblat.inference.sources import problem_of
 from mrblat.models.simulation.echo_simulator import EchoSimulator
+from mrblat.models.simulation.scenario import Scenario
+from mrblat.models.simulation.simulator import fading, record, target_strength
 from mrblat.models.state_space import StateSpaceModel
 from mrblat.models.terms.likelihood import Amplitude
 from mrblat.models.terms.prior import Prior
+from mrblat.models.track_model import dimensions_of
 
-MEANINGS = ("ellipse", "x", "y", "band")
 DIAGNOSED = ("sd_ratio", "mean_error", "coverage", "correlation_time", "trusted")
 
 
+def meanings(dimensions: int) -> tuple[str, ...]:
+    """Of coverage."""
+    return ("ellipse", *"xyz"[:dimensions], "band")
+
+
+class Draw(NamedTuple):
+    problem: MarkovProblem
+    truth: np.ndarray
+    bound: np.ndarray | None = None
+    """On the RMSE at each step."""
+
+
 class Scene(Protocol):
-    def draw(self, seed: int) -> tuple[MarkovProblem, np.ndarray]:
-        """With the true state."""
-        ...
+    def draw(self, seed: int) -> Draw: ...
 
     def needed_levels(self, result: Result, truth: np.ndarray) -> list[np.ndarray]:
-        """For the first few `MEANINGS`: the lowest level (step) at which that region holds the truth."""
+        """For the first few `meanings`: the lowest level (step) at which that region holds the truth."""
         ...
+
+
+class _Track:
+    def needed_levels(self, result: Result, truth: np.ndarray) -> list[np.ndarray]:
+        levels = needed_levels(result.mean, result.covariance, truth)
+        return [levels[meaning] for meaning in meanings(truth.shape[1] // 2)]
 
 
 @dataclass(frozen=True)
-class Flight:
-    """One track, with new noise in each run."""
+class Flight(_Track):
+    """One track in a plane, with new noise in each run's range profiles."""
 
     simulator: EchoSimulator
     prior: Prior
     amplitude: Amplitude
     model: Model | None
 
-    def draw(self, seed: int) -> tuple[MarkovProblem, np.ndarray]:
+    def draw(self, seed: int) -> Draw:
         echoes = self.simulator.draw(seed, self.amplitude)
         problem = Problem.from_echoes(echoes, seed=seed, amplitude=self.amplitude, prior=self.prior, model=self.model)
-        return problem, self.simulator.states
+        return Draw(problem, self.simulator.states)
 
-    def needed_levels(self, result: Result, truth: np.ndarray) -> list[np.ndarray]:
-        return list(map(needed_levels(result.mean, result.covariance, truth).__getitem__, MEANINGS))
+
+@dataclass(frozen=True)
+class RecordedFlight(_Track):
+    """Any scenario, with a whole new recording in each run."""
+
+    scenario: Scenario
+    snr_offset: float
+    prior: Prior
+    amplitude: Amplitude
+    model: Model | None
+
+    def draw(self, seed: int) -> Draw:
+        scenario = self.scenario.flown(seed)
+        recording = record(scenario, seed, self.snr_offset, fading(scenario, seed, self.amplitude))
+        problem = problem_of(recording, seed=seed, amplitude=self.amplitude, prior=self.prior, model=self.model)
+        truth = true_states(scenario.states, recording.radar_position, dimensions_of(recording, self.model))
+        strength = target_strength(scenario, self.snr_offset)
+        return Draw(problem, truth, frame_cramer_rao_rmse(recording, strength, self.model) if strength.all() else None)
 
 
 @dataclass(frozen=True)
@@ -62,8 +99,8 @@ class Series:
     source: StateSpaceModel
     latents: Mapping[str, Any]
 
-    def draw(self, seed: int) -> tuple[MarkovProblem, np.ndarray]:
-        return simulated(self.source, seed, self.latents)
+    def draw(self, seed: int) -> Draw:
+        return Draw(*simulated(self.source, seed, self.latents))
 
     def needed_levels(self, result: Result, truth: np.ndarray) -> list[np.ndarray]:
         spread, axes = np.linalg.eigh(np.nan_to_num(result.covariance))
@@ -82,7 +119,7 @@ class Case:
     keeps_cost: bool = False
 
     def __call__(self, run: int) -> saved.Record:
-        problem, truth = self.scene.draw(saved.run_seed(self.seed, run))
+        problem, truth, bound = self.scene.draw(saved.run_seed(self.seed, run))
         results, methods = (
             [saved.attempt(problem, *pair) for pair in self.variants],
             [method for _, method in self.variants],
@@ -98,6 +135,8 @@ class Case:
             "is_reference": [result.is_reference for result in results],
             "seconds": [result.seconds for result in results],
         }
+        if bound is not None:
+            found["bound"] = [bound] * len(results)
         if self.keeps_cost:
             found["warm_seconds"] = [result.seconds - (result.compile_seconds or 0) for result in results]
             found["gradients"] = np.array([result.gradients for result in results], float)

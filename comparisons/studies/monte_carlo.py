@@ -1,8 +1,9 @@
 """`study`: Monte Carlo over a scenario or a model, with sweeps over SNR, radars, priors and any method's settings."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from mrblat.comparisons.reports.authorship import LATEX_MARK
 from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.output import write_csv, write_figure
 from mrblat.comparisons.studies import runs as saved
-from mrblat.comparisons.studies.cases import Case, Flight, Scene, Series
+from mrblat.comparisons.studies.cases import Case, Flight, RecordedFlight, Scene, Series
 from mrblat.comparisons.studies.study_figures import study_figures, sweep_file
 from mrblat.comparisons.studies.study_summary import SWEPT, summarise, summary_table, varied
 from mrblat.inference.cluster import check_cluster
@@ -25,15 +26,18 @@ from mrblat.inference.core.running import Method, check_draws, check_method
 from mrblat.inference.core.settings import Settings
 from mrblat.inference.methods import portable, resolve_methods
 from mrblat.inference.radar.density import check_model
+from mrblat.models.signals.geometry import SPEED_OF_LIGHT
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.scenario_files import load_scenario
+from mrblat.models.simulation.simulator import record
 from mrblat.models.state_space import StateSpaceModel
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, write_text
 from mrblat.models.terms.likelihood import Amplitude, check_amplitude
 from mrblat.models.terms.prior import Prior
+from mrblat.models.track_model import dimensions_of, has_plane_snapshots
 
 _PLAN = "study.json"
 _MOST_CURVES = 5
@@ -99,7 +103,7 @@ def study(
         scenario: where the data come from: a `Scenario`, what `load_scenario` takes, or a `StateSpaceModel`, which
             draws new latents and readings for each run.
         methods: their names.
-        runs: how many draws of the noise each combination gets.
+        runs: how many draws of the noise, and of any random accelerations, each combination gets.
         out: the folder in which each run is saved as it finishes. The same call resumes.
         seed: with a run's number, it gives all of that run's random numbers.
         snr_offsets: swept, in dB.
@@ -172,33 +176,36 @@ def _flights(
     """A scene for each combination, and their entries in the plan."""
     check_amplitude(amplitude)
     check_model(model)
+    sample = record(scenario.select(slice(1)), 0)
+    dimensions = dimensions_of(sample, model)
+    has_profiles = has_plane_snapshots(sample, model) and not scenario.random_acceleration
     for _, method in methods:
-        check_draws(method.settings, len(scenario.time), 4, "pulse")
+        check_draws(method.settings, len(scenario.time), 2 * dimensions, "pulse")
     counts: Any = dict.fromkeys(map(int, () if radar_counts is None else radar_counts)) or [None]
-    cases, scenes = [], list[Scene]()
+    cases, scenes, cell = [], list[Scene](), SPEED_OF_LIGHT / (2 * scenario.waveform.bandwidth)
     for offset, count in itertools.product(dict.fromkeys(snr_offsets), counts):
-        simulator = EchoSimulator.of(scenario if count is None else scenario.with_radar_count(count), offset)
+        seen = scenario if count is None else scenario.with_radar_count(count)
+        scene: Callable[..., Scene] = functools.partial(RecordedFlight, seen, offset)
+        if has_profiles:  # which are drawn much faster than the samples
+            simulator = EchoSimulator.of(seen, offset)
+            scene, cell = functools.partial(Flight, simulator), float(simulator.blank.sensors.resolution.min())
         for prior in priors or [scenario.prior]:
-            prior.check_radar_count(len(simulator.strength))
-            scenes.append(Flight(simulator, prior, amplitude, model))
-            cases.append(
-                {"snr_offset": float(offset), "radars": len(simulator.strength), "prior": dataclasses.asdict(prior)}
-            )
+            prior.check_radar_count(len(seen.radars))
+            scenes.append(scene(prior, amplitude, model))
+            cases.append({"snr_offset": float(offset), "radars": len(seen.radars), "prior": dataclasses.asdict(prior)})
     if not scenes:
         raise InputError("`snr_offsets` is empty. Give at least one, in dB.")
-    if model is not None:  # one that cannot work says so before any worker starts
-        _ = scenes[0].draw(0)[0].density
-    stated = {
-        name: value
-        for name, value in dataclasses.asdict(scenario).items()
-        if name != "prior" and (name != "faults" or scenario.faults)
-    }
-    facts = {"cases": cases, "range_cell": float(simulator.blank.sensors.resolution.min()), "scenario": stated}
-    return scenes, facts | saved.model_plan(model, methods)
+    if model is not None or not has_profiles:  # what cannot work says so before any worker starts
+        problem = scenes[0].draw(0).problem
+        _ = problem.density
+        for name, method in methods:
+            check_method(problem, name, method)
+    facts = {"cases": cases, "range_cell": cell, "scenario": saved.scenario_plan(scenario)}
+    return scenes, facts | ({} if dimensions == 2 else {"dimensions": dimensions}) | saved.model_plan(model, methods)
 
 
 def _series(source: StateSpaceModel, latents: dict[str, Any], methods: Methods) -> tuple[list[Scene], dict[str, Any]]:
-    problem = (scene := Series(source, latents)).draw(0)[0]
+    problem = (scene := Series(source, latents)).draw(0).problem
     for name, method in methods:
         check_method(problem, name, method)
     spec = problem.density.spec

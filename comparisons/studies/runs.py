@@ -1,5 +1,6 @@
 """Independent Monte Carlo runs, spread over Dask and saved one by one, so that a killed job resumes."""
 
+import dataclasses
 import itertools
 import json
 import math
@@ -20,6 +21,7 @@ from mrblat.inference.core.problem import MarkovProblem
 from mrblat.inference.core.running import ASSUMED_PAPER_MODEL, Method, run_estimator
 from mrblat.inference.radar.density import PAPER_MODEL, model_name
 from mrblat.inference.results.result import Result
+from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.support.errors import Doubt, InputError, code_of
 from mrblat.models.support.files import check_format_version, existing_file, naming, prepare_directory
 from mrblat.models.support.plain_values import plain
@@ -69,6 +71,15 @@ def model_plan(model: Model | None, methods: Iterable[tuple[str, Method]]) -> di
         "model": name,
         "assume_paper_model": [*dict.fromkeys(label for label, method in methods if method.assumes_a_model)],
     }
+
+
+def scenario_plan(scenario: Scenario) -> dict[str, Any]:
+    """Without the unused fields that an older plan lacks, so that its study resumes."""
+    stated = {name: value for name, value in dataclasses.asdict(scenario).items() if name != "prior"}
+    for radar in (radar for radar in stated["radars"] if not radar["tilt"]):
+        del radar["tilt"]
+    unused = [name for name in ("faults", "random_acceleration") if not getattr(scenario, name)]
+    return {name: value for name, value in stated.items() if name not in unused}
 
 
 def model_note(plan: Mapping[str, Any]) -> list[str]:

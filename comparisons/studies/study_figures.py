@@ -37,7 +37,7 @@ def sweep_file(swept: str) -> str:
 
 def stops(states: np.ndarray) -> np.ndarray:
     """The pulses at which the target comes to rest."""
-    speed = np.hypot(*states[:, 2:].T)
+    speed = np.linalg.norm(np.hsplit(states, 2)[1], axis=1)
     return find_peaks(-speed, height=-_AT_REST_BELOW * np.median(speed), prominence=np.median(speed) / 2)[0]
 
 
@@ -80,7 +80,7 @@ def _sweep_figure(rows: Rows, swept: str, every: Sequence[str]) -> Figure:
             axes.fill_between(place, low, high, color=colour, alpha=0.15, linewidth=0)
             axes.set_xlabel(AXES[swept])
             axes.tick_params("x", labelrotation=20 * (swept == "prior"))
-    for axes, title in ((panels[0], "runs lost"), (panels[2], "truth inside the 95% ellipse")):
+    for axes, title in ((panels[0], "runs lost"), (panels[2], "truth inside the 95% region")):
         axes.set(ylim=(-0.03, 1.03), ylabel=title)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     if any(np.isfinite(row["rmse"]) for row in rows):

@@ -8,7 +8,7 @@ from scipy.stats import binomtest
 
 from mrblat.comparisons.reports.tables import number
 from mrblat.comparisons.scoring.metrics import is_lost
-from mrblat.comparisons.studies.cases import DIAGNOSED, MEANINGS
+from mrblat.comparisons.studies.cases import DIAGNOSED, meanings
 from mrblat.comparisons.studies.records import Record
 from mrblat.inference.core.diagnosis.distances import LEVEL
 from mrblat.inference.radar.density import PAPER_MODEL
@@ -19,6 +19,7 @@ _BOOTSTRAPS = 1000
 _COLUMNS = {
     "runs": "d",
     "rmse": ".3g",
+    "rmse_bound": ".3g",
     "max_rmse": ".3g",
     "coverage": ".1%",
     "expected_coverage": ".1%",
@@ -41,7 +42,8 @@ def summarise(runs: Record, case: Mapping[str, Any], plan: Mapping[str, Any]) ->
     for index, variant in enumerate(plan["variants"]):
         record = {name: values[:, index] for name, values in runs.items()}
         with np.errstate(all="ignore"):
-            figures, curve = _against_truth(record, weights, plan["range_cell"])
+            figures, curve = _against_truth(record, weights, plan["range_cell"], plan.get("dimensions", 2))
+            figures |= {"rmse_bound": float(np.sqrt(np.mean(record["bound"] ** 2)))} if "bound" in record else {}
             if reference is not None and reference != index:
                 figures |= _against_reference(record, {name: values[:, reference] for name, values in runs.items()})
                 figures |= {} if names[reference] == "nuts" else {"reference": names[reference]}
@@ -77,12 +79,14 @@ def _prior_label(prior: Mapping[str, Any], cases: Sequence[Mapping[str, Any]]) -
     return " ".join(f"{key}={text(prior[key])}" for key in shown)
 
 
-def _against_truth(record: Record, weights: np.ndarray, range_cell: float | None) -> tuple[dict[str, Any], np.ndarray]:
+def _against_truth(
+    record: Record, weights: np.ndarray, range_cell: float | None, dimensions: int
+) -> tuple[dict[str, Any], np.ndarray]:
     squares = np.sum(record["error"][..., : record["covariance"].shape[-1]] ** 2, axis=-1)
     is_finite = np.isfinite(squares).all(1) & np.isfinite(record["covariance"]).all((1, 2, 3))
     lost, flagged = is_lost(np.sqrt(squares), range_cell or np.inf) | ~is_finite, record["warnings"] != "[]"
     squares[np.isnan(squares)] = np.inf
-    covered = dict(zip(MEANINGS, np.mean(record["needed_level"] <= LEVEL, axis=-1).T, strict=False))
+    covered = dict(zip(meanings(dimensions), np.mean(record["needed_level"] <= LEVEL, axis=-1).T, strict=False))
     resampled = weights @ squares
     with_intervals = {
         "rmse": (np.sqrt(squares.mean()), np.sqrt(resampled.mean(1))),

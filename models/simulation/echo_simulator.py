@@ -9,7 +9,7 @@ from mrblat.models.signals.echoes import Echoes, spline_basis
 from mrblat.models.signals.reduction import Reducer
 from mrblat.models.simulation.echo_sampling import Target, sample_profiles
 from mrblat.models.simulation.scenario import Scenario
-from mrblat.models.simulation.simulator import simulate
+from mrblat.models.simulation.simulator import fading, simulate
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_bytes
 from mrblat.models.support.threads import one_blas_thread
@@ -29,9 +29,7 @@ class _Faulty(NamedTuple):
             * self.unit_strength[:, None]
             * np.exp(-1j * sensors.carrier_wavenumber[:, None] * points.measured_range)
         )
-        if amplitude == "fluctuating":
-            fading = np.random.default_rng([seed, 7]).normal(0, 0.5**0.5, (*gain.shape[:2], 2)).view(complex)
-            gain = gain * np.where(points.is_target, fading, 1)
+        gain = gain * np.where(points.is_target, np.asarray(fading(self.scenario, seed, amplitude))[..., None], 1)
         share = blank.channel_share / np.sqrt(np.maximum(blank.channel_share.sum(-1, keepdims=True), 1e-300))
         total = np.zeros((*gain.shape[:2], knots, share.shape[-1]), complex)
         for radar, wavenumber in enumerate(sensors.wavenumber):
@@ -50,7 +48,7 @@ class _Faulty(NamedTuple):
 
 
 class EchoSimulator(NamedTuple):
-    """Its draws have the distribution of `reduce_recording(simulate(scenario))`."""
+    """Its draws have the distribution of `reduce_recording(simulate(scenario))`, for one track in a plane."""
 
     blank: Echoes
     """All but the profiles, of which it holds the shape of one pulse."""
@@ -62,9 +60,7 @@ class EchoSimulator(NamedTuple):
     @classmethod
     @one_blas_thread()
     def of(cls, scenario: Scenario, snr_offset: float = 0.0) -> "EchoSimulator":
-        places = np.array([radar.position for radar in scenario.radars], float)
-        distance = np.linalg.norm(scenario.states[:, None, :2] - places, axis=-1)
-        scenario.check_ranges(distance)
+        scenario.check_ranges(distance := scenario.distances)
         # The nearest pulses hold the strongest echoes, which decide how fine the profiles must be.
         nearest = simulate(scenario.select(np.unique(distance.argmin(0))), snr_offset=snr_offset)
         one = Reducer.design(nearest)[0].reduce(nearest.iq[:1], nearest.time[:1])

@@ -12,6 +12,7 @@ from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_iq_size
 from mrblat.models.support.progress import progress_bar
+from mrblat.models.terms.likelihood import Amplitude
 
 
 def simulate(
@@ -77,6 +78,14 @@ def record(
         truth=scenario.states,
         **receiver.fields,
     )
+
+
+def fading(scenario: Scenario, seed: int, amplitude: Amplitude) -> np.ndarray | float:
+    """The `target_gain` of an echo with this `amplitude`."""
+    if amplitude == "constant":
+        return 1.0
+    shape = (len(scenario.time), len(scenario.radars), 2)
+    return np.random.default_rng([seed, 7]).normal(0, 0.5**0.5, shape).view(complex)[..., 0]
 
 
 def target_strength(scenario: Scenario, snr_offset: float = 0.0) -> np.ndarray:
