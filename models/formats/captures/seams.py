@@ -4,6 +4,8 @@ Within a chirp, the echoes are tones, so each sample can be predicted from those
 seam between two chirps. Lost bytes move the seams, and a wrong number of samples spaces them differently.
 """
 
+import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammainccinv
 
 _ORDER = 8
+_MOST_WINDOWS = 2**15
 _FALSE_ALARM = 1e-9  # for each sample
 _MOST_SURPRISE = 20.0  # so that interference in a few chirps makes no seam
 
@@ -46,15 +49,19 @@ def _surprise(chirps: np.ndarray, interleaved: bool) -> np.ndarray:
     order = min(_ORDER, samples // 4)
     if streams.shape[1] < 3 * samples:
         return np.empty((len(streams), 0))
-    windows = sliding_window_view(streams[:, samples - order :], order + 1, axis=1).reshape(-1, order + 1)
-    is_whole = ~np.isnan(windows.sum(1))
-    known = windows[is_whole].astype(complex)
+    windows = sliding_window_view(streams[:, samples - order :], order + 1, axis=1)
+    # A share of the windows sets the weights. Its step visits every place in the chirp alike.
+    step = next(own for own in itertools.count(1 + streams.size // _MOST_WINDOWS) if math.gcd(own, samples) == 1)
+    known = windows[:, ::step].reshape(-1, order + 1)
+    known = known[~np.isnan(known.sum(1))].astype(complex)
     moments = known.conj().T @ known
     weights = np.linalg.lstsq(moments[:-1, :-1], moments[:-1, -1], rcond=1e-10)[0]
-    error = np.full(len(windows), np.nan)
-    error[is_whole] = abs(known[:, -1] - known[:, :-1] @ weights) ** 2
-    usual = (np.median(error[is_whole]) if len(known) else 0) + 1e-3
-    return np.minimum(error / usual, _MOST_SURPRISE).reshape(len(streams), -1)
+    residual = windows[..., -1].copy()
+    for lag, weight in enumerate(weights.astype(residual.dtype)):
+        residual -= weight * windows[..., lag]
+    error = abs(residual).astype(float) ** 2
+    usual = (np.nanmedian(error[:, ::step]) if len(known) else 0) + 1e-3
+    return np.minimum(error / usual, _MOST_SURPRISE)
 
 
 def _folded(surprise: np.ndarray, period: int, is_real: bool) -> Seams:

@@ -162,7 +162,7 @@ def test_radars_with_a_height_and_a_tilt(run):
     assert added.iq.ndim == 4
     np.testing.assert_array_equal(added.element_height, recording.element_height)
     turned = radars + "transmitters_wavelengths = [0, 1, 2]\n"
-    with pytest.raises(InputError, match="different heights.*`transmitter_heights_wavelengths`"):
+    with pytest.raises(InputError, match=r"different heights.*`transmitter_heights_wavelengths`"):
         import_captures([capture, "other.bin"], described(setup, turned))
     turned += "transmitter_heights_wavelengths = [0, -0.5, 0]"
     upside_down = import_captures([capture, "other.bin"], described(setup, turned))
