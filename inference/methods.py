@@ -32,7 +32,7 @@ from mrblat.inference.fingerprint import with_fingerprint
 from mrblat.inference.message_passing.batch import fit_mrblat
 from mrblat.inference.message_passing.linear_response import fit_linear_response
 from mrblat.inference.message_passing.settings import LITERAL, MessageSettings, MrblatSettings
-from mrblat.inference.network.stations import NetworkSettings, fit_network
+from mrblat.inference.network.stations import NetworkSettings, fit_frame_network, fit_network
 from mrblat.inference.paper_guide.svi_mrblat import fit_svi_mrblat
 from mrblat.inference.radar.problem import Problem
 from mrblat.inference.results.result import Result
@@ -54,7 +54,7 @@ _METHODS = {
     "mrblat-literal": Method(fit_mrblat, LITERAL, reads_model=False),
     "kalman": Method(fit_kalman, KalmanSettings(), reads_model=False),
     "detect-track": Method(fit_detect_track, DetectSettings(), reads_model=False),
-    "network": Method(fit_network, NetworkSettings(), reads_model=False),
+    "network": Method(fit_network, NetworkSettings(), reads_model=False, on_any_model=fit_frame_network),
     "nuts": Method(fit_nuts, NutsSettings(), is_near_exact=True),
     "structured": Method(fit_structured, StructuredSettings(), is_near_exact=True),
     "linear-response": Method(fit_linear_response, MessageSettings(), reads_model=False),

@@ -11,12 +11,13 @@ from mrblat.comparisons.benchmark_suite.posterior import Posterior, as_posterior
 from mrblat.comparisons.benchmark_suite.reference import Reference, rounded, save_reference
 from mrblat.comparisons.reports.destination import Destination
 from mrblat.inference.core.diagnosis.summaries import Summary, latent_values, scores
+from mrblat.inference.core.problem import MarkovProblem
 from mrblat.inference.core.samplers.agreement import disagreement, moment_errors
 from mrblat.inference.core.samplers.mode_shares import Walls, walls_of
 from mrblat.inference.fingerprint import data_digest
 from mrblat.inference.methods import resolve_settings, run_method
-from mrblat.inference.radar.problem import Problem
 from mrblat.inference.results.result import Result
+from mrblat.inference.sources import problem_of
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError, code_of
 from mrblat.models.support.files import PathLike
@@ -63,7 +64,7 @@ def build_references(
 
 
 def _sample(posterior: Posterior, seed: int, changes: Mapping[str, Mapping[str, Any]], progress: bool) -> Reference:
-    problem = dataclasses.replace(posterior.problem(seed), progress=progress)
+    problem = problem_of(posterior.recording, seed=seed, progress=progress, **posterior.options)
     settings = {name: resolve_settings(name, {**base, **changes.get(name, {})}) for name, base in _SETTINGS.items()}
     smc = run_method(problem, "smc", settings["smc"])
     if "no-target" in smc.warning_codes and smc.diagnostics["log_z"] < _LEAST_LOG_Z:
@@ -104,8 +105,8 @@ def _record(result: Result) -> dict[str, Any]:
     return numbers | facts | {"gradients": result.gradients, "seed": result.seed, "settings": result.settings}
 
 
-def _reference(posterior: Posterior, problem: Problem, smc: Result, diagnostics: dict[str, Any]) -> Reference:
-    spec, walls = problem.density.spec, walls_of(problem).moved(problem.origin)
+def _reference(posterior: Posterior, problem: MarkovProblem, smc: Result, diagnostics: dict[str, Any]) -> Reference:
+    spec, walls = problem.density.spec, walls_of(problem).moved(problem.state_origin[: posterior.dimensions])
     chains, count = smc.draws["state"].shape[:2]
     size = sum(values[0, 0].size for values in smc.draws.values())
     stored = min(FLOOR_DRAWS, max(_MOST_STORED_VALUES // size, chains), chains * count)
@@ -126,7 +127,7 @@ def _reference(posterior: Posterior, problem: Problem, smc: Result, diagnostics:
     )
 
 
-def _floor(smc: Result, summary: Summary, problem: Problem, walls: Walls) -> dict[str, float]:
+def _floor(smc: Result, summary: Summary, problem: MarkovProblem, walls: Walls) -> dict[str, float]:
     """The mean score of sets of `FLOOR_DRAWS` independent picks from the reference's draws.
 
     Ratios would average to 1, so theirs is the RMS distance from it.

@@ -1,5 +1,6 @@
 """A named posterior: stored data, a prior and a model, with its reference."""
 
+import dataclasses
 import difflib
 import functools
 import re
@@ -15,11 +16,12 @@ from mrblat.comparisons.scoring.scores import true_kl
 from mrblat.inference.core.density.joint import Model
 from mrblat.inference.core.diagnosis.summaries import Summary, faults, scores
 from mrblat.inference.core.importance import at_draws, missing_latent
+from mrblat.inference.core.problem import MarkovProblem
 from mrblat.inference.core.running import check_shape
 from mrblat.inference.fingerprint import data_digest
 from mrblat.inference.flat_density import FlatDensity
-from mrblat.inference.radar.problem import Problem
 from mrblat.inference.results.result import Result, whole_state
+from mrblat.inference.sources import problem_of
 from mrblat.models.formats.recordings.recording_files import load_recording
 from mrblat.models.formats.toml_files import AnyCase, Keys, beside, checked, read_toml
 from mrblat.models.model import radar_model
@@ -32,7 +34,7 @@ from mrblat.models.support.files import PathLike, existing_file, naming
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.terms.likelihood import Amplitude
 from mrblat.models.terms.prior import Prior
-from mrblat.models.track_model import ModelKeys, build_model
+from mrblat.models.track_model import ModelKeys, build_model, dimensions_of, has_plane_snapshots
 
 SHIPPED = Path(__file__).with_name("posteriors")
 _FINGERPRINT_DRAWS = 20
@@ -72,8 +74,15 @@ class Posterior:
         """The keyword arguments with which `fit`, `compare` and `Whitening` work on this posterior."""
         return {"prior": self.prior, "amplitude": self.amplitude, "model": self.model}
 
+    @property
+    def dimensions(self) -> int:
+        return dimensions_of(self.recording, self.model)
+
     def numpyro_model(self) -> Callable[..., Any]:
         """The model with its data, as a NumPyro function of no arguments."""
+        if not has_plane_snapshots(self.recording, self.model):
+            problem: Any = self.problem()
+            return dataclasses.replace(problem.density, origin=problem.origin).run
         return functools.partial(
             self.model or radar_model, reduce_recording(self.recording), self.prior, self.amplitude
         )
@@ -86,10 +95,10 @@ class Posterior:
         check_arguments(Posterior.score, locals())
         return self.score_on(self.checked_problem(), result)
 
-    def problem(self, seed: int = 0) -> Problem:
-        return Problem.from_recording(self.recording, seed=seed, **self.options)
+    def problem(self, seed: int = 0) -> MarkovProblem:
+        return problem_of(self.recording, seed=seed, **self.options)
 
-    def checked_problem(self, seed: int = 0) -> Problem:
+    def checked_problem(self, seed: int = 0) -> MarkovProblem:
         """Refuses a reference that was sampled for other data, or for another prior or model."""
         if self.reference is None:
             raise InputError(f"The posterior `{self.name}` has no reference. Make one with `build_references`.")
@@ -106,22 +115,22 @@ class Posterior:
             f"The reference of `{self.name}` was sampled with {difference}. Build it again: `mrblat references`."
         )
 
-    def score_on(self, problem: Problem, result: Result) -> dict[str, Any]:
+    def score_on(self, problem: MarkovProblem, result: Result) -> dict[str, Any]:
         assert self.reference is not None
         check_shape(problem, result.method or "The method", result)
         if np.shape(result.draws.get("state", ()))[2:] != result.mean.shape:
-            raise InputError("The result needs draws of `state`, with the axes (chain, draw, pulse, 4).")
+            raise InputError("The result needs draws of `state`, with the axes (chain, draw, pulse, component).")
         reference, spec = self.reference, problem.density.spec
         found: dict[str, Any] = scores(Summary.of(result, spec, reference.walls), reference.summary, spec.names)
         if "elbo" in result.diagnostics:
             found |= true_kl(reference.log_z, reference.log_z_mcse, result)
-        position, velocity, further = (spec.names.components[part] for part in (np.s_[:2], np.s_[2:4], np.s_[4:]))
-        shown = faults(found, position, {"velocity": velocity, "further": further})
+        names, axes = spec.names.components, self.dimensions
+        shown = faults(found, names[:axes], {"velocity": names[axes : 2 * axes], "further": names[2 * axes :]})
         return found | {"faults": shown if np.isfinite(found["correlation_error"]) else ["not-finite"]}
 
 
 @in_float64
-def log_density_at(problem: Problem, draws: dict[str, np.ndarray]) -> list[float]:
+def log_density_at(problem: MarkovProblem, draws: dict[str, np.ndarray]) -> list[float]:
     """At the first few `draws`. It tells one prior and model from another."""
     first = {name: values[:, :_FINGERPRINT_DRAWS] for name, values in draws.items()}
     return (

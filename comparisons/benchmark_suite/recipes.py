@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrblat.models.signals.recording import FIELDS
+from mrblat.models.signals.recording import FIELDS, Recording
 from mrblat.models.simulation.faults import Faults
 from mrblat.models.simulation.scenario import PAPER_RADARS, Radar, Scenario, Waveform
 from mrblat.models.simulation.scenario_files import load_scenario
-from mrblat.models.simulation.simulator import simulate
+from mrblat.models.simulation.simulator import simulate, target_strength
 from mrblat.models.support.files import prepare_directory, write_text
 
 # The paper's band and energy in a sixteenth of the time, which needs a fifth of the samples.
@@ -56,14 +56,25 @@ RECIPES = {
 }
 _OFFSETS = {"track-b": -6.0}
 _SEEDS = (0, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11)
+# 40 pulses of the scenarios of these names, with fewer samples over the same ranges. Each is (about, changes, seed).
+FRAME_RECIPES: dict[str, tuple[str, dict[str, Any], int]] = {
+    "doppler": (
+        "One radar with 16 chirps, and a range rate beyond the unambiguous one.",
+        {"bandwidth": 125e6, "samples": 32, "chirps": 16},
+        12,
+    ),
+    "climb": (
+        "A climb before three planar arrays, with one chirp.",
+        {"bandwidth": 50e6, "samples": 64, "chirps": 1, "transmitters_in_turn": False},
+        13,
+    ),
+}
+_FRAME_PULSES, _FRAME_SNR_DB = slice(40, 80), 20.0
 
 
 def channel_snr_db(scenario: Scenario) -> float:
-    waveform, places = scenario.waveform, np.array([radar.position for radar in scenario.radars])
-    power = waveform.received_power(
-        np.linalg.norm(scenario.states[:, None, :2] - places, axis=-1), scenario.cross_section
-    )
-    return float(np.mean(10 * np.log10(power * waveform.duration * waveform.sample_rate / waveform.noise_variance)))
+    power = _WAVEFORM.received_power(scenario.distances, scenario.cross_section)
+    return float(np.mean(10 * np.log10(power * _WAVEFORM.duration * _WAVEFORM.sample_rate / _WAVEFORM.noise_variance)))
 
 
 def write_posterior(directory: Path, name: str, seed: int) -> None:
@@ -78,29 +89,51 @@ def write_posterior(directory: Path, name: str, seed: int) -> None:
         noise: Any = simulate(replace(scenario, cross_section=0), seed=seed).iq
         gain = np.random.default_rng([seed, 1]).standard_normal((*iq.shape[:2], 1, 2)).view(complex) / np.sqrt(2)
         iq = noise + gain * (iq - noise)
-    assert recording.noise_variance is not None and recording.template is not None
+    _write_data(directory / f"{name}.npz", recording, iq)
+    *start, sd = recipe.start or (*np.round(scenario.states[0, :2], -1), 20)
+    about = f"{recipe.about} {channel_snr_db(scenario) + offset:+.0f} dB a channel.".replace(" -0 ", " +0 ")
+    _write_keys(directory / f"{name}.toml", about, recipe.amplitude, start, sd, keys)
+
+
+def write_frame_posterior(directory: Path, name: str) -> None:
+    about, changes, seed = FRAME_RECIPES[name]
+    scenario = load_scenario(name).select(_FRAME_PULSES)
+    scenario = replace(scenario, waveform=replace(scenario.waveform, **changes))
+    offset = _FRAME_SNR_DB - float(np.mean(20 * np.log10(target_strength(scenario) / scenario.distances**2)))
+    recording = simulate(scenario, seed=seed, snr_offset=offset)
+    _write_data(directory / f"{name}.npz", recording, recording.iq)
+    start = np.round(scenario.states[0, : scenario.dimensions], -1).tolist()
+    _write_keys(directory / f"{name}.toml", f"{about} {_FRAME_SNR_DB:+.0f} dB a pulse.", "constant", start, 20, {})
+
+
+def _write_data(path: Path, recording: Recording, iq: np.ndarray) -> None:
+    assert recording.noise_variance is not None
     scale = _NOISE_SD / np.sqrt(recording.noise_variance)
     fields: dict[str, Any] = {field: value for field in FIELDS if (value := getattr(recording, field)) is not None} | {
-        "iq": (np.round(iq * scale[:, None]) + 0).astype(np.complex64),
-        "template": recording.template * scale,
+        "iq": (np.round(iq * scale.reshape(len(scale), *[1] * (iq.ndim - 3), -1)) + 0).astype(np.complex64),
         "noise_variance": np.full(scale.shape, _NOISE_SD**2 + 1 / 6),
     }
-    np.savez_compressed(directory / f"{name}.npz", format_version=1, **fields)
+    fields |= {} if recording.template is None else {"template": recording.template * scale}
+    np.savez_compressed(path, format_version=1 if recording.is_planar_snapshot else 2, **fields)
 
-    x, y, sd = recipe.start or (*np.round(scenario.states[0, :2], -1), 20)
+
+def _write_keys(path: Path, about: str, amplitude: str, start: list[float], sd: float, keys: dict[str, Any]) -> None:
     lines = [
         "format_version = 1",
-        f'about = "{recipe.about} {channel_snr_db(scenario) + offset:+.0f} dB a channel."'.replace(" -0 ", " +0 "),
-        f'recording = "{name}.npz"',
-        f'amplitude = "{recipe.amplitude}"',
+        f'about = "{about}"',
+        f'recording = "{path.stem}.npz"',
+        f'amplitude = "{amplitude}"',
         "\n[prior]",
-        f"initial_position_m = [{x:g}, {y:g}]\ninitial_position_sd_m = {sd:g}",
-        "initial_velocity_m_s = [0, 0]\ninitial_velocity_sd_m_s = 10",
+        f"initial_position_m = [{', '.join(f'{value:g}' for value in start)}]\ninitial_position_sd_m = {sd:g}",
+        f"initial_velocity_m_s = {[0] * len(start)}\ninitial_velocity_sd_m_s = 10",
         *(["\n[model]", *(f"{key} = {value:g}" for key, value in keys.items())] if keys else []),
     ]
-    write_text(directory / f"{name}.toml", "\n".join(lines) + "\n")
+    write_text(path, "\n".join(lines) + "\n")
 
 
 if __name__ == "__main__":
+    folder = prepare_directory(sys.argv[1])
     for chosen, recipe_seed in zip(RECIPES, _SEEDS, strict=True):
-        write_posterior(prepare_directory(sys.argv[1]), chosen, recipe_seed)
+        write_posterior(folder, chosen, recipe_seed)
+    for chosen in FRAME_RECIPES:
+        write_frame_posterior(folder, chosen)

@@ -26,7 +26,7 @@ class Reference:
 
     summary: Summary
     mean_mcse: np.ndarray
-    """(pulse, 4), like `sd_mcse`: the Monte Carlo standard errors."""
+    """(pulse, component), like `sd_mcse`: the Monte Carlo standard errors."""
     sd_mcse: np.ndarray
     latent_mean_mcse: np.ndarray
     latent_sd_mcse: np.ndarray

@@ -24,7 +24,7 @@ COLUMNS = (
     *("posterior", "method", "sd_ratio", "mean_error", "kl", "gradients", "seconds", "compile_seconds", "status"),
     *("faults", "warnings", "true_kl", "true_kl_mcse", "correlation_error", "mode_error", "latent_sd_ratio"),
     *("latent_mean_error", "sd_ratio_x", "sd_ratio_y", "sd_ratio_vx", "sd_ratio_vy", "draws", "error"),
-    *("diagnosis", "median_sd_ratio", "diagnosed_median_sd_ratio"),
+    *("diagnosis", "median_sd_ratio", "diagnosed_median_sd_ratio", "sd_ratio_z", "sd_ratio_vz"),
 )
 _SHOWN = {
     "sd_ratio": ("sd ratio", ".2f"),
@@ -204,7 +204,7 @@ def _draw_panel(ax: Axes, rows: Rows, floor: float, cost: str, styles: Mapping[s
 def _sections(rows: Rows, posteriors: Sequence[Posterior]) -> Iterator[Section]:
     yield Section(
         "Methods",
-        "A fit is faulty if its sd in x or y is over 10% off, its mean is over 0.15 sd off, its KL is over 0.1, its "
+        "A fit is faulty if its sd in x, y or z is over 10% off, its mean is over 0.15 sd off, its KL is over 0.1, its "
         "correlations over time or its modes' weights are over 0.1 off, or its velocities or other latents are far "
         "off. A warning that the reference gets too does not count. The last four columns are medians.",
         method_table(rows),

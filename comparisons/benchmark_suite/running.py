@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -79,10 +80,11 @@ class _Scoring:
         assert self.posterior.reference is not None
         if (found := self._diagnostician.attempt(result)) is None:
             return {"diagnosis": "untrusted"}
+        position = np.s_[:, : self.posterior.dimensions]
         return {
             "diagnosis": found.verdict,
-            "median_sd_ratio": np.median(result.sd[:, :2] / self.posterior.reference.sd[:, :2]),
-            "diagnosed_median_sd_ratio": np.median(found.sd_ratio[:, :2]),
+            "median_sd_ratio": np.median(result.sd[position] / self.posterior.reference.sd[position]),
+            "diagnosed_median_sd_ratio": np.median(found.sd_ratio[position]),
         }
 
     def __call__(self, run: int) -> Record:
@@ -140,8 +142,8 @@ def suite(
     check_cluster(workers, scheduler)
     portables = [(name, portable(name, method)) for name, method in resolve_methods(methods, settings).items()]
     chosen = as_posteriors(posteriors)
-    for _, method in portables:
-        check_draws(method.settings, max(len(posterior.recording.time) for posterior in chosen), 4, "pulse")
+    for (_, method), posterior in itertools.product(portables, chosen):
+        check_draws(method.settings, len(posterior.recording.time), 2 * posterior.dimensions, "pulse")
     reports = Destination("suite", out, ["scores.csv", "scores.tex", "report.html", "seconds.png", "gradients.png"])
     directory = reports.folder
     clear_leftovers(prepare_directory(directory / "runs"))

@@ -25,9 +25,10 @@ from mrblat.inference.frames.search import Found, search
 from mrblat.inference.radar.density import check_model, model_name
 from mrblat.inference.results.result import Result
 from mrblat.models.frame_model import FrameModel
+from mrblat.models.signals.frames.cutting import cut_windows
 from mrblat.models.signals.frames.receiver import Receiver
 from mrblat.models.signals.frames.rig import Rig
-from mrblat.models.signals.frames.windows import Windows, cut_windows
+from mrblat.models.signals.frames.windows import Windows
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.arguments import check_arguments, check_seed, finite_reals
 from mrblat.models.support.errors import Doubt, InputError, code_of

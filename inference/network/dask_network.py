@@ -7,14 +7,17 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from mrblat.inference.cluster import dask_client
+from mrblat.inference.core.density.joint import Model
 from mrblat.inference.core.running import Method, check_draws, run_estimator, warn_if_doubtful
-from mrblat.inference.network.stations import NetworkSettings, Station, exchange, node_options
+from mrblat.inference.frames.problem import FrameProblem
+from mrblat.inference.network.stations import NetworkSettings, RadarProblem, Station, exchange, node_options
 from mrblat.inference.radar.problem import Problem
 from mrblat.inference.results.result import Result
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
 from mrblat.models.terms.prior import Prior
+from mrblat.models.track_model import dimensions_of, has_plane_snapshots, is_papers
 
 _SECONDS_FOR_WORKERS = 30
 
@@ -28,24 +31,29 @@ def run_network(
     prior: Prior | None = None,
     settings: Mapping[str, Any] | None = None,
     progress: bool = False,
+    model: Model | None = None,
 ) -> Result:
     """Give each radar's part of `recording` to a Dask worker of its own, and pass only messages between them.
 
     Positions are in the recording's frame. The cluster is a local one unless a `scheduler`'s address is given.
-    `settings` are those of the method `network`, and `seed`, `start`, `prior` and `progress` are as in `fit`. The
-    diagnostics hold the bytes sent, what each node received, and how far the nodes' tracks differ.
+    `settings` are those of the method `network`, and `seed`, `start`, `prior` and `progress` are as in `fit`. A
+    `model` may set `dimensions` and `clutter`. The diagnostics hold the bytes sent, what each node received, and how
+    far the nodes' tracks differ.
     """
     check_arguments(run_network, locals())
     chosen = NetworkSettings().changed(settings or {}, "network")
-    check_draws(chosen, len(recording.time), 4, "pulse")
-    problem = Problem.from_recording(recording, seed=seed, start=start, prior=prior, progress=progress)
+    check_draws(chosen, len(recording.time), 2 * dimensions_of(recording, model), "pulse")
+    kind = Problem if has_plane_snapshots(recording, model) else FrameProblem
+    if kind is Problem and not is_papers(model):
+        raise InputError("On range profiles in a plane, the network has the paper's model. Leave `model` out.")
+    problem = kind.from_recording(recording, seed=seed, start=start, prior=prior, progress=progress, model=model)
     method = Method(functools.partial(_on_dask, recording, scheduler), chosen, libraries=("dask", "distributed"))
     result = run_estimator(problem, "network", method)
     warn_if_doubtful(result)
     return result
 
 
-def _on_dask(recording: Recording, scheduler: str | None, problem: Problem, settings: NetworkSettings) -> Result:
+def _on_dask(recording: Recording, scheduler: str | None, problem: RadarProblem, settings: NetworkSettings) -> Result:
     radars, options = len(recording.boresight), node_options(problem, settings, problem.origin)
     # An actor finds its client as the current one.
     with dask_client(radars, scheduler) as client, client.as_current():

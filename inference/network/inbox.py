@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from mrblat.inference.network.wire_format import Message
+from mrblat.inference.network.wire_format import PAPER_FORM, Form, Message
 from mrblat.models.support.errors import InputError
 
 OUTCOMES = ("accepted", "late", "repeated", "stale", "mistimed", "corrupt")
@@ -29,6 +29,7 @@ class Inbox:
     waiting: dict[int, dict[int, Message]] = field(default_factory=dict)
     """By pulse and radar: messages that came before the node reached their pulse."""
     counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(OUTCOMES, 0))
+    form: Form = PAPER_FORM
 
     @property
     def pulse(self) -> int:
@@ -40,7 +41,7 @@ class Inbox:
             message = Message.from_bytes(raw)
         except InputError:
             message = None
-        if message is None or message.radar >= self.radars:
+        if message is None or message.radar >= self.radars or message.form != self.form:
             self.counts["corrupt"] += 1
             return None
         outcome = self._file(message)

@@ -13,7 +13,7 @@ class _Fields(NamedTuple):
     pulse: np.ndarray
     time: np.ndarray
     mean: np.ndarray
-    """(pulse, 4): x, y, vx, vy."""
+    """(pulse, component): positions, then velocities."""
     covariance: np.ndarray
     has_target: bool
     """Whether the last 10 pulses hold an echo where it was predicted. Noise passes at a rate below 1e-6."""
@@ -34,5 +34,5 @@ class LiveTrack(_Fields):
         if self._evidence is None or not self.has_target or not len(self.pulse):
             return np.zeros(len(self.pulse), bool)
         start, heard = self._evidence
-        agree = radars_agree(heard, np.nan_to_num(self.mean[-1, :2]))
+        agree = radars_agree(heard, np.nan_to_num(self.mean[-1, : self.mean.shape[1] // 2]))
         return agree & ~start.is_unsettled(self.pulse, self.mean, self.covariance)

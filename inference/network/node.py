@@ -1,7 +1,7 @@
 """MRBLaT as it runs on one radar of a network: a pulse in and a message out; peers' messages in and a track out."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,32 +10,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrblat.inference.checks.track_check import RECENT_PULSES, holds_target
+from mrblat.inference.core.density.joint import Model
 from mrblat.inference.message_passing import algorithm
 from mrblat.inference.message_passing.algorithm import State
-from mrblat.inference.message_passing.reacquisition import MEMORY
 from mrblat.inference.message_passing.safeguards import solves_means
 from mrblat.inference.message_passing.settings import TrackerSettings
 from mrblat.inference.network import node_files, node_steps
+from mrblat.inference.network.frame_radar import FrameRadar, check_frame_node
 from mrblat.inference.network.inbox import Inbox
 from mrblat.inference.network.live_track import LiveTrack
+from mrblat.inference.network.node_steps import OwnRadar, Situation
 from mrblat.inference.network.opening import Opening, Start, heard_in
-from mrblat.inference.network.wire_format import Message
-from mrblat.models.signals.beams import steering_grid
-from mrblat.models.signals.echoes import Echoes, Sensors
+from mrblat.inference.network.profile_radar import ProfileRadar
+from mrblat.inference.network.wire_format import PAPER_FORM, Message
+from mrblat.inference.radar.density import check_model
+from mrblat.models.signals.echoes import Echoes
 from mrblat.models.signals.recording import Recording
-from mrblat.models.signals.reduction import Reducer, warn_of
-from mrblat.models.signals.reduction.interference import Usual, burst_rise, weigh_down
-from mrblat.models.signals.reduction.stuck_channels import is_constant, is_repeat, without_stuck_channels
-from mrblat.models.support.arguments import check_arguments, checked_point, numbers
+from mrblat.models.support.arguments import check_arguments, checked_point
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike
 from mrblat.models.support.float64 import Sendable, in_float64
 from mrblat.models.support.limits import check_count
 from mrblat.models.support.times import read_times
 from mrblat.models.terms.prior import Prior
+from mrblat.models.track_model import has_plane_snapshots, is_papers
 
 _FIRST_SLOTS = 64
-_USUAL_PULSES = 16
 _LONG_GAP, _PULSES_TO_LISTEN = 10, 5
 _TIME_SLACK = 0.1  # of the step
 _FIRST_STEP = 0.01  # s, for the first pulse's slack
@@ -54,10 +54,6 @@ class _Clock:
     silent_until: int = 0
     powers: list[list[float]] = field(default_factory=list)
     """The predicted powers of the last earlier pulses."""
-    recent_power: float = 0.0
-    """Of this radar's own echo, which decides whether it may leave for a stronger one."""
-    usual: Sequence[float] = (math.inf, 1.0)
-    """The `Usual` pulse of the sample, to tell interference by."""
 
 
 class RadarNode(Sendable):
@@ -66,7 +62,8 @@ class RadarNode(Sendable):
     `sample` is a recording of this radar alone, which fixes its array, waveform and noise level. Reduced
     `Echoes` will do for a node that gets reduced pulses only. `start` is the target's position at the first
     pulse, and defaults to the radar's strongest peak. `settings` are those of `mrblat`'s messages and sweeps.
-    Every position, given or returned, is in the frame of `sample`.
+    A `model` from `build_model` may set `dimensions` and `clutter`. Every position, given or returned, is in the
+    frame of `sample`.
     """
 
     def __init__(
@@ -78,6 +75,7 @@ class RadarNode(Sendable):
         start: ArrayLike | None = None,
         prior: Prior | None = None,
         settings: Mapping[str, Any] | None = None,
+        model: Model | None = None,
     ) -> None:
         check_arguments(RadarNode.__init__, locals())
         check_count("radars", radars)
@@ -85,38 +83,26 @@ class RadarNode(Sendable):
             raise InputError(f"The node is radar {radar} of {radars}. Number the radars from 0.")
         if len(sample.boresight if isinstance(sample, Recording) else sample.sensors.facing) != 1:
             raise InputError("A node holds one radar's data. Give it recording.select_radars([radar]).")
-        reducer, clock = None, _Clock()
-        if isinstance(sample, Recording):
-            sample, of_channels = without_stuck_channels(sample)
-            reducer, of_noise = Reducer.design(sample)
-            warn_of((*of_channels, *of_noise))
-            some = slice(None, None, -(-len(sample.time) // _USUAL_PULSES))
-            clock.usual = Usual.of(reducer.reduce(sample.iq[some], sample.time[some]), 0)
-        prior = Prior() if prior is None else prior
-        if start is None:
-            start = (np.nan, np.nan) if prior.initial_mean is None else prior.initial_mean[:2]
-        else:
-            start = checked_point("The start", start)
-        sensors = sample.sensors if reducer is None else reducer.sensors  # type: ignore[union-attr]
         chosen = TrackerSettings().changed(settings or {}, "RadarNode")
-        self._set_up(node_files.Identity(radar, radars, sensors, reducer, np.asarray(start, float), prior, chosen))
-        self._clock = clock
+        own = _own_radar(sample, model, chosen)
+        axes = own.form.dimensions
+        prior = (Prior() if prior is None else prior).in_dimensions(axes)
+        if start is None:
+            start = np.full(axes, np.nan) if prior.initial_mean is None else prior.initial_mean[:axes]
+        else:
+            start = checked_point("The start", start, axes)
+        self._set_up(node_files.Identity(radar, radars, own, np.asarray(start, float), prior, chosen))
 
     @in_float64
     def _set_up(self, identity: node_files.Identity) -> None:
         self._identity, self._settings, lag = identity, identity.settings, identity.settings.lag
-        sensor: Any = jax.tree.map(lambda part: np.asarray(part)[0], identity.sensors)
-        self._origin: np.ndarray = sensor.position
-        centred: Sensors = sensor._replace(position=np.zeros(2))
-        parts: tuple[Any, ...] = (centred, *steering_grid(sensor.elements), identity.start - self._origin)
-        self._antenna = jax.device_put(node_steps.Antenna(*parts))
+        self._form, self._origin = identity.own.form, identity.own.position
         self._prior = jax.device_put(identity.prior.moved(-self._origin))
-        self._inbox, self._clock, self._opening = Inbox(identity.radars, lag), _Clock(), Opening()
+        self._inbox, self._clock, self._opening = Inbox(identity.radars, lag, form=self._form), _Clock(), Opening()
         self._is_blind = bool(np.isnan(identity.start).any())
         # The state before the present pulse, and the one with that pulse's messages so far.
-        self._settled = algorithm.init(_FIRST_SLOTS if lag is None else lag + 1, self._settings)
+        self._settled = algorithm.init(_FIRST_SLOTS if lag is None else lag + 1, self._settings, *self._form)
         self._present: State | None = None
-        self._last_iq: np.ndarray | None = None
 
     @property
     def counts(self) -> dict[str, int]:
@@ -128,8 +114,8 @@ class RadarNode(Sendable):
         """Take this radar's pulse at `time`, and return the message to broadcast.
 
         `time` is in s, or a duration, or a date, which becomes seconds since 1970 UTC.
-        `data` is `iq` (channel, sample), `Echoes` of one pulse, or None for a missing one. `pulse` defaults to
-        the next number. After more than 10 unheard pulses, the node only listens for 5.
+        `data` is `iq` ([chirp,] channel, sample), `Echoes` of one pulse, or None for a missing one. `pulse`
+        defaults to the next number. After more than 10 unheard pulses, the node only listens for 5.
         """
         check_arguments(RadarNode.measure, locals())
         read = read_times("time", time)
@@ -142,19 +128,14 @@ class RadarNode(Sendable):
             raise InputError(
                 f"Pulse {pulse} at {time} s does not follow pulse {inbox.pulse} at {last_time} s. Both must increase."
             )
-        echoes = self._reduced(data)
+        own = self._identity.own
+        taken = None if data is None else own.take(data)
         for number, when in (*inbox.skipped(pulse, last_time, time), (pulse, float(time))):
             self._move_to(number, when)
-        clock = self._clock
-        values = [0.0] * 6 + [math.nan, MEMORY * clock.recent_power]
-        if echoes is not None and pulse >= clock.silent_until:
-            slopes = np.concatenate([echoes.slope_mean[0], echoes.slope_covariance[0, 0]])
-            step = np.array([clock.interval, clock.recent_power])
-            arguments = (echoes.profiles[0, 0], slopes, step, self._antenna, self._settings)
-            found = np.asarray(node_steps.own_message(self._settled, *arguments))
-            values = found.tolist() if np.isfinite(found[:6]).all() else values
-        clock.recent_power = values.pop()
-        raw = Message(self._identity.radar, pulse, time, *values[:5], *self._origin.tolist(), *values[5:]).to_bytes()
+        clock, start = self._clock, self._identity.start - self._origin
+        now = Situation(self._settled, time, clock.interval, start, clock.powers, self._settings)
+        found = own.report(taken if pulse >= clock.silent_until else None, now)
+        raw = Message(self._identity.radar, pulse, time, *found[:2], tuple(self._origin), *found[2:]).to_bytes()
         inbox.slots[pulse].messages[self._identity.radar] = Message.from_bytes(raw)
         return raw
 
@@ -166,7 +147,8 @@ class RadarNode(Sendable):
         accepted = self._inbox.counts["accepted"]
         late = self._inbox.receive(bytes(message))
         if late is not None and late[1] <= self._clock.held:
-            self._settled = node_steps.amended(self._settled, self._rows([late[0]]), late[1], self._settings)
+            rows = self._rows([late[0]])
+            self._settled = node_steps.amended(self._settled, rows, late[1], self._form, self._settings)
         elif late is not None:
             self._begin_earlier()
         if late is not None or self._inbox.counts["accepted"] > accepted:
@@ -181,7 +163,7 @@ class RadarNode(Sendable):
         track = LiveTrack(
             np.array(pulses, int),
             np.array([slots[pulse].time for pulse in pulses]),
-            np.asarray(window.mean).T[kept] + np.append(self._origin, (0, 0)),
+            np.asarray(window.mean).T[kept] + np.append(self._origin, 0 * self._origin),
             np.moveaxis(np.asarray(window.covariance), -1, 0)[kept],
             holds_target(power for row in (*self._clock.powers, self._powers()) for power in row),
         )
@@ -192,7 +174,7 @@ class RadarNode(Sendable):
     def save(self, path: PathLike) -> None:
         """Write the whole state atomically, as an .npz file."""
         check_arguments(RadarNode.save, locals())
-        parts = (self._identity, self._settled, self._inbox, vars(self._clock), self._opening, self._last_iq)
+        parts = (self._identity, self._settled, self._inbox, vars(self._clock), self._opening)
         node_files.save(path, node_files.Snapshot(*parts))
 
     @classmethod
@@ -203,32 +185,11 @@ class RadarNode(Sendable):
         saved, node = node_files.load(path), cls.__new__(cls)
         node._set_up(saved.identity)
         node._settled, node._inbox, node._clock = jax.device_put(saved.state), saved.inbox, _Clock(**saved.clock)
-        node._opening, node._last_iq = saved.opening, saved.last_iq
+        node._opening = saved.opening
         return node
 
     def _start(self, oldest: int) -> Start:
         return self._opening.now(self._identity.prior, self._is_blind, oldest)
-
-    def _reduced(self, data: ArrayLike | Echoes | None) -> Echoes | None:
-        if data is None:
-            return None
-        sensors, reducer = self._identity.sensors, self._identity.reducer
-        if isinstance(data, Echoes):
-            if data.profiles.shape[:2] != (1, 1) or data.sensors.spacing[0] != sensors.spacing[0]:
-                raise InputError("Give `Echoes` of one pulse of one radar, reduced together with the node's sample.")
-            return data if data.present[0, 0] else None
-        if reducer is None:
-            raise InputError("This node was built from `Echoes`, so it takes reduced pulses only.")
-        iq, shape = numbers("data", data), (sensors.elements.shape[1], reducer.width)
-        if iq.shape != shape or iq.dtype.kind != "c" or np.isinf(iq).any():
-            raise InputError(
-                f"The pulse is {iq.dtype} of shape {iq.shape}. Give finite complex samples of shape {shape}."
-            )
-        is_stuck = is_constant(iq) | (self._last_iq is not None and is_repeat(iq, self._last_iq))
-        self._last_iq = iq.copy()
-        echoes = reducer.reduce(np.where(is_stuck[:, None], np.nan, iq)[None, None], np.zeros(1))
-        weigh_down(echoes, np.full((1, 1), burst_rise(echoes, Usual(*self._clock.usual))))
-        return self._reduced(echoes)
 
     def _messages(self) -> Iterable[Message]:
         return self._inbox.slots[self._inbox.pulse].messages.values() if self._inbox.slots else ()
@@ -238,17 +199,19 @@ class RadarNode(Sendable):
 
     def _rows(self, messages: Iterable[Message]) -> np.ndarray:
         """In the order of the radars, so that the order of arrival changes no bit."""
-        rows = np.zeros((self._identity.radars, 8))
+        rows = np.zeros((self._identity.radars, self._form.width))
         for message in messages:
-            rows[message.radar] = message[3:11]
-        rows[:, 5:7] -= self._origin
+            rows[message.radar] = message.row
+        rows[:, -1 - len(self._origin) : -1] -= self._origin
         return rows
 
     def _is_complete(self) -> bool:
         return self._clock.complete and sum(message.snr > 0 for message in self._messages()) == self._identity.radars
 
     def _solves_means(self) -> bool:
-        return bool(solves_means(self._clock.shortest, self._clock.longest, self._is_complete(), self._settings))
+        """Messages with velocity always count as irregular: they are so uneven that sweeps alone lag far behind."""
+        is_regular = self._is_complete() and self._form == PAPER_FORM
+        return bool(solves_means(self._clock.shortest, self._clock.longest, is_regular, self._settings))
 
     def _state(self) -> State:
         clock = self._clock
@@ -260,16 +223,15 @@ class RadarNode(Sendable):
                 np.array([clock.interval, self._solves_means()]),
                 np.nan_to_num(self._identity.start - self._origin),
             )
-            arguments = (self._rows(self._messages()), step, start, self._prior, self._settings)
+            arguments = (self._rows(self._messages()), step, start, self._prior, self._form, self._settings)
             self._present = node_steps.updated(self._settled, *arguments)
         return self._present
 
     def _begin_earlier(self) -> None:
         """A message came from before the track began. No pulse has left the window yet, so run them all again."""
         slots, self._inbox.slots = self._inbox.slots, {}
-        self._settled, self._present = algorithm.init(len(self._settled.window.filled), self._settings), None
-        kept = {name: getattr(self._clock, name) for name in ("silent_until", "recent_power", "usual")}
-        self._clock, self._opening = _Clock(**kept), Opening()
+        self._settled = algorithm.init(len(self._settled.window.filled), self._settings, *self._form)
+        self._present, self._clock, self._opening = None, _Clock(silent_until=self._clock.silent_until), Opening()
         for pulse, slot in slots.items():
             self._move_to(pulse, slot.time)
             self._inbox.slots[pulse].messages.update(slot.messages)
@@ -285,6 +247,17 @@ class RadarNode(Sendable):
             if pulse - inbox.pulse > _LONG_GAP and self._identity.radars > 1:
                 clock.silent_until = pulse + _PULSES_TO_LISTEN
         is_full = self._settings.lag is None and clock.held == len(state.window.filled)
-        self._settled, self._present = node_steps.grown(state, self._settings) if is_full else state, None
+        self._settled, self._present = node_steps.grown(state) if is_full else state, None
         inbox.reach(pulse, time, _TIME_SLACK * step)
         self._opening.reach(pulse, inbox.slots[pulse], self._is_blind)
+
+
+@in_float64
+def _own_radar(sample: Recording | Echoes, model: Model | None, settings: TrackerSettings) -> OwnRadar:
+    check_model(model)
+    if isinstance(sample, Recording) and not has_plane_snapshots(sample, model):
+        check_frame_node(sample, model, settings)
+        return FrameRadar.of(sample, model)
+    if not is_papers(model):
+        raise InputError("On range profiles in a plane, a node has the paper's model. Leave `model` out.")
+    return ProfileRadar.of(sample)

@@ -1,6 +1,5 @@
 """A radar node's whole state on disk, as a NumPy archive without pickles."""
 
-import dataclasses
 import json
 import zipfile
 from collections.abc import Iterable
@@ -12,15 +11,15 @@ import numpy as np
 from mrblat.inference.message_passing import algorithm
 from mrblat.inference.message_passing.algorithm import State
 from mrblat.inference.message_passing.settings import TrackerSettings
+from mrblat.inference.network.frame_radar import FrameRadar
 from mrblat.inference.network.inbox import Inbox, Slot
+from mrblat.inference.network.node_steps import OwnRadar
 from mrblat.inference.network.opening import Opening
+from mrblat.inference.network.profile_radar import ProfileRadar
 from mrblat.inference.network.wire_format import Message
-from mrblat.models.signals.echoes import Sensors
-from mrblat.models.signals.reduction import Reducer
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, atomic_path, check_format_version, existing_file, naming, prepare_file
 from mrblat.models.support.limits import MOST_ARRAY_BYTES, check_bytes
-from mrblat.models.support.plain_values import plain
 from mrblat.models.terms.prior import Prior
 
 FORMAT_VERSION = 1
@@ -31,8 +30,7 @@ class Identity(NamedTuple):
 
     radar: int
     radars: int
-    sensors: Sensors
-    reducer: Reducer | None
+    own: OwnRadar
     start: np.ndarray
     prior: Prior
     settings: TrackerSettings
@@ -44,8 +42,6 @@ class Snapshot(NamedTuple):
     inbox: Inbox
     clock: dict[str, Any]
     opening: Opening
-    last_iq: np.ndarray | None
-    """The newest raw pulse, to tell a frozen buffer by. It is optional in format version 1."""
 
 
 def _named(state: State) -> dict[str, Any]:
@@ -78,22 +74,19 @@ def _opening(facts: dict[str, Any], slots: dict[int, Slot]) -> Opening:
 
 def save(path: PathLike, snapshot: Snapshot) -> None:
     identity, inbox = snapshot.identity, snapshot.inbox
+    arrays, of_radar = identity.own.stored()
     facts = {
         "radar": int(identity.radar),
         "radars": int(identity.radars),
-        "prior": plain(dataclasses.asdict(identity.prior)),
+        "prior": identity.prior.as_settings(),
         "settings": identity.settings.model_dump(),
-        "clock": snapshot.clock,
+        "clock": snapshot.clock | of_radar,
         "counts": inbox.counts,
         "slots": _slot_rows(inbox.slots),
         "opening": {"slots": _slot_rows(snapshot.opening.slots), "is_open": snapshot.opening.is_open},
         "waiting": [(pulse, _texts(messages)) for pulse, messages in inbox.waiting.items()],
     }
-    arrays = _named(snapshot.state) | {f"sensors.{name}": part for name, part in identity.sensors._asdict().items()}
-    if identity.reducer is not None:
-        arrays |= {f"reducer.{name}": getattr(identity.reducer, name) for name in Reducer._fields[1:]}
-    if snapshot.last_iq is not None:
-        arrays["last_iq"] = snapshot.last_iq
+    arrays |= _named(snapshot.state)
     with atomic_path(prepare_file(path, (".npz",))) as scratch:
         np.savez(scratch, format_version=FORMAT_VERSION, node=json.dumps(facts), start=identity.start, **arrays)
 
@@ -115,27 +108,21 @@ def load(path: PathLike) -> Snapshot:
 
 
 def _snapshot(archive: Any, facts: dict[str, Any]) -> Snapshot:
-    settings, sensors = (
-        TrackerSettings(**facts["settings"]),
-        Sensors(*(archive[f"sensors.{n}"] for n in Sensors._fields)),
-    )
-    reducer = None
-    if "reducer.basis" in archive:
-        reducer = Reducer(sensors, archive["reducer.samples"], archive["reducer.basis"], int(archive["reducer.width"]))
-    form, slots = algorithm.init(2, settings), _slots(facts["slots"])
+    settings, clock, slots = TrackerSettings(**facts["settings"]), facts["clock"], _slots(facts["slots"])
+    own: OwnRadar = (ProfileRadar if "sensors.position" in archive else FrameRadar).restored(archive, clock)
+    prior, empty = Prior(**facts["prior"]).in_dimensions(own.form.dimensions), algorithm.init(2, settings, *own.form)
+    of_radar = own.stored()[1]
     return Snapshot(
-        Identity(
-            facts["radar"], facts["radars"], sensors, reducer, archive["start"], Prior(**facts["prior"]), settings
-        ),
-        jax.tree.unflatten(jax.tree.structure(form), [archive[name] for name in _named(form)]),
+        Identity(facts["radar"], facts["radars"], own, archive["start"], prior, settings),
+        jax.tree.unflatten(jax.tree.structure(empty), [archive[name] for name in _named(empty)]),
         Inbox(
             facts["radars"],
             settings.lag,
             slots,
             {pulse: _messages(texts) for pulse, texts in facts["waiting"]},
             facts["counts"],
+            own.form,
         ),
-        facts["clock"],
+        {name: value for name, value in clock.items() if name not in of_radar},
         _opening(facts, slots),
-        archive.get("last_iq"),
     )

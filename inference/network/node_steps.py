@@ -1,85 +1,108 @@
-"""The compiled steps of a radar node. Each takes few arrays, since passing one costs more than its arithmetic."""
+"""What a node asks of its own radar, and the compiled steps that take the messages into its state.
+
+Each step takes few arrays, since passing one costs more than its arithmetic.
+"""
 
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from mrblat.inference.conditionals.track import Sites
 from mrblat.inference.message_passing import algorithm, safeguards
 from mrblat.inference.message_passing.algorithm import State
-from mrblat.inference.message_passing.data_message import Pulse
-from mrblat.inference.message_passing.reacquisition import last_place_if_void, vetted
 from mrblat.inference.message_passing.settings import TrackerSettings
-from mrblat.inference.search.detections import strongest_cell
-from mrblat.models.signals.echoes import Sensors, beam_power
-from mrblat.models.signals.geometry import range_and_sine, to_global
+from mrblat.inference.network.wire_format import Form
+from mrblat.models.support.arguments import numbers
+from mrblat.models.support.errors import InputError
 from mrblat.models.support.programs.program import program
 from mrblat.models.terms.prior import Prior
 
-# A message's fields from `precision_xx` to `snr`, with the sender's place relative to the receiver's.
-Rows = Float[Array, "radar 8"]
+# Each radar's `Message.row`, with the sender's place relative to the receiver's.
+Rows = Float[Array, "radar entry"]
 
 
-class Antenna(NamedTuple):
-    """One radar, in a frame whose origin is itself."""
+class Situation(NamedTuple):
+    """What a node knows before a pulse. Positions are relative to its radar."""
 
-    sensor: Sensors
-    sines: Array
-    steering: Array
-    start: Float[Array, " 2"]
+    state: State
+    time: float
+    interval: float
+    start: np.ndarray
     """NaN unless it is given."""
+    recent_powers: list[list[float]]
+    """All radars' predicted powers, for each of the last pulses."""
+    settings: TrackerSettings
 
 
-@functools.partial(program, static_argnames="settings")
-def own_message(
-    state: State, profile: Array, slopes: Float[Array, "3 2"], step: Array, antenna: Antenna, settings: TrackerSettings
-) -> Float[Array, " 8"]:
-    """Precision, shift, |α̂|², predicted power and the next recent power.
+class Report(NamedTuple):
+    """The fields of a `Message` that come from the samples."""
 
-    `slopes` is their mean above their covariance. `step` is the time since the last pulse, and the recent power.
-    """
-    sensor, is_first, (interval, recent_power) = antenna.sensor, ~state.window.filled[-1], step
-    peak = strongest_cell(profile, sensor, antenna.sines, antenna.steering)
-    at_peak = to_global(peak.distance * peak.sine, peak.distance * jnp.sqrt(1 - peak.sine**2), 0, sensor.facing)
-    resumed = last_place_if_void(state, interval, sensor) if settings.reacquire else jnp.nan
-    start = jnp.where(is_first, jnp.where(jnp.isnan(antenna.start), at_peak, antenna.start), resumed)
-    pulse = Pulse(profile, slopes[0], slopes[1:], peak)
-    pulse, recent_power = vetted(state, interval, pulse, sensor, start, recent_power, jnp.isfinite(antenna.start).all())
-    sites, snr = algorithm.send(
-        state, interval, pulse, sensor, start, jnp.where(is_first, antenna.start, jnp.nan), settings
-    )
-    guess = algorithm.predicted_position(state, interval, start)
-    predicted = beam_power(profile, sensor, *range_and_sine(guess, sensor.position, sensor.facing))
-    predicted /= jnp.maximum(peak.floor, 1)
-    entries = (*sites.precision[0], sites.precision[1, 1], *sites.shift, snr, jnp.where(is_first, jnp.nan, predicted))
-    return jnp.stack((*entries, recent_power))
+    precision: tuple[float, ...]
+    shift: tuple[float, ...]
+    snr: float
+    predicted_power: float
+
+    @classmethod
+    def of_nothing(cls, form: Form, predicted_power: float = math.nan) -> "Report":
+        return cls((0.0,) * form.entries, (0.0,) * form.seen, 0.0, predicted_power)
 
 
-def _sites(rows: Rows) -> Sites:
-    precision = rows[:, jnp.array([[0, 1], [1, 2]])]
-    return Sites(precision, rows[:, 3:5] + Sites.centred_on(rows[:, 5:7], precision).shift)
+class OwnRadar(Protocol):
+    """Line 2 of Algorithm 1, for one kind of samples."""
+
+    form: Form
+    position: np.ndarray
+
+    def take(self, data: Any) -> Any:
+        """A pulse, checked and made ready for `report`."""
+        ...
+
+    def report(self, pulse: Any, now: Situation) -> Report:
+        """`pulse` is None where the radar has none, or is to stay silent."""
+        ...
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Arrays and plain values, for the class's `restored`."""
+        ...
 
 
-@functools.partial(program, static_argnames="settings")
+def checked_samples(data: Any, shape: tuple[int, ...]) -> np.ndarray:
+    iq = numbers("data", data)
+    if iq.shape != shape or iq.dtype.kind != "c" or np.isinf(iq).any():
+        raise InputError(f"The pulse is {iq.dtype} of shape {iq.shape}. Give finite complex samples of shape {shape}.")
+    return iq
+
+
+@functools.partial(program, static_argnames=("form", "settings"))
 def updated(
-    state: State, rows: Rows, step: Float[Array, " 2"], start: Array, prior: Prior, settings: TrackerSettings
+    state: State,
+    rows: Rows,
+    step: Float[Array, " 2"],
+    start: Array,
+    prior: Prior,
+    form: Form,
+    settings: TrackerSettings,
 ) -> State:
     """`step` is the time since the last pulse, and whether to solve for the means."""
     solve_means = None if settings.calibrated or settings.solve_means == "never" else step[1] > 0
-    return algorithm.receive(state, _sites(rows), rows[:, 7], step[0], start, solve_means, prior, settings)
+    precision, shift, snr = form.unpacked(rows)
+    return algorithm.receive(state, Sites(precision, shift), snr, step[0], start, solve_means, prior, settings)
 
 
-@functools.partial(program, static_argnames="settings")
-def amended(state: State, rows: Rows, age: int, settings: TrackerSettings) -> State:
+@functools.partial(program, static_argnames=("form", "settings"))
+def amended(state: State, rows: Rows, age: int, form: Form, settings: TrackerSettings) -> State:
     """With late messages about the pulse that is `age` slots from the end, where the newest is 1."""
-    sites = safeguards.discounted(_sites(rows), rows[:, 7], settings).combined(0)
+    precision, shift, snr = form.unpacked(rows)
+    sites = safeguards.discounted(Sites(precision, shift), snr, settings).combined(0)
     return state._replace(window=state.window.amended(len(state.window.filled) - age, sites))
 
 
-def grown(state: State, settings: TrackerSettings) -> State:
+def grown(state: State) -> State:
     """With twice the slots, so that a full history is compiled for log N sizes only."""
-    empty = algorithm.init(len(state.window.filled), settings).window
+    empty = state.window.empty(len(state.window.filled), len(state.window.mean))
     return state._replace(window=jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), empty, state.window))

@@ -39,9 +39,9 @@ class Start(NamedTuple):
         if locked is None:
             return np.ones(len(pulse), bool)
         unsettled, is_judged = pulse < numbers[locked], np.isin(pulse, numbers[locked : locked + JUDGED_PULSES])
-        at = np.searchsorted(numbers, pulse[is_judged])
-        position, spread = np.full((len(numbers), 2), np.nan), np.full((len(numbers), 2, 2), np.nan)
-        position[at], spread[at] = mean[is_judged, :2], covariance[is_judged, :2, :2]
+        at, axes = np.searchsorted(numbers, pulse[is_judged]), mean.shape[1] // 2
+        position, spread = np.full((len(numbers), axes), np.nan), np.full((len(numbers), axes, axes), np.nan)
+        position[at], spread[at] = mean[is_judged, :axes], covariance[is_judged, :axes, :axes]
         unsettled[is_judged] = ~settling.is_borne_out(self.heard, self.prior, position, spread)[at]
         return unsettled
 

@@ -58,11 +58,12 @@ def finite_reals(value: Any) -> np.ndarray | None:
     return array.astype(float) if array.dtype.kind != "c" and (abs(array.astype(float)) <= LARGEST).all() else None
 
 
-def checked_point(what: str, value: Any) -> np.ndarray:
+def checked_point(what: str, value: Any, dimensions: int = 2) -> np.ndarray:
     point = finite_reals(value)
-    if point is None or point.shape != (2,):
-        raise InputError(f"{what} is {value!r:.60}. Give two finite numbers, x and y in m.")
-    return point
+    if point is None or point.ndim > 1 or point.size != dimensions:
+        wanted = ("one finite number, the range", "two finite numbers, x and y", "three finite numbers, x, y and z")
+        raise InputError(f"{what} is {value!r:.60}. Give {wanted[dimensions - 1]} in m.")
+    return point.ravel()
 
 
 def checked_choice(name: str, choice: Any, count: int) -> Any:

@@ -32,13 +32,11 @@ class FrameEcho(dist.Distribution):
         self.sensor, self.view, self.strength, self.windows, self.amplitude = sensor, view, strength, windows, amplitude
         super().__init__(windows.output.shape[:2], windows.output.shape[2:])
 
-    def power_and_snr(self, output: Array) -> tuple[Array, Array]:
-        """|c|² and the SNR that is expected, each (pulse, radar, beam). Outside a window there is only noise."""
-        outputs, energy, inside = self.windows._replace(output=output).at(self.view)
+    def log_prob(self, value: Array) -> Array:
+        """`value` stands for the windows that this was given. Outside them there is only noise."""
+        outputs, energy, inside = self.windows.at(self.view)
         beams, share = self.sensor.beams(self.windows, self.view, outputs)
         energy, inside = energy[..., None] * share, inside[..., None]
         power = (beams.real**2 + beams.imag**2) / (energy + _LEAST_ENERGY)
-        return inside * power + 1 - inside, (self.strength**2 / self.view.distance**4)[..., None] * energy
-
-    def log_prob(self, value: Array) -> Array:
-        return log_likelihood_ratio(*self.power_and_snr(value), self.amplitude).sum(-1)
+        snr = (self.strength**2 / self.view.distance**4)[..., None] * energy
+        return log_likelihood_ratio(inside * power + 1 - inside, snr, self.amplitude).sum(-1)

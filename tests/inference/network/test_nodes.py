@@ -12,10 +12,11 @@ from oracles import dense_posterior, diagonal_blocks
 from scipy.special import softmax
 
 from mrblat.inference import RadarNode, fit
-from mrblat.inference.network.wire_format import MESSAGE_BYTES, Message
+from mrblat.inference.network.wire_format import Message
 from mrblat.models import InputError, Prior, load_scenario, reduce_recording, simulate
 
 LAGGED, CALIBRATED = {"lag": 16}, {"lag": 16, "calibrated": True}
+MESSAGE_BYTES = 92
 
 
 def nodes_of(recording, settings, **options):
@@ -66,14 +67,14 @@ def test_a_full_history_outgrows_its_first_window():
 
 @pytest.mark.quick
 def test_the_layout_of_a_message_and_every_flipped_bit():
-    message = Message(2, 7, 0.7, 2.0, 0.5, 1.0, -3.0, 4.0, 100.0, 0.0, 9.5, 8.0)
+    message = Message(2, 7, 0.7, (2.0, 0.5, 1.0), (-3.0, 4.0), (100.0, 0.0), 9.5, 8.0)
     body = b"MB\x01\x02" + struct.pack("<Q9df", 7, 0.7, 2.0, 0.5, 1.0, -3.0, 4.0, 100.0, 0.0, 9.5, 8.0)
     raw = body + zlib.crc32(body).to_bytes(4, "little")
     assert (message.to_bytes(), Message.from_bytes(raw), len(raw)) == (raw, message, 92)
     newer = b"MB\x02" + body[3:]
     broken = [(int.from_bytes(raw) ^ 1 << bit).to_bytes(len(raw)) for bit in range(8 * len(raw))]
     broken += [raw[:-1], raw + b"\0", b"", newer + zlib.crc32(newer).to_bytes(4, "little")]
-    broken += [message._replace(**bad).to_bytes() for bad in ({"precision_xy": 9.0}, {"shift_x": np.nan})]
+    broken += [message._replace(**bad).to_bytes() for bad in ({"precision": (2, 9, 1)}, {"shift": (np.nan, 4)})]
     for raw in broken:
         with pytest.raises(InputError):
             Message.from_bytes(raw)
@@ -108,9 +109,9 @@ def test_the_calibrated_node_is_the_dense_posterior_of_the_messages_that_came_la
     assert nodes[0].counts["late"] == 16
     precisions, shifts = np.zeros((17, 2, 2)), np.zeros((17, 2))
     for message in (Message.from_bytes(raw) for sent in history for raw in sent):
-        precision, trust = np.array([message[3:5], message[4:6]]), (1 - 1 / message.snr) ** 2
+        precision, trust = np.array([message.precision[:2], message.precision[1:]]), (1 - 1 / message.snr) ** 2
         precisions[message.pulse] += trust * precision
-        shifts[message.pulse] += trust * (message[6:8] + precision @ message[8:10])
+        shifts[message.pulse] += trust * (message.shift + precision @ message.sender)
     joint, shift = dense_posterior(recording.time[:17], np.asarray(nodes[0]._state().precision), precisions, shifts)
     track = nodes[0].track()
     np.testing.assert_allclose(track.mean.ravel(), np.linalg.solve(joint, shift), atol=1e-5)

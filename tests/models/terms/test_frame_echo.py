@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from frame_scenes import PLANAR, plain_log_ratio, recorded, response, straight
 
+from mrblat.models.signals.frames.cutting import cut_windows
 from mrblat.models.signals.frames.peaks import Detector
 from mrblat.models.signals.frames.receiver import Receiver
 from mrblat.models.signals.frames.rig import Rig
-from mrblat.models.signals.frames.windows import cut_windows
 from mrblat.models.terms.frame_echo import FrameEcho
 from mrblat.models.terms.frame_sensors import PlanarArrays, RangeOnly
 
