@@ -27,7 +27,7 @@ METHODS = (
     "dadvi-raw",
     "svi-flow-raw",
 )
-BENCHMARKS = ("mrblat", "nuts", "smoother", "scaling", "node")
+BENCHMARKS = ("mrblat", "nuts", "smoother", "scaling", "node", "frames")
 WAITS = ("help", "first-fit", "warm-mrblat", "warm-structured", "nuts-rate", "reproduce")
 BOARDS = ("xwr1243", "xwr1443", "xwr1642", "xwr1843", "xwr2243", "xwr2944", "xwr6843isk", "xwr6843ods", "xwr6843aop")
 RECORDING_SUFFIXES = (".nc", ".npz", ".mat")

@@ -48,6 +48,13 @@ def float64():
 
 
 @pytest.fixture
+def measured_data():
+    if "MRBLAT_MEASURED_DATA" not in os.environ:
+        pytest.skip("the measured recordings are not distributed")
+    return Path(os.environ["MRBLAT_MEASURED_DATA"])
+
+
+@pytest.fixture
 def own_registry(monkeypatch):
     """Methods that a test registers end with it."""
     monkeypatch.setattr(methods, "_METHODS", dict(methods._METHODS))

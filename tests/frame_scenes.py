@@ -10,7 +10,7 @@ PULSES = 12
 
 
 def response(recording, radar, state):
-    """(chirp, channel, sample), and the range. `state` has positions and then velocities, in two or three dimensions."""
+    """(chirp, channel, sample), and the range. `state` has positions and then velocities, in a plane or in space."""
     position, velocity = (np.pad(part, (0, 3 - len(part))) for part in np.split(state, 2))
     offset = position - np.pad(recording.radar_position[radar], (0, 3 - recording.radar_position.shape[1]))
     distance, unit = np.linalg.norm(offset), offset / np.linalg.norm(offset)

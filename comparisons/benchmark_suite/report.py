@@ -16,7 +16,7 @@ from mrblat.comparisons.reports.figures import colours, literal, panel_grid
 from mrblat.comparisons.reports.report import Page, write_page
 from mrblat.comparisons.reports.sections import Section
 from mrblat.comparisons.reports.tables import number
-from mrblat.comparisons.studies.fingerprints import ENVIRONMENT
+from mrblat.comparisons.studies.execution.fingerprints import ENVIRONMENT
 from mrblat.inference.methods import method_names
 from mrblat.models.support.display import Table
 

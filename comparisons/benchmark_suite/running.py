@@ -20,9 +20,9 @@ from mrblat.comparisons.benchmark_suite.report import COLUMNS, findings, notes, 
 from mrblat.comparisons.reports.authorship import LATEX_MARK
 from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.output import write_csv, write_json
-from mrblat.comparisons.studies.fingerprints import ENVIRONMENT
-from mrblat.comparisons.studies.records import Record
-from mrblat.comparisons.studies.workers import Workers
+from mrblat.comparisons.studies.execution.fingerprints import ENVIRONMENT
+from mrblat.comparisons.studies.execution.records import Record
+from mrblat.comparisons.studies.execution.workers import Workers
 from mrblat.inference.cluster import check_cluster, usable_cores
 from mrblat.inference.core.diagnosis.diagnosing import Diagnostician
 from mrblat.inference.core.running import ASSUMED_PAPER_MODEL, Method, check_draws, run_estimator

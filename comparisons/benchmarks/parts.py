@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from mrblat.comparisons.benchmarks import scale_benchmarks, speed_benchmarks
+from mrblat.comparisons.benchmarks import frame_benchmarks, scale_benchmarks, speed_benchmarks
 from mrblat.comparisons.benchmarks.timing import Finding, nothing_cached, peak_memory
 from mrblat.comparisons.benchmarks.waits import USUAL_WAITS, WAITS, measure_waits
 from mrblat.comparisons.reports.tables import number
@@ -26,6 +26,7 @@ PARTS = {
     "smoother": speed_benchmarks.smoother_speed,
     "scaling": scale_benchmarks.scaling,
     "node": scale_benchmarks.node_speed,
+    "frames": frame_benchmarks.frame_speed,
 }
 
 

@@ -144,7 +144,7 @@ def _figure(recording: Recording, views: list[Overview | None]) -> Figure:
         plan.quiver(*place, *facing, angles="xy", scale=10, width=0.006, zorder=3)
         plan.plot(*place, "o", color="gold", markeredgecolor="k", zorder=4, label=None if radar else "radar")
         if len(views) > 1:
-            plan.annotate(str(radar), place, xytext=(0, 7), textcoords="offset points", ha="center")
+            plan.annotate(str(radar), tuple(place), xytext=(0, 7), textcoords="offset points", ha="center")
         if view is None:
             continue
         _draw(by_range, view, view.ranges, view.range_power, view.peak_range)

@@ -57,7 +57,7 @@ def cramer_rao_rmse(simulator: EchoSimulator, unknown: ModelKeys | None = None) 
     return np.sqrt(variance + np.einsum("eni,ef,fni->n", moves, np.linalg.inv(schur), moves))
 
 
-def _own_precision(states: Any, time: Any) -> np.ndarray:
+def _own_precision(states: Any, time: Any) -> Any:
     return 1 / np.maximum(np.mean(accelerations(states, np.diff(time)) ** 2, axis=0), 1e-12)
 
 
@@ -80,7 +80,8 @@ def _effects(keys: ModelKeys, geometry: Geometry, elements: np.ndarray) -> np.nd
 def frame_cramer_rao_rmse(recording: Recording, strength: ArrayLike, model: Model | None = None) -> np.ndarray:
     """The same along the `truth` of any recording, in the `dimensions` and with the `clutter` of `model`.
 
-    `strength` is the true κ (radar). Every sample counts as recorded, and the steps are the paper's.
+    `strength` is the true κ (radar). A channel that has no samples in the first pulse counts as absent, and every
+    other sample as recorded. The steps are the paper's, and the echo's size tells nothing.
     """
     if recording.truth is None or not np.isfinite(recording.truth).all():
         raise InputError("The bound needs the true position and velocity at every pulse.")
@@ -120,11 +121,14 @@ def _gram_matrices(recording: Recording, rig: Rig, radar: int, rates: np.ndarray
     wavenumber, chirp_time = 4 * np.pi * recording.frequency[radar] / SPEED_OF_LIGHT, rig.chirp_time[radar]
     template, noise = (1 if part is None else part[radar] for part in (recording.template, recording.noise_variance))
     energy = np.abs(template * np.ones_like(wavenumber)) ** 2 / np.where(template != 0, noise, 1)
-    energy /= energy.sum() * len(chirp_time) * (channels := rig.elements.shape[1])
+    channels = rig.elements.shape[1]
+    is_live = np.isfinite(recording.iq[0, radar]).any(-1).reshape(-1, channels).any(0)
+    energy /= energy.sum() * len(chirp_time) * max(is_live.sum(), 1)
     terms = np.zeros((channels, len(wavenumber), 5, 2))
     terms[..., 0, 0], terms[..., 1, 0], terms[..., 2, 1] = 1, -wavenumber, -wavenumber
     terms[..., 2, 0] = -wavenumber * (rig.channel_time[radar, :, None] + rig.sample_time[radar])
     terms[..., 3:, 0] = 2 * np.pi * rig.elements[radar, :, None]
+    terms[~is_live] = 0
 
     def at(rate: float) -> np.ndarray:
         shapes = np.exp(-1j * rate * np.outer(wavenumber, chirp_time))[:, None] * np.stack([chirp_time**0, chirp_time])

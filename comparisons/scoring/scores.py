@@ -121,7 +121,7 @@ def true_kl(log_z: float, log_z_mcse: float, result: Result) -> dict[str, float]
 
 def process_precisions(result: Result) -> dict[str, np.ndarray]:
     """The draws of each entry of a track's Λ_a, under its component's name. Empty for a result that has none."""
-    moving, precision = result.names.components[: 2 * result.names.scored], result.draws.get("precision", ())
+    moving, precision = result.names.components[: 2 * result.names.scored], result.draws.get("precision", np.empty(0))
     if result.names.step != TRACK.step or np.shape(precision)[2:] != (len(moving),):
         return {}
     return dict(zip(moving, np.moveaxis(precision, -1, 0), strict=True))

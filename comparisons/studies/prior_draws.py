@@ -177,7 +177,7 @@ def _with_profiles(key: jax.Array, density: RadarDensity) -> dict[str, jax.Array
 
 
 @functools.partial(program, static_argnames="dynamics")
-def _latents(key: jax.Array, time: np.ndarray, prior: Prior, dynamics: Dynamics) -> dict[str, jax.Array]:
+def _latents(key: jax.Array, time: Any, prior: Prior, dynamics: Dynamics) -> dict[str, jax.Array]:
     def draw() -> None:
         numpyro.sample("state", flight(dynamics, dynamics.latents(prior), time, prior))
         numpyro.sample("strength", dist.LogNormal(jnp.log(prior.strength_median), prior.strength_log_sd))

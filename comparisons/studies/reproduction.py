@@ -16,12 +16,12 @@ from mrblat.comparisons.reports.output import write_csv, write_figure
 from mrblat.comparisons.reports.tables import number
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.cramer_rao import cramer_rao_rmse
+from mrblat.comparisons.studies.execution.records import run_path
+from mrblat.comparisons.studies.execution.shared_cluster import SharedCluster
+from mrblat.comparisons.studies.execution.workers import as_on_any_worker
 from mrblat.comparisons.studies.monte_carlo import Study, claim_study, study
-from mrblat.comparisons.studies.records import run_path
 from mrblat.comparisons.studies.runs import MOST_RUNS, attempt, read_plan, run_seed
-from mrblat.comparisons.studies.shared_cluster import SharedCluster
 from mrblat.comparisons.studies.study_figures import draw_pulse_rmse
-from mrblat.comparisons.studies.workers import as_on_any_worker
 from mrblat.inference.core.running import Method
 from mrblat.inference.methods import portable, resolve_settings
 from mrblat.inference.radar.problem import Problem

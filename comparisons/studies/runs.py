@@ -12,9 +12,9 @@ import numpy as np
 
 from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.output import write_json
-from mrblat.comparisons.studies.records import Record, read_record, run_path
-from mrblat.comparisons.studies.resuming import RunFolder
-from mrblat.comparisons.studies.workers import Job, Workers
+from mrblat.comparisons.studies.execution.records import Record, read_record, run_path
+from mrblat.comparisons.studies.execution.resuming import RunFolder
+from mrblat.comparisons.studies.execution.workers import Job, Workers
 from mrblat.inference.cluster import usable_cores
 from mrblat.inference.core.density.joint import Model
 from mrblat.inference.core.problem import MarkovProblem

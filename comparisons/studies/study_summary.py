@@ -9,7 +9,7 @@ from scipy.stats import binomtest
 from mrblat.comparisons.reports.tables import number
 from mrblat.comparisons.scoring.metrics import is_lost
 from mrblat.comparisons.studies.cases import DIAGNOSED, meanings
-from mrblat.comparisons.studies.records import Record
+from mrblat.comparisons.studies.execution.records import Record
 from mrblat.inference.core.diagnosis.distances import LEVEL
 from mrblat.inference.radar.density import PAPER_MODEL
 from mrblat.models.support.display import Table

@@ -23,7 +23,10 @@ if TYPE_CHECKING:
 _ASIDE = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])  # cells, in the apparent range and the rate
 _CLEAR = 12.0  # over the log of the cells, which noise does not reach
 _FAR_ABOVE = 4.0  # times the track's power
+_SECOND_ECHO = 0.1  # of the first one's power; its sidelobes stay below that
+_DEEP_FADE = 20.0  # times weaker than it should be
 _MOST_LEFT = 2.0  # times the noise, of what a point leaves
+_MOST_BLINDED, _MOST_MISSING = 0.03, 0.25  # shares of an echo, in a pulse that can show its shape
 _UNSEEN_SHARE = 0.1  # of the range
 _WINDOW = 20  # recorded pulses
 
@@ -50,20 +53,24 @@ def track_doubts(problem: "FrameProblem", state: np.ndarray) -> tuple[tuple[str,
     reach = heard.energy / view.distance**4
     strength = np.maximum(np.sum((power - 1) * reach, 0), 0) / np.maximum(np.sum(reach**2, 0), 1e-300)
     recorded = np.flatnonzero(windows.channel_share.any((1, 2)))
-    has_target = found.score > -np.log(FALSE_TARGET_RATE) and np.sum(power - 1) > -np.log(FALSE_TARGET_RATE)
+    has_target = found.has_target and np.sum(power - 1) > -np.log(FALSE_TARGET_RATE)
     stronger, is_static = _other_echoes(found, receivers, view, power)
     window = np.ones(min(_WINDOW, len(recorded)))
     outshone = np.convolve(np.convolve(stronger[recorded], window, "valid") > len(window) / 2, window) > 0
     at_end = ((view.distance > windows.max_range - cells[:, 0] / 2) | ~windows.channel_share.any(-1)).all(1)
 
+    is_lost = silent_stretches(power[recorded], (strength * reach)[recorded])
+    if receivers[0].removes_static and problem.amplitude == "constant":  # the echo's size then measures the rate
+        is_lost |= (strength * reach > _DEEP_FADE * (power + 3)).any(1)[recorded]
+
     doubts = []
     if not has_target:
-        text = "There is no target on this track: it is absent, too faint, or was never found. The means and sds describe noise."
-        doubts.append(Doubt("no-target", text))
+        text = "There is no target on this track: it is absent, too faint, or was never found."
+        doubts.append(Doubt("no-target", f"{text} The means and sds describe noise."))
     for code, failed, finding in (
         (
             "lost",
-            has_target & silent_stretches(power[recorded], (strength * reach)[recorded]),
+            has_target & is_lost,
             f"the echo is missing there, so the target is lost (false-alarm rate {FALSE_LOSS_RATE:g})",
         ),
         (
@@ -80,9 +87,9 @@ def track_doubts(problem: "FrameProblem", state: np.ndarray) -> tuple[tuple[str,
         if len(pulses := recorded[failed]):
             stretch = f"{len(pulses)} of {len(recorded)} recorded pulses, between pulses {pulses[0]} and {pulses[-1]}"
             doubts.append(Doubt(code, f"The track is doubtful in {stretch}: {finding}."))
-    of_model = _misfit(receivers, heard, sensor.has_bearing) if has_target else ()
+    of_model = _misfit(receivers, heard, windows.channel_share, sensor.has_bearing) if has_target else ()
     if is_static:
-        text = 'Something that stands still echoes beside a target that moves. Give the model `clutter = "static"`.'
+        text = 'Something that stands still echoes beside the target. Give the model `clutter = "static"`.'
         of_model += (Doubt("static-echoes", text),)
     return (*doubts, *_conflicts(problem, state)), of_model
 
@@ -109,7 +116,7 @@ _heard = program(_heard_at, "sensor")
 
 
 def _other_echoes(found: Found, receivers: list[Receiver], view: View, power: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The pulses in which a peak far outshines the track, and whether some echoes stand still while others move."""
+    """The pulses in which a peak far outshines the track, and whether an echo stands still beside another."""
     stronger, is_static = np.zeros(len(power), bool), False
     for radar, (peaks, receiver) in enumerate(zip(found.peaks, receivers, strict=True)):
         strongest = peaks.power.max(-1)
@@ -123,36 +130,44 @@ def _other_echoes(found: Found, receivers: list[Receiver], view: View, power: np
             is_own = is_clear & ((gap > 2 * receiver.range_cell) | (np.arange(gap.shape[1]) == first))
             is_own &= strongest > 1e-3 * strongest.max(1, keepdims=True)
             still, moving = ((is_own & chosen).any(1) for chosen in (speed < 0.3, speed > 1.5))
-            is_static |= (still & moving).sum() > max(2, (peaks.floor > 0).sum() / 4)
+            second = is_own & (speed < 0.3) & (strongest > _SECOND_ECHO * strongest.max(1, keepdims=True))
+            is_static |= ((still & moving) | (second.sum(1) > 1)).sum() > max(2, (peaks.floor > 0).sum() / 4)
     return stronger, is_static
 
 
-def _misfit(receivers: list[Receiver], heard: Heard, has_bearing: bool) -> tuple[str, ...]:
+def _misfit(receivers: list[Receiver], heard: Heard, share: Any, has_bearing: bool) -> tuple[str, ...]:
     """What a point leaves beside it in range and in Doppler, and across the channels, against the noise."""
     worst = (0.0, "", 0)
     for radar, receiver in enumerate(receivers):
+        live = np.sum(share[:, radar] > 0, -1)
+        missing = 1 - heard.energy[:, radar] * share.shape[-1] / np.maximum(live, 1)  # of the live channels' echo
         # Where static clutter's removal has taken much of the echo, it has changed its shape too.
-        usable = (heard.energy[:, radar] > 0.97) & (heard.offset[:, radar] < 0.5)
-        outputs, channels = heard.outputs[:, usable, radar], receiver.shape[1]
+        turns = np.exp(1j * receiver.centre_wavenumber * heard.view.rate[:, radar, None] * receiver.chirp_time)
+        is_whole = receiver.removes_static * np.abs(turns.mean(1)) ** 2 < _MOST_BLINDED
+        usable = (missing < _MOST_MISSING) & is_whole & (heard.offset[:, radar] < 0.5)
+        outputs = heard.outputs[:, usable, radar] / np.sqrt(heard.energy[usable, radar, None])
         left = {}
         for name, places, is_seen in (("in range", (1, 2), True), ("in Doppler", (3, 4), receiver.shape[0] > 2)):
             if is_seen:
-                left[name] = _beside(receiver, outputs[[0, *places]], name == "in range", has_bearing)
-        if has_bearing and channels > 1:
-            left["across the channels"] = np.var(outputs[0], -1, ddof=1) * channels
+                left[name] = _beside(receiver, outputs[[0, *places]], missing[usable], name == "in range", has_bearing)
+        if has_bearing:
+            shares, freedom = share[usable, radar], live[usable] - 1
+            squares = np.abs(outputs[0] - shares * outputs[0].sum(-1, keepdims=True)) ** 2 / np.maximum(shares, 1e-9)
+            left["across the channels"] = squares.sum(-1)[freedom > 0] / freedom[freedom > 0]
         for name, ratios in left.items():
-            if len(ratios) > 4 and (level := np.median(ratios) / np.log(2)) > _MOST_LEFT + 6 / np.sqrt(len(ratios)):
-                worst = max(worst, (float(np.mean(ratios)) if level else 0.0, name, radar))
+            if len(ratios) > 4 and np.median(ratios) / np.log(2) > _MOST_LEFT + 6 / np.sqrt(len(ratios)):
+                worst = max(worst, (float(np.mean(ratios)), name, radar))
     if not worst[1]:
         return ()
     text = (
         f"At radar {worst[2]}, a point on this track leaves {worst[0]:.3g} times the noise {worst[1]}, so the sds are "
-        "too small. The target is extended or has moving parts, or the radar's place, aim or channels are not as stated."
+        "too small. The target is extended or has moving parts, or the radar's place, aim or channels are not as "
+        "stated."
     )
     return (Doubt("not-a-point", text),)
 
 
-def _beside(receiver: Receiver, outputs: np.ndarray, is_range: bool, has_bearing: bool) -> np.ndarray:
+def _beside(receiver: Receiver, outputs: np.ndarray, missing: np.ndarray, is_range: bool, has_bearing: bool) -> Any:
     """The power a cell to either side, less a point's own. Only its size is known there, so this is a lower bound."""
     slopes, energy = (receiver.band.wavenumber * receiver.range_cell, receiver.band.spectrum)
     if not is_range:
@@ -160,13 +175,15 @@ def _beside(receiver: Receiver, outputs: np.ndarray, is_range: bool, has_bearing
         energy = np.full(len(slopes), 1 / len(slopes))
     own = abs(np.exp(1j * slopes) @ energy)
     sizes = abs(outputs.sum(-1)) if has_bearing else np.linalg.norm(outputs, axis=-1)
-    return np.mean((sizes[1:] - own * sizes[0]) ** 2, 0) / (1 - own**2)
+    beyond = abs(sizes[1:] - own * sizes[0]) - sizes[0] * missing / (1 - missing)  # gaps change a point's own shape
+    return np.mean(np.maximum(beyond, 0) ** 2, 0) / (1 - own**2)
 
 
 def _conflicts(problem: "FrameProblem", state: np.ndarray) -> tuple[str, ...]:
     prior, start = problem.prior, problem.given_start
     if prior.initial_mean is not None:
-        if (far := np.abs((state[0, : len(prior.zeta)] - prior.initial_mean) / prior.initial_sd).max()) > 6:
+        far = np.abs((state[0, : len(prior.zeta)] - prior.initial_mean) / prior.initial_sd).max()
+        if far > 6:
             text = f"The first state is {far:.0f} prior sds from `initial_mean`: the prior and the data disagree."
             return (Doubt("prior-conflict", text),)
     if start is not None:
@@ -176,8 +193,8 @@ def _conflicts(problem: "FrameProblem", state: np.ndarray) -> tuple[str, ...]:
         ).distance
         if (np.ptp(ranges, axis=0) > 4 * np.array([receiver.range_cell for receiver in problem.receivers])).all():
             text = (
-                f"The track begins {np.linalg.norm(first[: len(start)] - start):.3g} m from `start`, where no echo could "
-                "be followed. Check `start`, which is the place at the first recorded pulse."
+                f"The track begins {np.linalg.norm(first[: len(start)] - start):.3g} m from `start`, where no echo "
+                "could be followed. Check `start`, which is the place at the first recorded pulse."
             )
             return (Doubt("prior-conflict", text),)
     return ()
@@ -202,13 +219,17 @@ def height_is_unseen(found: Found, distance: float) -> bool:
 def rival_doubts(found: Found) -> tuple[str, ...]:
     if found.rival is None or found.rival.cost > found.track.cost + COMPETING_NATS:
         return ()
-    axes = found.track.state.shape[1] // 2
-    gap = np.median(np.abs(found.rival.state - found.track.state)[:, :axes], 0)
-    if gap.argmax() == 2:
+    offset = found.rival.state - found.track.state
+    gap, in_velocity = np.split(np.median(np.abs(offset), 0), 2)
+    if gap.argmax() == 2 and gap[2] > 3 * np.linalg.norm(gap[:2]):
         text = (
-            f"The arrays cannot tell up from down: a track {gap[2]:.3g} m away in height fits as well. This result is the "
-            "upper one. Planar arrays, or radars at several heights, would settle it."
+            f"The arrays cannot tell up from down: a track {gap[2]:.3g} m "
+            f"{'higher' if np.median(offset[:, 2]) > 0 else 'lower'} fits as well, and this result leaves it out. "
+            "Planar arrays, or radars at several heights, would settle it."
         )
         return (Doubt("height-unseen", text),)
-    text = f"There are competing modes: a track {np.linalg.norm(gap):.3g} m away fits as well. This result describes one of them only."
+    text = (
+        f"There are competing modes: a track {np.linalg.norm(gap):.3g} m and {np.linalg.norm(in_velocity):.3g} m/s "
+        "away fits as well, such as an alias of the bearing or the Doppler. This result describes one of them only."
+    )
     return (Doubt("competing-modes", text),)

@@ -20,6 +20,8 @@ _MISS = -1.0  # nat
 _CLEAR_POWER = 40.0  # more counts by its logarithm, so that one flash cannot buy a leap
 _GRID_ERROR = 0.07  # cells
 _START_CELLS = 3.0
+_VISIBLE = 0.99  # the sine of a direction
+_RULED_OUT = 400.0  # a χ²
 
 
 class Linked(NamedTuple):
@@ -28,6 +30,8 @@ class Linked(NamedTuple):
     snr: Float[np.ndarray, " pulse"]
     """It is 0 where no peak was taken."""
     score: float
+    taken: np.ndarray
+    """(pulse, 2): the peak and its alias."""
 
 
 class _Hypotheses(NamedTuple):
@@ -71,18 +75,36 @@ def link(detector: Detector, peaks: Peaks, time: np.ndarray, start: View | None 
         live = _best(_Hypotheses(*map(np.concatenate, zip(*groups, strict=True))))
         history.append((live.parent, live.taken))
 
-    view, snr = np.zeros((len(time), 4)), np.zeros(len(time))
+    view, snr, chosen = np.zeros((len(time), 4)), np.zeros(len(time)), np.zeros((len(time), 2), int)
     if live is None:
-        return Linked(view, snr, -np.inf)
+        return Linked(view, snr, -np.inf, chosen)
     index = int(live.score.argmax())
     for pulse, (parent, taken) in zip(recorded[::-1], history[::-1], strict=True):
         if index >= 0 and taken[index] >= 0:
             place = pulse, *divmod(taken[index], peaks.rate.shape[2])
             rate = peaks.rate[place]
             view[pulse] = peaks.apparent_range[place[:2]] - receiver.lead * rate, rate, *peaks.direction[place]
-            snr[pulse] = peaks.power[place]
+            snr[pulse], chosen[pulse] = peaks.power[place], place[1:]
         index = parent[index] if index >= 0 else -1
-    return Linked(view, snr, float(live.score.max()))
+    return Linked(view, snr, float(live.score.max()), chosen)
+
+
+def other_readings(detector: Detector, peaks: Peaks, linked: Linked, time: np.ndarray) -> list[Linked]:
+    """The same peaks at each grating lobe, and at the next aliases of the rate unless their ranges rule those out."""
+    if not (hit := linked.snr > 0).any():
+        return []
+    views = [linked.view + np.r_[0, 0, lobe] for lobe in detector.grating_lobes]
+    found = [linked._replace(view=view) for view in views if np.median(np.hypot(*view[hit, 2:].T)) < _VISIBLE]
+    period, receiver = detector.period, detector.receiver
+    sharpness = 2 * np.minimum(linked.snr[hit], _CLEAR_POWER) * receiver.slope_covariance[0, 0]
+    if not np.isfinite(period) or period**2 * sharpness @ (time[hit] - time[hit].mean()) ** 2 > _RULED_OUT:
+        return found
+    for step in (-1, 1):
+        taken = np.c_[linked.taken[:, 0], np.clip(linked.taken[:, 1] + step, 0, peaks.rate.shape[2] - 1)]
+        place = np.arange(len(time)), *taken.T
+        view = np.c_[linked.view[:, :2] + step * period * np.array([-receiver.lead, 1]), peaks.direction[place]]
+        found.append(Linked(view, hit * peaks.power[place], linked.score, taken))
+    return found
 
 
 def _beam_widths(detector: Detector) -> np.ndarray:

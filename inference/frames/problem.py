@@ -30,8 +30,9 @@ from mrblat.models.signals.frames.receiver import Receiver
 from mrblat.models.signals.frames.rig import Rig
 from mrblat.models.signals.frames.windows import Windows
 from mrblat.models.signals.recording import Recording
-from mrblat.models.support.arguments import check_arguments, check_seed, finite_reals
-from mrblat.models.support.errors import Doubt, InputError, code_of
+from mrblat.models.signals.reduction.stuck_channels import stuck_doubts
+from mrblat.models.support.arguments import check_arguments, check_seed, checked_point
+from mrblat.models.support.errors import Doubt, code_of
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.terms.frame_sensors import FrameSensor
 from mrblat.models.terms.kinematics import track_names
@@ -41,7 +42,7 @@ from mrblat.models.track_model import dimensions_of, frame_model, keys_of
 
 _MOVE = 0.01  # range cells
 _NOISE_MISMATCH = 1.5  # dB
-_HELD_HEIGHT = (0.1, 1.0)  # the prior sds of a height that nothing measures: of the range, and m/s
+_HELD = (0.1, 1.0)  # the prior sds of what nothing measures: of the range, and m/s
 
 
 @jax.tree_util.register_dataclass
@@ -106,10 +107,10 @@ class FrameProblem(MarkovProblem):
         axes, radars = dimensions_of(recording, model), range(len(recording.boresight))
         built, prior = frame_model(model, axes), (Prior() if prior is None else prior).in_dimensions(axes)
         prior.check_radar_count(len(radars))
-        built.sensor.check(Rig.of(recording))
         receivers = [Receiver.of(recording, radar, keys_of(model).clutter == "static") for radar in radars]
+        built.sensor.check(Rig.of(recording)._replace(elements=np.array([each.elements for each in receivers])))
         origin = built.sensor.origin(Rig.of(recording))
-        given = None if start is None else _checked_start(start, axes) - origin
+        given = None if start is None else checked_point("The start", start, axes) - origin
         recording = copy.copy(recording)  # `replace` would read every sample again
         object.__setattr__(recording, "truth", None)
         doubts = _noise_doubts(receivers)
@@ -148,7 +149,7 @@ class FrameProblem(MarkovProblem):
 
     @cached_property
     def _holds_height(self) -> bool:
-        return height_is_unseen(self.found, self._distance)
+        return self.found.has_target and height_is_unseen(self.found, self._distance)
 
     @property
     def _distance(self) -> float:
@@ -156,10 +157,12 @@ class FrameProblem(MarkovProblem):
 
     @cached_property
     def _used_prior(self) -> Prior:
-        """A flat prior on a height that nothing measures would leave no Gaussian to fit."""
-        if self.prior.initial_mean is not None or not self._holds_height:
+        """A flat prior on a height or a track that nothing measures would leave no Gaussian to fit."""
+        if self.prior.initial_mean is not None or (self.found.has_target and not self._holds_height):
             return self.prior
-        sd = np.array([1e3, 1e3, _HELD_HEIGHT[0], 0, 0, 0]) * self._distance + [0, 0, 0, 1e3, 1e3, _HELD_HEIGHT[1]]
+        sd = np.repeat([_HELD[0] * self._distance, _HELD[1]], self.sensor.dimensions)
+        if self.found.has_target:
+            sd[[0, 1, 3, 4]] *= 1e4
         return unchecked_prior(**vars(self.prior) | {"initial_mean": self.found.track.state[0], "initial_sd": sd})
 
     @cached_property
@@ -220,15 +223,16 @@ class FrameProblem(MarkovProblem):
     @cached_property
     def _of_geometry(self) -> tuple[str, ...]:
         if not self._holds_height:
-            return rival_doubts(self.found)
+            return rival_doubts(self.found) if self.found.has_target else ()
         text = (
-            "These radars cannot see the target's height, nor tell it from its range along the ground. So z, and much of "
-            "x and y, are the prior's and not measured. Use planar arrays or radars off one line, or `dimensions = 2`."
+            "These radars cannot see the target's height, nor tell it from its range along the ground. So z, and much "
+            "of x and y, are the prior's and not measured. Use planar arrays or radars off one line, or "
+            "`dimensions = 2`."
         )
         return (Doubt("height-unseen", text),)
 
     def check(self, result: Result, density: JointDensity, is_near_exact: bool) -> Checked:
-        given = (*self.doubts, *result.warnings)
+        given = (*self.doubts, *stuck_doubts(self.found.stuck), *result.warnings)
         if not (np.isfinite(result.mean).all() and np.isfinite(result.covariance).all()):
             return Checked(
                 {}, (*given, Doubt("diverged", "The fit diverged: its means or covariances are not finite.")), ()
@@ -250,13 +254,6 @@ class FrameProblem(MarkovProblem):
             .moved(self.origin)
             .reported(self.density.spec.names)
         )
-
-
-def _checked_start(start: ArrayLike, axes: int) -> np.ndarray:
-    if (point := finite_reals(start)) is None or point.size != axes:
-        wanted = ("the range", "x and y", "x, y and z")[axes - 1]
-        raise InputError(f"The start is {start!r:.60}. Give {wanted} in m, as finite numbers.")
-    return point.ravel()
 
 
 def _noise_doubts(receivers: list[Receiver]) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.optimize import minimize
 
+from mrblat.inference.frames.readings import Readings
 from mrblat.models.signals.frames.rig import Rig
 from mrblat.models.terms.frame_sensors import FrameSensor
 from mrblat.models.terms.prior import Prior
@@ -16,13 +17,6 @@ _FREEDOM = 6.0  # of the Student's t that a peak's error has
 _FIRST_AGILITY = 3.0  # m/s²
 _SLOWEST = 1e-4  # s²/m²: a speed that nothing measures is held to about 100 m/s
 _LEAST_INTERVAL = 1e-3  # of the usual one, below which a step's precision would swamp the peaks'
-
-
-class Readings(NamedTuple):
-    """Each radar's linked peaks, as normal readings of its `View`."""
-
-    view: Float[np.ndarray, "pulse radar 4"]
-    information: Float[np.ndarray, "pulse radar 4 4"]
 
 
 class RoughTrack(NamedTuple):
@@ -51,12 +45,11 @@ class Smoother:
 
     def fitted(self, state: np.ndarray, precision: np.ndarray | None = None) -> RoughTrack:
         """From a guess that may be many cells off."""
-        track = RoughTrack(
-            state, np.full(state.shape[1], _FIRST_AGILITY**-2) if precision is None else precision, *(np.nan,) * 3
-        )  # type: ignore[arg-type]
-        for freedom in (1e3 * _FREEDOM, _FREEDOM) if precision is None else (_FREEDOM,):
-            track = self._descended(track.state, track.precision, freedom, precision is None)
-        return track
+        if precision is not None:
+            return self._descended(state, precision, _FREEDOM, False)
+        precision = np.full(state.shape[1], _FIRST_AGILITY**-2)
+        nearer = self._descended(state, precision, 1e3 * _FREEDOM, True)
+        return self._descended(nearer.state, precision, _FREEDOM, True)
 
     def with_best_precision(self, track: RoughTrack) -> RoughTrack:
         """Λ_a at the top of its marginal density, with the readings taken as normal."""

@@ -65,7 +65,8 @@ def read_peak(iq: np.ndarray, receiver: Receiver, sensor: FrameSensor, rig: Rig,
             return None
         curvature, turn = np.linalg.eigh(-axes.T @ bend @ axes)
         step = turn @ (turn.T @ axes.T @ slope / np.maximum(curvature, 2 * snr * _LEAST_CURVATURE))
-        view = view + axes @ step * min(1, _LONGEST_STEP / max(length := np.linalg.norm(step), 1e-300))
+        length = float(np.linalg.norm(step))
+        view = view + axes @ step * _LONGEST_STEP / max(length, _LONGEST_STEP)
         if length * np.sqrt(2 * snr) < _SETTLED:
             is_near = (view - near) @ receiver.slope_covariance @ (view - near) < _FARTHEST**2
             # With one chirp the rate is not measured, but it still shifts the range.

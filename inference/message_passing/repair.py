@@ -41,7 +41,7 @@ class Outline(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Outline":
         present, cell = np.asarray(problem.echoes.present), float(problem.echoes.sensors.resolution.min())
-        return cls(problem.time, problem.padded_echoes.time, present.any(1), cell, problem.prior)
+        return cls(problem.time, problem.padded_echoes.time, np.asarray(present.any(1)), cell, problem.prior)
 
 
 class Track(NamedTuple):

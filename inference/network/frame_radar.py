@@ -49,7 +49,8 @@ _OF_LINE_2 = ("message_covariance", "correlation_factor", "phase_reference", "am
 def check_frame_node(recording: Recording, model: Model | None, settings: TrackerSettings) -> None:
     """Refuse what a node cannot track."""
     rig, axes = Rig.of(recording), dimensions_of(recording, model)
-    built, spread = frame_model(model, axes), rig.elements - rig.elements.mean(1, keepdims=True)
+    live = np.array([Receiver.of(recording, radar, False).elements for radar in range(len(rig.position))])
+    built, spread = frame_model(model, axes), live - live.mean(1, keepdims=True)
     if changed := [name for name in _OF_LINE_2 if getattr(settings, name) != getattr(Readings(), name)]:
         raise InputError(f"The setting `{changed[0]}` is for the paper's messages in a plane. Leave it out here.")
     if type(built.dynamics) is not ConstantVelocity:

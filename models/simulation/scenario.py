@@ -113,6 +113,10 @@ class Radar:
             if not places.ndim:
                 object.__setattr__(self, name, (float(places),))
 
+    def __repr__(self) -> str:
+        shown = (field.name for field in fields(self) if field.name != "tilt" or self.tilt)
+        return f"Radar({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
     @property
     def virtual_elements(self) -> np.ndarray:
         """In wavelengths, one channel for each transmitter and receiver, with the receiver running fastest."""

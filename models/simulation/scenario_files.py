@@ -203,7 +203,7 @@ def load_scenario_and_track(name: PathLike) -> tuple[Scenario, _AnyTrack]:
         track = _track(stated.track, path, any(len(radar.position_m) == 3 for radar in stated.radars))
         pulse_rate = (stated.fmcw or stated.waveform).pulse_rate_hz
         at_rows = isinstance(track, FlightLog) and stated.track.pulses_at_log_times
-        time = track.time if at_rows else pulse_times(track.duration, pulse_rate)  # type: ignore[union-attr]
+        time: Any = track.time if at_rows else pulse_times(track.duration, pulse_rate)  # type: ignore[union-attr]
         scenario = Scenario(
             time,
             track.states(time),

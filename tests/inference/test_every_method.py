@@ -1,9 +1,7 @@
 """What every method must cope with."""
 
 import functools
-import os
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -212,11 +210,10 @@ def test_recordings_that_cannot_define_a_track_are_refused(recording):
         fit(replace(recording, iq=iq))
 
 
-@pytest.mark.skipif("MRBLAT_MEASURED_DATA" not in os.environ, reason="the measured recording is not distributed")
-def test_a_measured_recording_follows_the_beamformer_peaks():
-    folder = Path(os.environ["MRBLAT_MEASURED_DATA"])
-    peaks = np.loadtxt(folder / "bench-77ghz-peaks.csv", delimiter=",", skiprows=1)[:, 1:]
-    with pytest.warns(DoubtfulResultWarning, match="A point target does not fit"):
-        distance = errors(fit(load_recording(folder / "bench-77ghz.npz")), peaks)
+def test_a_measured_recording_follows_the_beamformer_peaks(measured_data):
+    peaks = np.loadtxt(measured_data / "bench-77ghz-peaks.csv", delimiter=",", skiprows=1)[:, 1:]
+    with pytest.warns(DoubtfulResultWarning) as caught:
+        distance = errors(fit(load_recording(measured_data / "bench-77ghz.npz")), peaks)
+    assert {warning.message.code for warning in caught} == {"not-a-point", "static-echoes"}  # it has weak clutter
     assert np.median(distance) < 0.005
     assert distance.max() < 0.05

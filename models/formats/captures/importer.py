@@ -91,7 +91,8 @@ def import_captures(
         board: TI's board, such as "xwr1843".
         remove_background: subtract what stands still before the loops are added, so that they add up for what moves.
         chirps: keep each loop as a chirp, with the samples' times and the antennas' heights, so that a fit uses
-            Doppler. Otherwise a frame's loops are added into one sweep, which shows the target at the frame's start.
+            Doppler. A pulse's time is then the middle of its frame. Otherwise a frame's loops are added into one sweep,
+            which shows the target at the frame's start.
         progress: whether to show a progress bar.
     """
     check_arguments(import_captures, locals())
@@ -137,6 +138,9 @@ def read_captures(
     has_mirror = stated.image_band or stated.real_samples
     max_range = np.array(unambiguous_range(frequency) / 2) if has_mirror else None
     iq, motions = _samples(sources, frames, shape, progress)
+    if chirps:  # the signal model has one bearing for a pulse, and the samples show that of the frame's middle
+        middle = fields["chirp_time"].mean() + fields["channel_time"].mean()
+        time, fields["chirp_time"] = time + middle, fields["chirp_time"] - middle
     return Import(Recording(iq, time, frequency, max_range=max_range, **fields), config, stated, sources, motions)
 
 

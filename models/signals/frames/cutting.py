@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from mrblat.models.signals.frames.receiver import Frames, Receiver
+from mrblat.models.signals.frames.receiver import Frames, Receiver, read_block
 from mrblat.models.signals.frames.rig import Rig, View
 from mrblat.models.signals.frames.windows import ZOOM, Windows
 from mrblat.models.signals.recording import Recording
@@ -35,7 +35,7 @@ def cut_windows(
 
     def cut(job: int) -> None:
         place = block, radar = jobs[job]
-        frames = receivers[radar].frames(recording.iq[block, radar])
+        frames = receivers[radar].frames(read_block(recording.iq, block, radar)[0])
         terms, energy[place], share[place] = cutters[radar](frames, path.distance[place], path.rate[place])
         output[block, radar, :, : terms.shape[2]] = np.concatenate([terms.real, terms.imag], -1)
         bar.update()

@@ -14,6 +14,7 @@ _FASTEST, _MOST_ALIASES = 80.0, 20  # m/s, and periods of the rate to either sid
 _PADDED_SAMPLES = 2**16  # a larger frame's map is not oversampled, since its transform is most of a fit's work
 _BETWEEN = np.linspace(-0.7, 0.7, 29)  # of a grid's step
 _MOST_BEAMS = 4096
+_NEARLY_WHOLE = 0.7  # of an echo's power, at a place where it counts as an alias
 _OVER_SIDELOBES = 3.0  # times the power that a stronger echo of the same row or column may leave there
 
 
@@ -34,7 +35,7 @@ class Axis:
     """The sums Σ value · exp(j · slope · place) on a grid of places, and between its points."""
 
     def __init__(self, slopes: np.ndarray, energy: np.ndarray, span: tuple[float, float], padding: int) -> None:
-        """`span` is for slopes that are unevenly spaced, and so have no period."""
+        """`span` is for slopes that are unevenly spaced. They have a `period` only if they are nearly even."""
         steps, self.slopes = np.diff(slopes), slopes - slopes[0]
         self.is_even = len(slopes) > 1 and np.ptp(steps) <= 1e-3 * abs(steps.mean()) / len(slopes) ** 0.5
         self.period, self.matrix = 2 * np.pi / abs(steps.mean()) if self.is_even else np.inf, None
@@ -57,12 +58,11 @@ class Axis:
         self.filters = matched.conj() / np.sqrt(np.sum(matched.conj() * echo, 1).real)[:, None]
         """From the neighbouring points to an echo at each offset, with the noise of one point."""
         leak = np.abs(pattern(np.arange(len(self.grid))[:, None] + [-0.5, -0.25, 0, 0.25, 0.5])) ** 2
-        # Within the main lobe, being a local maximum is the test.
-        leak = (
-            np.max(leak / leak[0], 1)
-            * (np.abs(pattern(np.arange(len(self.grid)))) ** 2 < 0.25)
-            * (np.arange(len(self.grid)) > 0)
-        )
+        is_sidelobe = leak[:, 2] < 0.25  # within a main lobe, being a local maximum is the test
+        repeats = np.flatnonzero(np.maximum.accumulate(is_sidelobe) & (leak.max(1) > _NEARLY_WHOLE))
+        if not self.is_even and len(repeats):
+            self.period = self.step * (repeats[0] + leak[repeats[0] :, 2][:3].argmax())
+        leak = np.max(leak / leak[0], 1) * is_sidelobe
         self.sidelobes = np.r_[leak[:0:-1], leak].astype(np.float32)
         """The most that an echo leaves at each offset from its strongest point, as a share of that."""
 
@@ -121,6 +121,19 @@ class Detector:
     def period(self) -> float:
         """Of the rate, in m/s."""
         return self.rates.period
+
+    @property
+    def grating_lobes(self) -> Float[np.ndarray, "lobe 2"]:
+        """The changes of direction that the array can hardly tell from none."""
+        spread = 2 * np.pi * self.elements
+        offsets = 2 * self.beams[np.sum((2 * self.beams @ spread.T) ** 2, 1) > 4 * len(spread)]
+        offsets = offsets[np.abs(np.exp(1j * offsets @ spread.T).mean(1)) ** 2 > 0.3]
+        for _ in range(3):
+            phasors = np.exp(1j * offsets @ spread.T)
+            offsets = offsets - np.angle(phasors * phasors.mean(1, keepdims=True).conj()) @ np.linalg.pinv(spread).T
+        offsets = offsets[np.abs(np.exp(1j * offsets @ spread.T).mean(1)) ** 2 > 0.98]
+        offsets = offsets[np.unique(offsets.round(3) + 0.0, axis=0, return_index=True)[1]]
+        return offsets[np.abs(offsets).max(1, initial=0) > 1e-3]
 
     @property
     def cells(self) -> float:

@@ -11,6 +11,7 @@ from mrblat.models.signals.frames.rig import Rig
 from mrblat.models.signals.geometry import SPEED_OF_LIGHT
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction.bands import Band, band_of
+from mrblat.models.signals.reduction.stuck_channels import is_constant, is_repeat
 from mrblat.models.support.errors import InputError
 
 _NOISE_SAMPLES, _LEAST_NOISE_ROWS = 2**17, 8
@@ -32,6 +33,7 @@ class Receiver:
     band: Band
     min_range: float
     elements: Float[np.ndarray, "channel 2"]
+    """A dead channel is put in the middle, where it adds nothing to the aperture."""
     chirp_time: np.ndarray
     channel_time: np.ndarray
     sample_time: np.ndarray
@@ -48,10 +50,13 @@ class Receiver:
                 'The key `clutter = "static"` needs at least 2 chirps in a pulse, and this recording has one. Import '
                 "the capture with `--chirps`, or use `mrblat clean --remove-background`."
             )
-        band = band_of(_single_chirps(recording, radar, removes_static), radar)
+        band = band_of(chirps := _single_chirps(recording, radar, removes_static), radar)
+        elements, is_live = rig.elements[radar], np.isfinite(chirps.iq[:, radar]).any((0, 2))
+        if is_live.any():
+            elements = np.where(is_live[:, None], elements, elements[is_live].mean(0))
         near = 0.0 if recording.min_range is None else float(recording.min_range[radar])
         times = rig.chirp_time[radar], rig.channel_time[radar], rig.sample_time[radar, band.samples]
-        return cls(band, near, rig.elements[radar], *times, removes_static)
+        return cls(band, near, elements, *times, removes_static)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -109,6 +114,17 @@ class Receiver:
         """From this radar's `iq` (pulse, [chirp,] channel, sample)."""
         samples = self.band.samples
         return _frames(iq if len(samples) == iq.shape[-1] else iq[..., samples], self.removes_static)
+
+
+def read_block(iq: Any, block: slice, radar: int) -> tuple[np.ndarray, Bool[np.ndarray, "pulse channel"]]:
+    """One radar's samples with NaN in the channels that are stuck, and which those are. The first chirp tells."""
+    first = iq[max(block.start - 1, 0) : block.stop, radar, *[0] * (iq.ndim - 4)]
+    is_stuck = is_constant(first)
+    is_stuck[1:] |= is_repeat(first[1:], first[:-1])
+    samples, is_stuck = iq[block, radar], is_stuck[min(block.start, 1) :]
+    if is_stuck.any():
+        samples = np.where(is_stuck[:, *[None] * (iq.ndim - 4), :, None], np.nan, samples)
+    return samples, is_stuck
 
 
 def _frames(iq: np.ndarray, removes_static: bool) -> Frames:

@@ -1,6 +1,6 @@
 """The matched filter near a rough path, which is all that the likelihood needs of the chirps.
 
-Within two cells of the path in range and in its rate, each channel's output is a polynomial to about 1e-6. So a pulse
+Within two cells of the path in range and in its rate, each channel's output is a polynomial to 1e-5 or less. So a pulse
 keeps 256 numbers a channel, however many chirps and samples it has. The target's motion within the pulse is in them.
 """
 
@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 
 from mrblat.models.signals.frames.rig import Rig, View
 
-ZOOM = 4.5  # from a window to its inner part
+ZOOM = 5.5  # from a window to its inner part
 _FADE = 4.0  # beyond the edge, the output fades to that of noise within this share of the half width
 
 
@@ -29,7 +29,7 @@ class Windows(NamedTuple):
     output: Float[Array, "pulse radar range rate part"]
     """The real parts of the channels, and then the imaginary ones. Noise gives their sum the variance `energy`."""
     inner: Float[Array, "pulse radar range rate part"]
-    """The same within 0.44 cells, in fewer terms."""
+    """The same within 0.36 cells, in fewer terms."""
     energy: Float[Array, "pulse radar rate"]
     """The share of an echo's energy that was recorded, and not taken out with the static clutter."""
     channel_share: Float[Array, "pulse radar channel"]

@@ -29,8 +29,11 @@ def without_stuck_channels(recording: Recording) -> tuple[Recording, tuple[str, 
     if not (stuck := constant | repeated).any():
         return recording, ()
     kept = gather((np.where(stuck[block, ..., None], np.nan, iq[block]) for block in blocks), iq.shape, iq.dtype)
-    radars = np.flatnonzero(stuck.any((0, 2))).tolist()
-    return replace(recording, iq=kept), tuple(_doubt(radar, stuck[:, radar]) for radar in radars)
+    return replace(recording, iq=kept), stuck_doubts(stuck)
+
+
+def stuck_doubts(stuck: Bool[np.ndarray, "pulse radar channel"]) -> tuple[str, ...]:
+    return tuple(_doubt(radar, stuck[:, radar]) for radar in np.flatnonzero(stuck.any((0, 2))).tolist())
 
 
 def is_constant(iq: np.ndarray) -> Bool[np.ndarray, "..."]:

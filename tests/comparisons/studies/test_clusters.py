@@ -16,8 +16,8 @@ import psutil
 import pytest
 
 from mrblat.comparisons import study
-from mrblat.comparisons.studies.shared_cluster import SharedCluster
-from mrblat.comparisons.studies.workers import Workers
+from mrblat.comparisons.studies.execution.shared_cluster import SharedCluster
+from mrblat.comparisons.studies.execution.workers import Workers
 from mrblat.inference import fit, load_result, run_network
 from mrblat.inference.cluster import dask_client
 from mrblat.inference.network.lossy_link import LossyLink

@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from mrblat.comparisons import calibrate, load_study, study
 from mrblat.comparisons.reports.output import write_figure
-from mrblat.comparisons.studies import fingerprints, runs
+from mrblat.comparisons.studies import runs
+from mrblat.comparisons.studies.execution import fingerprints
 from mrblat.comparisons.studies.monte_carlo import claim_study
 from mrblat.comparisons.studies.study_summary import summarise
 from mrblat.inference import Result, register_method

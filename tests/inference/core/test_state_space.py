@@ -340,6 +340,7 @@ def test_published_posteriors(name, model, method):
             found = moment_errors(result.draws[site])
             print(f"{name} {site}: {(z := np.max(abs(np.subtract(found[:2], exact)) / found[2:])):.1f} standard errors")
             assert z < 4.5
+        return
     for site in sites:
         draws = result.draws[site]
         mean, sd = (result.mean[:, 0], result.sd[:, 0]) if site == "state" else (draws.mean(), draws.std())

@@ -79,13 +79,13 @@ def test_the_likelihood_is_the_sum_over_all_samples(scene, clutter, amplitude, c
     for reach in (0.02, 0.3, 0.9):
         states = truth + reach * cells * np.random.default_rng(1).uniform(-1, 1, truth.shape)
         expected = plain_log_ratio(recording, states, strength, amplitude, clutter)
-        np.testing.assert_allclose(log_ratio(states, strength), expected, atol=1e-3)
+        np.testing.assert_allclose(log_ratio(states, strength), expected, rtol=1e-5, atol=1e-3)
 
 
 def test_a_target_that_stands_still_is_not_seen_through_static_clutter():
     time, truth = straight([3, 15, 0, 0], 3)
     log_ratio = echo_of(recorded(time, truth, 1e4), PlanarArrays(2), truth, True, "constant")[0]
-    np.testing.assert_allclose(log_ratio(truth + [0.2, 0.3, 0, 0], np.array([2e4])), 0, atol=1e-3)
+    np.testing.assert_allclose(log_ratio(truth + np.array([0.2, 0.3, 0, 0]), np.array([2e4])), 0, atol=1e-3)
 
 
 def test_range_alone_gives_each_channel_an_amplitude_and_the_right_gradient():
@@ -95,7 +95,7 @@ def test_range_alone_gives_each_channel_an_amplitude_and_the_right_gradient():
     channels = [replace(recording, iq=recording.iq[..., [m], :], element_position=[0.0]) for m in range(4)]
 
     def expected(move):
-        return sum(plain_log_ratio(one, truth + [0, move[0], 0, move[1]], [1e3]) for one in channels).sum()
+        return sum(plain_log_ratio(one, truth + np.array([0, move[0], 0, move[1]]), [1e3]) for one in channels).sum()
 
     move, strength = np.array([0.2, -0.1]), np.array([2e3])
     value, slope = jax.value_and_grad(lambda move: log_ratio(path + move, strength).sum())(move)

@@ -60,8 +60,8 @@ def test_kept_chirps_follow_the_signal_model(tmp_path, board):
     files = write_moving_capture(tmp_path, states, 85, order=(3, 1, 2), board=board, **SMALL)
     recording = import_captures(*files, chirps=True)
     assert recording.iq.shape == (3, 1, 16, 12, 128)
-    np.testing.assert_allclose(recording.time, PERIOD * np.arange(3))
-    for iq, state in zip(recording.iq[:, 0], states, strict=True):
+    np.testing.assert_allclose(recording.time, PERIOD * np.arange(3) + (middle := 47 * 60e-6 / 2))
+    for iq, state in zip(recording.iq[:, 0], states + middle * np.pad(states[:, 3:], ((0, 0), (0, 3))), strict=True):
         distance = np.linalg.norm(state[:3])
         expected = response(recording, distance, 14, state[0] / distance, state[2] / distance)
         # The noise leaves 0.0001 unexplained, and a range that is 3 mm off would leave 0.0013.
@@ -127,7 +127,7 @@ def test_a_description_without_the_chirp_period(tmp_path):
         with pytest.raises(InputError, match=f"{message}.*in s"):
             import_captures(capture, description)
     description.write_text(f"{keys}chirp_period_s = 60e-6")
-    assert import_captures(capture, description, chirps=True).chirp_time[1] == pytest.approx(120e-6)
+    assert np.diff(import_captures(capture, description, chirps=True).chirp_time) == pytest.approx(120e-6)
 
 
 def test_chirps_are_cleaned_and_calibrated(tmp_path):
@@ -141,8 +141,8 @@ def test_chirps_are_cleaned_and_calibrated(tmp_path):
     recording, empty = recorded(states, **wall), recorded(states, gains=0, seed=1, **wall)
     reference = recorded([[1, 3, -1, 0, 0, 0]] * 3, loops=2, gains=0.3)
     cleaned = calibrate_channels(remove_background(recording, empty), reference, (1, 3, 1))
-    distance = np.linalg.norm(states[0, :3])
-    expected, iq = response(cleaned, distance, 5, *states[0, [0, 2]] / distance), cleaned.iq[0, 0]
+    distance = np.linalg.norm(place := states[0, :3] + recording.time[0] * states[0, 3:])
+    expected, iq = response(cleaned, distance, 5, *place[[0, 2]] / distance), cleaned.iq[0, 0]
     assert abs(np.vdot(expected, iq)) ** 2 > 0.998 * expected.size * np.vdot(iq, iq).real
     with pytest.raises(InputError, match="the reflector needs one"):
         calibrate_channels(recording, reference, (1, 3))

@@ -113,7 +113,7 @@ def test_a_capture_imports_with_each_dialect(tmp_path, name):
     config = None if "Log" in name else tmp_path / name
     assert_right(import_captures(tmp_path / "a_Raw_0.bin", config, board="xwr1843"))
     kept = import_captures(tmp_path / "a_Raw_0.bin", config, board="xwr1843", chirps=True)
-    np.testing.assert_allclose(kept.chirp_time, [0, 200e-6])
+    np.testing.assert_allclose(kept.time[0] + kept.chirp_time, [0, 200e-6], atol=1e-12)
     np.testing.assert_allclose(kept.channel_time, [0] * 4 + [100e-6] * 4)
     np.testing.assert_allclose(kept.sample_time, 5e-6 + np.arange(128) / 4e6)
 

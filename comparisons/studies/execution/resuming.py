@@ -7,9 +7,9 @@ from typing import NoReturn
 
 import numpy as np
 
-from mrblat.comparisons.studies import fingerprints
-from mrblat.comparisons.studies.records import Record, differences, read_record, run_path
-from mrblat.comparisons.studies.workers import Finished, Job, Place, Workers
+from mrblat.comparisons.studies.execution import fingerprints
+from mrblat.comparisons.studies.execution.records import Record, differences, read_record, run_path
+from mrblat.comparisons.studies.execution.workers import Finished, Job, Place, Workers
 from mrblat.models.support.code_digest import survey
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import atomic_path, clear_leftovers

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from mrblat.comparisons.studies import fingerprints
-from mrblat.comparisons.studies.records import Record
-from mrblat.comparisons.studies.shared_cluster import shared_or_own_client
+from mrblat.comparisons.studies.execution import fingerprints
+from mrblat.comparisons.studies.execution.records import Record
+from mrblat.comparisons.studies.execution.shared_cluster import shared_or_own_client
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.threads import one_blas_thread
 

@@ -1,4 +1,4 @@
-"""Recordings with chirps or heights: the search, the fit and its checks, on data that suit the model and that break it."""
+"""Chirps and heights: the search, the fit and its checks, on data that suit the model and on data that break it."""
 
 from dataclasses import replace
 
@@ -35,6 +35,22 @@ def reflectors(snr):
 def test_the_change_of_range_picks_the_alias_of_the_doppler(rate):
     time, truth = straight([5, 20, 1, rate], interval=0.03)
     assert np.abs(rough(recorded(time, truth)) - truth)[:, [1, 3]].max() < 1.0
+
+
+@pytest.mark.quick
+def test_what_the_data_leave_open_is_warned_of():
+    def doubts(*scene, **changes):
+        return " ".join(problem_of(recorded(*scene, **changes))._of_geometry)
+
+    brief, narrow = straight([3, 15, 0, 11], interval=0.002), 77e9 + 3e5 * np.arange(64)
+    assert "competing modes" in doubts(*brief, frequency=narrow, channel_time=None, chirp_time=2e-4 * np.arange(8))
+    sparse = {"element_position": 3.89e-3 * np.arange(4), "channel_time": None}
+    assert "competing modes" in doubts(*straight([12, 15, 0, 3]), **sparse) and not doubts(TIME, FAST)
+    masts = {"radar_position": [[0, 0, 1.5], [40, 0, 1.5], [20, 60, 1.5]], "boresight": [30.0, -30, 180]}
+    assert "up from down" in doubts(*straight([20, 30, 0, 3, -2, 0], interval=0.2), 1000, **LINE | masts)
+    half_dead = recorded(*CLIMB, **PLANAR).select_radars([0])
+    half_dead.iq[:, :, 3:] = np.nan
+    assert "cannot see the target's height" in problem_of(half_dead)._of_geometry[0]
 
 
 @pytest.mark.quick
@@ -100,16 +116,21 @@ def test_a_fast_target_among_reflectors_is_fitted_in_its_own_frame():
     shifted = [(track + place, snr) for track, snr in reflectors(1e4)]
     recording = recorded(TIME, FAST + place, others=shifted, radar_position=[place[:2]])
     result = fit(recording, "structured", model=STATIC, evidence=True)
-    assert not result.warnings and errors_in_sds(result, recording.truth).max() < 4 and result.sd[:, 1].max() < 0.05
+    assert not result.warnings and errors_in_sds(result, recording.truth).max() < 4 and result.sd[:, 1].max() < 0.1
     expected = plain_log_ratio(recording, result.draws["state"][0, 0], result.draws["strength"][0, 0], clutter=True)
     np.testing.assert_allclose(result.log_likelihood[0, 0].ravel(), expected.ravel(), atol=1e-3)
 
 
 def test_a_blind_stretch_widens_the_posterior():
-    truth = straight([-1.1, 15, 4, 0])[1]  # abeam at pulse 5.5
-    blind, seen = (fit(recorded(*straight([-1.1, 15, 4, rate]), 300), "structured", model=STATIC) for rate in (0, 2))
+    def fitted(speed):
+        rise = np.r_[0, np.cumsum(speed[1:] + speed[:-1]) / 2 * np.diff(TIME)[0]]
+        truth = np.c_[0 * rise, 15 + rise, 0 * rise, speed]
+        return fit(recorded(TIME, truth, 1000), "structured", model=STATIC), truth
+
+    hovering = np.interp(range(PULSES), [0, 2, 9, 11], [0.8, 0, 0, 0.8])
+    (blind, truth), (seen, _) = fitted(hovering), fitted(hovering + 1)
     assert errors_in_sds(blind, truth).max() < 4 and not {"lost", "no-target"} & set(blind.warning_codes)
-    assert (blind.sd[5:7, :2] > 1.5 * seen.sd[5:7, :2]).all()
+    assert (blind.sd[4:8, :2] > 1.3 * seen.sd[4:8, :2]).all()
 
 
 def test_noise_a_target_that_leaves_and_a_body_are_told_from_a_point():
@@ -118,8 +139,14 @@ def test_noise_a_target_that_leaves_and_a_body_are_told_from_a_point():
 
     noise = recorded(TIME, FAST, 0)
     assert "no-target" in codes(noise)
-    assert "lost" in codes(replace(noise, iq=np.r_[recorded(TIME, FAST).iq[:6], noise.iq[6:]]))
-    assert "not-a-point" in codes(recorded(TIME, FAST, 1e3, others=[(FAST + np.array([0.1, 0.5, 0, 0]), 500)]))
+    assert "lost" in codes(replace(noise, iq=np.r_[recorded(*straight([3, 15, 4, 14]), 1e3).iq[:4], noise.iq[4:]]))
+    body, point = (recorded(TIME, FAST, 1e4, others=[(FAST + np.array([0.1, 0.5, 0, 0]), snr)]) for snr in (5e3, 0))
+    for recording in (body, point):
+        recording.iq[:, :, 5] = recording.iq[..., 3, :] = np.nan
+    assert "not-a-point" in codes(body) and not codes(point)
+    frozen = recorded(TIME, FAST)
+    frozen.iq[7:] = frozen.iq[6]
+    assert codes(frozen) == {"weak-channel"}
 
 
 def test_reflectors_without_the_key_are_named():

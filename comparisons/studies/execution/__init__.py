@@ -1,0 +1,1 @@
+"""Running a study's jobs on workers, saving each, and resuming."""
