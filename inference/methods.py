@@ -46,7 +46,9 @@ from mrblat.models.terms.prior import Prior
 def _mrblat_on_any_model(problem: MarkovProblem, settings: MrblatSettings) -> Result:
     if changed := settings.model_dump(exclude_defaults=True, exclude={"draws", "repair"}):
         raise Unsuited(f"the setting `{min(changed)}` belongs to Algorithm 1 as the paper has it")
-    return fit_blocked(problem, BlockedSettings(draws=settings.draws), needs_gaussian_steps=True)
+    return fit_blocked(
+        problem, BlockedSettings(draws=settings.draws, factorise_targets=True), needs_gaussian_steps=True
+    )
 
 
 _METHODS = {

@@ -8,11 +8,12 @@ from mrblat.inference.core.problem import MarkovProblem
 from mrblat.inference.core.state_space import StateSpaceProblem
 from mrblat.inference.frames.problem import FrameProblem
 from mrblat.inference.radar.problem import Problem
+from mrblat.inference.targets.problem import TargetsProblem
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import warn_of
 from mrblat.models.state_space import StateSpaceModel
 from mrblat.models.support.errors import InputError
-from mrblat.models.track_model import has_plane_snapshots
+from mrblat.models.track_model import has_plane_snapshots, keys_of
 
 Source = Recording | StateSpaceModel
 _RADAR_DEFAULTS = {"amplitude": "constant", "prior": None, "model": None}
@@ -22,6 +23,8 @@ def problem_of(source: Source, **options: Any) -> MarkovProblem:
     """`options` are `fit`'s `seed`, `start`, `amplitude`, `prior`, `model` and `progress`."""
     if isinstance(source, Recording):
         kind = Problem if has_plane_snapshots(source, options.get("model")) else FrameProblem
+        if keys_of(options.get("model")).has_targets:
+            return TargetsProblem.from_recording(source, **options)
         return kind.from_recording(source, **options)
     for name, default in _RADAR_DEFAULTS.items():
         if options.pop(name, default) != default:

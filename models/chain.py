@@ -22,6 +22,8 @@ class StateNames(NamedTuple):
     """How many of the first components the checks and the pooled scores are about."""
     auxiliary: int = 0
     """How many of the last components only help the fit. A result has their draws as AUXILIARY, and no moments."""
+    targets: int = 0
+    """Where the state is that of several targets, how many. Their scored components come first, target by target."""
 
     @classmethod
     def plain(cls, site: str, size: int, components: tuple[str, ...] | None = None) -> "StateNames":
@@ -48,6 +50,14 @@ class StateNames(NamedTuple):
     @property
     def reported(self) -> "StateNames":
         return self.resized(len(self.components) - self.auxiliary)
+
+    @property
+    def owners(self) -> list[int]:
+        """The target of each component."""
+        return [index % self.scored * self.targets // self.scored for index in range(len(self.components))]
+
+    def of_target(self, target: int) -> list[int]:
+        return [index for index, owner in enumerate(self.owners) if owner == target]
 
     def label(self, index: int) -> str:
         return self.components[index] + (f" ({self.units[index]})" if self.units[index] else "")

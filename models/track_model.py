@@ -34,7 +34,9 @@ DYNAMICS: dict[str, Dynamics] = {
     "coordinated-turn": CoordinatedTurn(),
 }
 _BEYOND_A_PLANE = {("constant-acceleration", axes): ConstantAcceleration(axes) for axes in (1, 3)}
-_NOT_OF_THE_SENSOR = {"dynamics", "extent_m", "dimensions", "clutter"}
+_NOT_OF_THE_SENSOR = {"dynamics", "extent_m", "dimensions", "clutter", "targets", "max_targets"}
+MOST_TARGETS = 12
+_Targets = Annotated[int, pydantic.Field(ge=1, le=MOST_TARGETS, strict=True)]
 _PARTS: dict[str, tuple[Any, str]] = {
     "dynamics": (Dynamics, "one of their names, or an object with `further`, `latents` and `step`"),
     "sensor": (Sensor, "an object with the method `sighting`"),
@@ -56,6 +58,14 @@ class ModelKeys(Keys):
     dimensions: Annotated[int, pydantic.Field(ge=1, le=3, strict=True)] | None = None
     """None is 3 where the radars have heights, and otherwise 2."""
     clutter: Annotated[Literal["none", "static"], AnyCase] = "none"
+    targets: _Targets | None = None
+    """A known number, present throughout."""
+    max_targets: _Targets | None = None
+    """An unknown number up to this, which may come and go."""
+
+    @property
+    def has_targets(self) -> bool:
+        return bool(self.targets or self.max_targets)
 
 
 @dataclass(frozen=True)
@@ -85,8 +95,8 @@ class TrackModel:
         prepared: Body | None = None,
     ) -> Array:
         check_arguments(radar_model, {"echoes": echoes, "prior": prior})
-        if self.keys.dimensions not in (None, 2) or self.keys.clutter != "none":
-            raise InputError("Range profiles have no height and no chirps. Give the recording and this model to `fit`.")
+        if self.keys.dimensions not in (None, 2) or self.keys.clutter != "none" or self.keys.has_targets:
+            raise InputError("This model needs more than range profiles. Give the recording and the model to `fit`.")
         require_float64()
         prior, parts = Prior() if prior is None else prior, dict(self.given)
         dynamics, echo = parts.get("dynamics", DYNAMICS[self.keys.dynamics]), parts.get("echo", PointEcho())
@@ -108,8 +118,8 @@ def build_model(**keys: Any) -> Callable[..., Any]:
     """A model for `model=`. With no keys, or only their defaults, it is `radar_model`.
 
     Args:
-        **keys: those of docs/real-radars.md, `dimensions` (1, 2 or 3), `clutter` (`none` or `static`), and
-            `dynamics`, which is `constant-velocity`, `constant-acceleration` or `coordinated-turn`.
+        **keys: those of docs/real-radars.md, `dimensions` (1, 2 or 3), `clutter` (`none` or `static`), `targets` or
+            `max_targets`, and `dynamics`, which is `constant-velocity`, `constant-acceleration` or `coordinated-turn`.
             Your own `Dynamics`, `Sensor` or `Echo` goes in as `dynamics`, `sensor` or `echo`.
     """
     given = {
@@ -167,7 +177,8 @@ def is_papers(model: Callable[..., Any] | None) -> bool:
 
 def has_plane_snapshots(recording: Recording, model: Callable[..., Any] | None) -> bool:
     """Whether range profiles hold all that `model` needs of `recording`."""
-    return recording.is_planar_snapshot and dimensions_of(recording, model) == 2 and keys_of(model).clutter == "none"
+    is_plain = keys_of(model).clutter == "none" and not keys_of(model).has_targets
+    return recording.is_planar_snapshot and dimensions_of(recording, model) == 2 and is_plain
 
 
 def named_dynamics(name: str, dimensions: int) -> Dynamics:
@@ -194,4 +205,10 @@ def frame_model(model: Callable[..., Any] | None, dimensions: int) -> FrameModel
 
 
 def _model(keys: ModelKeys, given: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+    if keys.targets and keys.max_targets:
+        raise InputError("Give `targets` for a known number or `max_targets` for an unknown one, and not both.")
+    others = [*keys.model_dump(exclude_defaults=True, exclude={"targets", "max_targets", "dimensions"}), *dict(given)]
+    if keys.has_targets and (others or keys.dimensions == 3):
+        what = f"`{others[0]}`" if others else "`dimensions = 3`"
+        raise InputError(f"{what} works for one target only. Several have the paper's model, in 1 or 2 `dimensions`.")
     return TrackModel(keys, given) if given or keys != ModelKeys() else radar_model

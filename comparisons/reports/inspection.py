@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mrblat.comparisons.scoring.truth import in_space
 from mrblat.models.formats.captures.importer import Import, read_captures
 from mrblat.models.formats.captures.streams import Packets
 from mrblat.models.formats.recordings.recording_files import SUFFIXES, load_recording
@@ -134,8 +135,7 @@ def _figure(recording: Recording, views: list[Overview | None]) -> Figure:
     pulses = evenly(np.arange(len(recording.time)), 10 * MOST_PULSES)
     true_view = None
     if truth is not None:
-        position = truth[pulses, : truth.shape[1] // 2]
-        true_view = rig.view(np.pad(position, ((0, 0), (0, 3 - position.shape[1]))), np.zeros(3))
+        true_view = rig.view(in_space(truth[pulses, ..., : truth.shape[-1] // 2]), np.zeros(3))
     for radar, view in enumerate(views):
         place, facing = rig.position[radar, :2], facing_vector(recording.boresight[radar : radar + 1])[0]
         by_range, by_bearing = (figure.add_subplot(grid[radar, column]) for column in range(2))
@@ -149,7 +149,7 @@ def _figure(recording: Recording, views: list[Overview | None]) -> Figure:
             continue
         _draw(by_range, view, view.ranges, view.range_power, view.peak_range)
         if true_view is not None:
-            _draw_truth(by_range, recording.time[pulses], true_view.distance[:, radar])
+            _draw_truth(by_range, recording.time[pulses], true_view.distance[..., radar])
         if view.doppler is not None:
             _draw_doppler(figure.add_subplot(grid[radar, 2]), view, view.doppler)
         if np.isnan(view.peak_bearing).all():
@@ -159,14 +159,15 @@ def _figure(recording: Recording, views: list[Overview | None]) -> Figure:
         _draw(by_bearing, view, BEARINGS_DEG, view.bearing_power, view.peak_bearing)
         if true_view is not None:
             _draw_truth(
-                by_bearing, recording.time[pulses], np.rad2deg(np.arcsin(true_view.right[:, radar].clip(-1, 1)))
+                by_bearing, recording.time[pulses], np.rad2deg(np.arcsin(true_view.right[..., radar].clip(-1, 1)))
             )
         right, up = np.sin(np.deg2rad([view.peak_bearing, np.nan_to_num(view.peak_elevation)]))
         unit = np.c_[right, up, np.sqrt(np.maximum(1 - right**2 - up**2, 0))] @ rig.axes[radar]
         points = (place + view.peak_range[:, None] * unit[:, :2])[view.is_clear]
         plan.plot(*points.T, ".", markersize=3, color=f"C{radar + 1}", label=f"strongest echo of radar {radar}")
     if truth is not None:
-        plan.plot(*truth[pulses, :2].T, "k--", linewidth=0.8, label="truth")
+        lines = plan.plot(truth[pulses, ..., 0], truth[pulses, ..., 1], "k--", linewidth=0.8)
+        lines[0].set_label("truth")
     plan.set(title="from above", xlabel="x (m)", ylabel="y (m)")
     plan.set_aspect("equal", "datalim")
     plan.margins(0.1)

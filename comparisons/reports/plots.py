@@ -119,7 +119,7 @@ def _series(results: Results) -> list[tuple[str, Result, Any]]:
 def _true_values(recording: Recording, result: Result, index: int) -> np.ndarray:
     """Of one of the result's components. NaN where they are unknown."""
     dimensions = (result.names if result.names.step == TRACK.step else TRACK).scored
-    if recording.truth is None or index >= 2 * dimensions:
+    if recording.truth is None or recording.truth.ndim > 2 or result.names.targets or index >= 2 * dimensions:
         return np.full(len(recording.time), np.nan)
     return true_states(recording.truth, recording.radar_position, dimensions)[:, index]
 

@@ -26,8 +26,8 @@ class Approximation(NamedTuple):
     surrogate: Transport
     density: JointDensity
     """The problem's, with its angles' circles turned as the surrogate has them."""
-    start: Callable[[], Any]
-    """Gives the fitter's `Start` at this guide, for a fit that goes on from it."""
+    starts: Callable[[], list[Any]]
+    """Gives the fitter's `Start` at each independent part of this guide, for a fit that goes on from it."""
     diagnostics: dict[str, Any]
     warnings: tuple[str, ...]
     """Of the guide alone."""
@@ -39,6 +39,8 @@ class Approximation(NamedTuple):
     """The warning that remains for a method that samples all these modes."""
     has_other_mode_near: Callable[[dict[str, np.ndarray]], bool] = lambda _: True
     """Whether a fit from these latents ends at another mode that may hold some mass. True if that is unknown."""
+    joined: Callable[[list[Any]], Transport] = lambda parts: parts[0]
+    """From a guide for each of `starts` to one of the whole."""
 
     def flat_target(self, whitened: bool) -> FlatTarget:
         """With zero near the mode's centre."""

@@ -31,7 +31,16 @@ class RoughTrack(NamedTuple):
 
 
 class Smoother:
-    def __init__(self, sensor: FrameSensor, rig: Rig, time: np.ndarray, prior: Prior, readings: Readings) -> None:
+    def __init__(
+        self,
+        sensor: FrameSensor,
+        rig: Rig,
+        time: np.ndarray,
+        prior: Prior,
+        readings: Readings,
+        freedom: float = _FREEDOM,
+    ) -> None:
+        self.freedom = freedom
         self.sensor, self.rig, self.prior, self.readings = sensor, rig, prior, readings
         self.interval, axes = np.diff(time), sensor.dimensions
         wide = np.maximum(self.interval, _LEAST_INTERVAL * np.median(self.interval))
@@ -46,27 +55,31 @@ class Smoother:
     def fitted(self, state: np.ndarray, precision: np.ndarray | None = None) -> RoughTrack:
         """From a guess that may be many cells off."""
         if precision is not None:
-            return self._descended(state, precision, _FREEDOM, False)
+            return self._descended(state, precision, self.freedom, False)
         precision = np.full(state.shape[1], _FIRST_AGILITY**-2)
-        nearer = self._descended(state, precision, 1e3 * _FREEDOM, True)
-        return self._descended(nearer.state, precision, _FREEDOM, True)
+        nearer = self._descended(state, precision, 1e3 * self.freedom, True)
+        return self._descended(nearer.state, precision, self.freedom, True)
 
     def with_best_precision(self, track: RoughTrack) -> RoughTrack:
         """Λ_a at the top of its marginal density, with the readings taken as normal."""
 
         def cost(log_precision: np.ndarray) -> float:
-            precision = np.exp(log_precision)
-            root, slope = self._system(track._replace(precision=precision), 0.0)
-            gained = slope @ cho_solve_banded((root, True), slope, check_finite=False) / 2
-            shape = (self.prior.zeta + len(self.interval)) / 2
-            own = precision @ self.prior.chi / 2 - shape @ log_precision
-            return own + self._kinematic_cost(track.state, precision) - gained + np.log(root[0]).sum()
+            return -self.occam(track._replace(precision=np.exp(log_precision)))
 
-        bounds = [(-12, 6 + np.log(ratio)) for ratio in np.maximum(self.prior.zeta / self.prior.chi, 1)]
+        usual = np.log(self.prior.zeta / self.prior.chi)
+        bounds = list(zip(np.minimum(usual, 0) - 12, np.maximum(usual, 0) + 6, strict=True))
         found = minimize(
             cost, np.log(track.precision), bounds=bounds, options={"eps": 1e-3, "ftol": 0, "gtol": 0.1, "maxiter": 20}
         )
         return self.fitted(track.state, np.exp(found.x))
+
+    def occam(self, track: RoughTrack) -> float:
+        """The log marginal density of the readings and log Λ_a, less the readings' own at `track`."""
+        root, slope = self._system(track, 0.0)
+        gained = slope @ cho_solve_banded((root, True), slope, check_finite=False) / 2
+        shape = (self.prior.zeta + len(self.interval)) / 2
+        own = shape @ np.log(track.precision) - track.precision @ self.prior.chi / 2
+        return float(own - self._kinematic_cost(track.state, track.precision) + gained - np.log(root[0]).sum())
 
     def _descended(self, state: np.ndarray, precision: np.ndarray, freedom: float, is_far: bool) -> RoughTrack:
         now, damping = self._at(state, precision, freedom), 1e-2 if is_far else 1e-6

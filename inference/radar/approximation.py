@@ -50,7 +50,7 @@ def approximate(problem: "Problem", search: ModeSearch, checked: bool) -> Approx
         fit = mode.fit
         outcome = convergence(fit.converged, fit.steps, fit.remaining_change)
         found = Approximation(
-            fit.surrogate, density, lambda: start_at(density, guess_from(problem, fit), problem.random), *outcome, {}
+            fit.surrogate, density, lambda: [start_at(density, guess_from(problem, fit), problem.random)], *outcome, {}
         )
     else:
         found = approximation_of(_fitted(problem, guess_from(problem, mode.fit)), problem.seed, checked)

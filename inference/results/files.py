@@ -80,7 +80,7 @@ def save_result(result: Result, out: PathLike) -> tuple[Path, Path]:
         with ShelteredFile(scratch, "w+") as stream:
             datatree(result, is_for_file=True).to_netcdf(stream, engine="h5netcdf")
         sign(scratch, "save_result")
-        lines = [_header(rows.columns), *(",".join(map(repr, row)) for row in rows.to_numpy().tolist())]
+        lines = [_header(rows.columns), *(",".join(map(repr, row)) for row in rows.itertuples(index=False))]
         write_text(table, "\n".join(lines) + "\n")
     return netcdf, table
 
@@ -139,6 +139,7 @@ def _from_datatree(tree: xr.DataTree) -> Result:
     return Result(
         mean=moments["mean"].values,
         covariance=moments["covariance"].values,
+        exists=moments["exists"].values if "exists" in moments else None,
         time=moments["time"].values,
         draws=arrays("posterior", "/"),
         sample_stats=arrays("sample_stats"),

@@ -59,6 +59,7 @@ def datatree(result: Any, steps: Sequence[int] | None = None, is_for_file: bool 
         "mean": ((step, "component"), result.mean),
         "covariance": ((step, "component", "other_component"), result.covariance),
     }
+    moments |= {} if result.exists is None else {"exists": ((step, "target"), result.exists)}
     groups = {
         "posterior": xr.Dataset(sites, attrs=attributes),  # with `time` here, ArviZ 1.x's `summary` would fail
         "moments": xr.Dataset(moments, {"time": (step, result.time)}),
@@ -88,6 +89,8 @@ def _named_axes(result: Any) -> dict[str, dict[str, int]]:
         for name, dims in of_track.items()
         if names.step == TRACK.step and np.ndim(result.draws.get(name)) == 3
     }
+    if names.targets and "strength" in result.draws:
+        axes["strength"] = dict(zip(("target", "radar"), result.draws["strength"].shape[2:], strict=False))
     return axes | {names.site: dict(zip((names.step, "component"), state.shape[2:], strict=False))}
 
 
@@ -163,7 +166,7 @@ def _at_steps(posterior: xr.Dataset, steps: Sequence[int], count: int) -> xr.Dat
     if not all(isinstance(step, int | np.integer) and -count <= step < count for step in chosen):
         raise InputError(f"`steps` must be a list of whole numbers from {-count} to {count - 1}, such as [0, -1].")
     firsts = {site.dims[2] for site in posterior.data_vars.values() if site.shape[2:3] == (count,)}
-    axes = firsts - {"component", "radar"}
+    axes = firsts - {"component", "radar", "target"}
     if not chosen:
         return posterior.drop_dims(axes)
     return posterior.isel(dict.fromkeys(axes, sorted({int(step) % count for step in chosen})))

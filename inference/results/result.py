@@ -1,6 +1,7 @@
 """The one type that every method returns."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,6 +21,8 @@ from mrblat.models.chain import AUXILIARY, StateNames
 from mrblat.models.support.display import as_html, as_text, time_span, warning_lines
 from mrblat.models.support.errors import Doubt, DoubtfulResultWarning, InputError, code_of
 from mrblat.models.terms.kinematics import TRACK, track_names
+
+_HAS_PAPERS_STEPS = re.compile(r"build_model\(((dimensions|clutter|targets|max_targets)=[\w']+(, )?)+\)")
 
 
 def whole_state(draws: Mapping[str, np.ndarray], state: np.ndarray) -> np.ndarray:
@@ -84,6 +87,8 @@ class Result:
     root sum of squares of `observed_echo` over the radars."""
     replicates: dict[str, np.ndarray] = field(default_factory=dict)
     """(chain, draw, ...): the same, drawn anew at each of `draws`, or at evenly spread ones where that is too much."""
+    exists: np.ndarray | None = None
+    """(pulse, target): the probability that each is there, for a model with `targets` or `max_targets`."""
 
     def __repr__(self) -> str:
         return f"Result({self.method!r}, {len(self.mean)} {self.names.step}s, warnings={self.warnings})"
@@ -108,6 +113,8 @@ class Result:
             ),
             "median sd": listed(np.median(self.sd, axis=0), ".3g"),
         }
+        if self.exists is not None:
+            facts["targets"] = f"{self.exists.shape[1]}, and up to {np.sum(self.exists > 0.5, 1).max()} at a time"
         if self.names.site in self.draws:
             sites = ", ".join(list(self.draws)[:8]) + (", …" if len(self.draws) > 8 else "")
             facts["chains × draws"] = "{} × {}, of {}".format(*self.draws[self.names.site].shape[:2], sites)
@@ -169,8 +176,35 @@ class Result:
         return bool(self.diagnostics.get("exact_sampler")) and not failed
 
     def to_dataframe(self) -> pd.DataFrame:
-        """A row for each step, with the columns of the CSV file, in the recording's frame."""
-        return prediction.track_table(self.time, self.mean, self.covariance, self.names).rename_axis(self.names.step)
+        """A row for each step, with the columns of the CSV file, in the recording's frame.
+
+        With `targets` or `max_targets`, it has a row for each pulse and target.
+        """
+        if self.exists is None:
+            return prediction.track_table(self.time, self.mean, self.covariance, self.names).rename_axis(
+                self.names.step
+            )
+        each = (
+            self.target(index).to_dataframe().assign(target=index, exists=own)
+            for index, own in enumerate(self.exists.T)
+        )
+        return pd.concat(each).sort_index(kind="stable")
+
+    def target(self, index: int) -> "Result":
+        """The track of the target with this `index`, as a result of one. It is an extrapolation where that is absent."""
+        if not (isinstance(index, int | np.integer) and 0 <= index < self.names.targets):
+            raise InputError(f"There is no target {index!r}: this result has {self.names.targets}, numbered from 0.")
+        own = self.names.of_target(int(index))
+        draws = {name: self.draws[name][..., own] for name in ("state", "precision") if name in self.draws}
+        draws |= {"strength": self.draws["strength"][:, :, index]} if "strength" in self.draws else {}
+        kept = ("exact_moments", "warnings", "method", "time", "seed", "settings", "versions", "model")
+        return Result(
+            mean=self.mean[:, own],
+            covariance=self.covariance[:, own][..., own],
+            draws=draws,
+            names=track_names(len(own) // 2),
+            **{name: getattr(self, name) for name in kept},
+        )
 
     def to_arviz(self, steps: Sequence[int] | None = None) -> Any:
         """An InferenceData under ArviZ 0.23 and a DataTree under 1.x, in the recording's frame.
@@ -217,6 +251,8 @@ class Result:
         no data, which needs draws of the paper's `precision`. Another `model` is taken to move as the paper's does.
         """
         size = 2 * self.names.scored
+        if self.names.targets:
+            raise InputError("`predict` is for one target. Call it on `result.target(0)` and the others.")
         if self.names.step != TRACK.step or len(self.names.components) != size:
             raise InputError(
                 f"`predict` knows the paper's kinematics alone. For `{self.model}`, fit again with further "
@@ -245,7 +281,7 @@ class Result:
             mean[after], covariance[after] = prediction.forecast(
                 self.mean[-1], self.covariance[-1], self.draws["precision"], interval, since[after]
             )
-        if since.any() and self.model != "radar_model":
+        if since.any() and self.model != "radar_model" and not _HAS_PAPERS_STEPS.fullmatch(self.model):
             doubts.append(Doubt("assumed-kinematics", prediction.ASSUMED_KINEMATICS.format(self.model)))
         for doubt in doubts:
             self._warn(doubt)

@@ -152,6 +152,21 @@ def spline_slopes(fraction: np.ndarray) -> np.ndarray:
     return np.vander(fraction, SPLINE_TAPS - 1, increasing=True) * np.arange(1, SPLINE_TAPS) @ _SPLINE[1:]
 
 
+def spline_at(profiles: Any, cells: Any) -> Any:
+    """The complex P_m (..., point, channel) of `profiles` (..., knot, 2, channel) at `cells` (..., point).
+
+    In NumPy or JAX, as `cells` is.
+    """
+    xp, (*lead, knots, _, channels) = cells.__array_namespace__(), profiles.shape
+    cells = xp.clip(cells, 0, knots - SPLINE_TAPS)
+    first, rows = xp.floor(cells), xp.asarray(profiles).reshape(-1, 2 * channels)
+    index, total = first.astype(int) + knots * np.arange(math.prod(lead)).reshape(*lead, 1), 0.0
+    for tap, terms in enumerate(_SPLINE.T):
+        weight = functools.reduce(lambda value, term: value * (cells - first) + term, terms[::-1])
+        total = total + weight[..., None] * rows[index + tap]
+    return total[..., :channels] + 1j * total[..., channels:]  # type: ignore[index]
+
+
 def cos_sin_of_turns(turns: Array) -> tuple[Array, Array]:
     """cos and sin of 2π·turns to 1e-14. A polynomial vectorises; XLA's float64 sine on a CPU does not."""
     half = jnp.pi * (turns - jnp.round(turns))

@@ -53,7 +53,10 @@ class Recording:
     max_range: np.ndarray | None = None
     """A scalar or (radar) in m: the farthest echo to look for. Default: the unambiguous range."""
     truth: np.ndarray | None = None
-    """(pulse, 4): x, y, vx, vy, or (pulse, 6): x, y, z, vx, vy, vz. For scoring only."""
+    """(pulse, 4): x, y, vx, vy, or (pulse, 6): x, y, z, vx, vy, vz. For scoring only.
+
+    With several targets it is (pulse, target, 4 or 6), with NaN while a target is absent.
+    """
     min_range: np.ndarray | None = None
     """A scalar or (radar) in m: the nearest echo to look for. Default 0."""
     chirp_time: np.ndarray | None = None
@@ -73,6 +76,8 @@ class Recording:
         object.__setattr__(self, "iq", _checked_iq(self.iq, shapes))
         sizes = dict(zip(array_shapes.iq_axes(shapes), self.iq.shape, strict=True))
         for name, forms in _FORMS.items():
+            if name == "truth" and len(shape := shapes.get(name, ())) == 3 and shape[1] > 1:
+                forms = [*forms, *((form[0], shape[1], form[1]) for form in forms)]
             if name in shapes:
                 object.__setattr__(self, name, _shaped(name, given[name], forms, sizes))
             elif name in REQUIRED_FIELDS:
@@ -108,6 +113,8 @@ class Recording:
             "noise variance": "to be estimated" if self.noise_variance is None else "given",
             "truth": f"for {known} of {pulses} pulses" if known else "none",
         }
+        if self.truth is not None and self.truth.ndim == 3:
+            facts["truth"] += f", of {self.truth.shape[1]} targets"
         if self.chirp_time is not None:
             facts["chirps"] = (
                 f"{self._sizes['chirp']} a pulse, over {1e3 * np.ptp(self.chirp_time, axis=-1).max():.4g} ms"
@@ -123,10 +130,10 @@ class Recording:
 
     @property
     def _has_position(self) -> np.ndarray:
-        """(pulse): whether `truth` gives the whole position."""
+        """(pulse): whether `truth` gives a whole position."""
         if self.truth is None:
             return np.zeros(len(self.time), bool)
-        return np.isfinite(self.truth[:, : self.truth.shape[1] // 2]).all(1)
+        return np.isfinite(self.truth[..., : self.truth.shape[-1] // 2]).all(-1).reshape(len(self.time), -1).any(1)
 
     @property
     def known_truth(self) -> np.ndarray | None:
@@ -178,7 +185,7 @@ FIELDS = ("iq", *_FORMS)
 
 
 def _has_radar_rows(name: str, value: np.ndarray) -> bool:
-    return next(form for form in _FORMS[name] if len(form) == value.ndim)[0] == "radar"
+    return any(form[0] == "radar" for form in _FORMS[name] if len(form) == value.ndim > 0)
 
 
 def _spell(forms: list[_Form]) -> str:

@@ -119,8 +119,19 @@ class Scatterers(NamedTuple):
     """Complex: √cross-section / distance², without the carrier's phase over `measured_range`."""
     channel_gain: np.ndarray
     """(radar, channel)."""
-    is_target: np.ndarray
-    """(scatterer)."""
+    target: np.ndarray
+    """(scatterer): whose each is, or −1 for a reflector."""
+
+    @classmethod
+    def joined(cls, each: list["Scatterers"]) -> "Scatterers":
+        """Of several targets before the same radars."""
+        fields = [np.concatenate(parts, -1) for parts in zip(*each, strict=True)]
+        return cls(*fields)._replace(channel_gain=each[0].channel_gain)
+
+    def scaled(self, target_gain: np.ndarray | float) -> "Scatterers":
+        """`target_gain` (pulse, radar[, target]) multiplies the targets' amplitudes."""
+        gain = np.atleast_3d(target_gain)
+        return self._replace(gain=self.gain * np.where(self.target < 0, 1, gain.take(self.target, -1, mode="clip")))
 
 
 def scatterers(
@@ -133,9 +144,10 @@ def scatterers(
     tilts: np.ndarray,
     channels: int,
     seed: int,
+    target: int = 0,
 ) -> Scatterers:
     """In the frame of `states` and of the radars' `places`. It shares no geometry with the model's `sighting`."""
-    random, radars = np.random.default_rng([seed, 6]), len(places)
+    random, radars = np.random.default_rng([seed, 6, *[target] * (target > 0)]), len(places)
     errors: Any = faults.draw(seed, radars, channels)
     centre, velocity = map(in_space, _motion(time, states, time[:, None] + errors.clock_offset))
     centre[..., 2] += errors.height
@@ -181,7 +193,7 @@ def scatterers(
         np.concatenate([np.sqrt(cross_section) * weights, np.sqrt(still[..., 3])], -1)
         / np.maximum(distance, 1e-100) ** 2,
         np.exp(1j * np.deg2rad(errors.channel_phase)),
-        is_target,
+        np.where(is_target, target, -1),
     )
 
 

@@ -11,6 +11,7 @@ from mrblat.models.signals.geometry import SPEED_OF_LIGHT
 from mrblat.models.simulation.faults import Faults, Scatterers, scatterers
 from mrblat.models.simulation.fmcw import Fmcw
 from mrblat.models.simulation.random_track import RandomTrack
+from mrblat.models.simulation.targets import has_rows, reals_or_absent, with_height, without_gaps
 from mrblat.models.simulation.tracks import Track, Waypoints, checked_place, in_space, random_departure
 from mrblat.models.support.arguments import check_arguments, checked_choice, finite_reals
 from mrblat.models.support.errors import InputError
@@ -142,13 +143,15 @@ class Scenario:
     """A target with `states` (pulse, 4 or 6) at `time` (pulse) and a `cross_section` in m², seen by `radars`.
 
     A state is a position and then a velocity. If the target or any radar has a z, all have one, which is 0 by default.
+    Several targets have `states` (pulse, target, 4 or 6), with NaN while one is absent, and may have a `cross_section`
+    each.
     """
 
     time: np.ndarray
     states: np.ndarray
     radars: tuple[Radar, ...] = PAPER_RADARS
     waveform: Waveform | Fmcw = field(default_factory=Waveform)
-    cross_section: float = 0.05
+    cross_section: Any = 0.05
     prior: Prior = field(default_factory=Prior)
     """What a study of this scenario fits with."""
     faults: Faults = field(default_factory=Faults)
@@ -158,23 +161,26 @@ class Scenario:
 
     def __post_init__(self) -> None:
         check_arguments(Scenario, vars(self))
-        if (states := finite_reals(self.states)) is None:
+        if (states := reals_or_absent(self.states)) is None:
             raise InputError("`states` must be finite numbers: a row of x, y, vx and vy for each pulse, in m and m/s.")
         object.__setattr__(self, "time", read_times("time", self.time).seconds)
         object.__setattr__(self, "states", states)
         object.__setattr__(self, "radars", tuple(self.radars))
-        if self.time.ndim != 1 or not len(self.time) or states.shape not in ((len(self.time), 4), (len(self.time), 6)):
+        if self.time.ndim != 1 or not len(self.time) or not has_rows(states, len(self.time)):
             raise InputError(
                 f"`time` has shape {self.time.shape} and `states` {self.states.shape}. "
-                "Give (pulse) and (pulse, 4), or (pulse, 6) with height, with at least one pulse."
+                "Give (pulse) and (pulse, 4), or (pulse, 6) with height, with at least one pulse. "
+                "Several targets go along a second axis."
             )
         if not np.isfinite(self.time).all():
             raise InputError("`time` must be finite.")
         check_pulse_times(self.time)
         if not self.radars:
             raise InputError("`radars` is empty. Give at least one Radar.")
-        if not self.cross_section >= 0:
-            raise InputError("`cross_section` must be zero or more, in m².")
+        sizes = None if isinstance(self.cross_section, str | bytes) else finite_reals(self.cross_section)
+        if sizes is None or sizes.shape not in ((), states.shape[1:-1]) or (sizes < 0).any():
+            raise InputError("`cross_section` must be zero or more, in m²: one number, or one for each target.")
+        object.__setattr__(self, "cross_section", tuple(sizes.tolist()) if sizes.ndim else self.cross_section)
         check_count("pulses", len(self.time))
         check_count("radars", len(self.radars))
         check_count("channels", max(len(radar.virtual_elements) for radar in self.radars))
@@ -183,7 +189,7 @@ class Scenario:
         if self.random_acceleration < 0:
             raise InputError("`random_acceleration` must be zero or more, in m/s².")
         if any(len(radar.position) == 3 for radar in self.radars):
-            object.__setattr__(self, "states", np.hstack([in_space(part) for part in np.hsplit(states, 2)]))
+            object.__setattr__(self, "states", with_height(states))
         if self.dimensions == 3 and (self.faults.height_m or self.faults.height_sd_m):
             raise InputError(
                 "The faults `height_m` and `height_sd_m` lift a track that has no z. Give this one's height as its z."
@@ -197,7 +203,7 @@ class Scenario:
 
     @property
     def dimensions(self) -> int:
-        return self.states.shape[1] // 2
+        return self.states.shape[-1] // 2
 
     @property
     def radar_positions(self) -> np.ndarray:
@@ -206,8 +212,8 @@ class Scenario:
 
     @property
     def distances(self) -> np.ndarray:
-        """(pulse, radar): the target's, in m."""
-        return np.linalg.norm(self.states[:, None, : self.dimensions] - self.radar_positions, axis=-1)
+        """(pulse, [target,] radar) in m."""
+        return np.linalg.norm(self.states[..., None, : self.dimensions] - self.radar_positions, axis=-1)
 
     @classmethod
     def from_track(
@@ -221,12 +227,12 @@ class Scenario:
         return cls(time, track.states(time), radars)
 
     def check_ranges(self, distance: np.ndarray) -> None:
-        """Refuse distances (pulse, radar) from which the receive window would not hold the echo."""
+        """Refuse distances (pulse, ..., radar) from which the receive window would not hold the echo."""
         outside = (distance > self.waveform.max_range) | (distance < self.waveform.wavelength)
         if outside.any():
-            pulse, radar = np.argwhere(outside)[0]
+            pulse, *_, radar = place = tuple(np.argwhere(outside)[0])
             raise InputError(
-                f"At pulse {pulse} the target is {distance[pulse, radar]:.4g} m from radar {radar}. Keep it "
+                f"At pulse {pulse} the target is {distance[place]:.4g} m from radar {radar}. Keep it "
                 f"between one wavelength and the waveform's `max_range` ({self.waveform.max_range:g} m), or raise that."
                 + " An FMCW radar's grows with its `samples`."
                 * isinstance(self.waveform, Fmcw)
@@ -236,12 +242,16 @@ class Scenario:
         """The target with its faults, and any reflectors. Each must lie in the receive window."""
         angles = np.array([(radar.boresight, radar.tilt) for radar in self.radars], float).T
         channels = max(len(radar.virtual_elements) for radar in self.radars)
-        target = (self.time, self.states, self.cross_section)
-        found = scatterers(self.faults, *target, self.radar_positions, angles[0], angles[1], channels, seed)
-        for extreme in (found.measured_range.min(-1), found.measured_range.max(-1)):
+        states, each = self.states.reshape(len(self.time), -1, 2 * self.dimensions), []
+        for target, size in enumerate(np.broadcast_to(self.cross_section, states.shape[1])):
+            faults = replace(self.faults, reflectors=()) if target else self.faults
+            track = (self.time, without_gaps(states[:, target]), size)
+            found = scatterers(faults, *track, self.radar_positions, angles[0], angles[1], channels, seed, target)
+            is_there = np.isfinite(states[:, target, :1, None]) | (found.target < 0)
             with naming("With its faults and reflectors"):
-                self.check_ranges(extreme)
-        return found
+                self.check_ranges(np.where(is_there, found.measured_range, np.nan).swapaxes(1, 2))
+            each.append(found._replace(gain=np.where(is_there, found.gain, 0)))
+        return Scatterers.joined(each)
 
     def flown(self, seed: int) -> "Scenario":
         """With the random accelerations of this `seed` in its `states`. They begin after the first pulse."""
@@ -249,7 +259,8 @@ class Scenario:
         if not self.random_acceleration:
             return self
         kicks = np.random.default_rng([seed, 8]).normal(0, self.random_acceleration, self.states[1:].shape)
-        return replace(self, states=self.states + random_departure(self.time, kicks), random_acceleration=0.0)
+        departure = random_departure(self.time, kicks * np.isfinite(self.states[:-1]))
+        return replace(self, states=self.states + departure, random_acceleration=0.0)
 
     def with_reflectors(self, positions: ArrayLike, amplitude: ArrayLike) -> "Scenario":
         """With static reflectors added at `positions` (reflector, 2 or 3) in m.
@@ -262,8 +273,10 @@ class Scenario:
             raise InputError(f"`positions` is {positions!r:.60}. Give a row of x, y and perhaps z for each reflector.")
         if ratio is None or ratio.shape not in ((), (len(places),)) or (ratio < 0).any():
             raise InputError(f"`amplitude` is {amplitude!r:.60}. Give one ratio, or one for each reflector, from 0.")
-        if not self.cross_section:
-            raise InputError("The target's cross-section is 0, so a reflector cannot be relative to it. Give its own.")
+        if self.states.ndim > 2 or not self.cross_section:
+            raise InputError(
+                "There is not one target with a cross-section above 0, so a reflector cannot be relative to it. Give its own."
+            )
         self.check_ranges(self.distances)
         distance = np.linalg.norm(in_space(places) - in_space(self.radars[0].position), axis=1)
         cross_section = self.cross_section * ratio**2 * (distance / np.median(self.distances[:, 0])) ** 4

@@ -25,6 +25,7 @@ from mrblat.models.simulation.faults import Faults
 from mrblat.models.simulation.fmcw import Fmcw
 from mrblat.models.simulation.random_track import RandomTrack
 from mrblat.models.simulation.scenario import Radar, Scenario, Waveform, pulse_times
+from mrblat.models.simulation.targets import on_one_clock
 from mrblat.models.simulation.tracks import Arc, Leg, Stop, Straight, Track, Waypoints, in_space
 from mrblat.models.support.arguments import check_arguments
 from mrblat.models.support.errors import InputError
@@ -33,7 +34,7 @@ from mrblat.models.terms.prior import Prior
 from mrblat.models.track_model import DynamicsName
 
 PAPER_TRACKS = ("track-a", "track-b")
-BUILT_IN = (*PAPER_TRACKS, "climb", "doppler", "clutter")
+BUILT_IN = (*PAPER_TRACKS, "climb", "doppler", "clutter", "crossing", "traffic")
 
 _AsList = pydantic.BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 _Several = Annotated[list[Positive], _AsList, pydantic.Field(min_length=1)]
@@ -124,6 +125,11 @@ class _Track(Keys):
     seed: Annotated[int, pydantic.Field(ge=0, lt=2**63, strict=True)] = 0
 
 
+class _Target(_Track):
+    enters_s: Size = 0.0
+    leaves_s: Positive | None = None
+
+
 class PriorKeys(Keys):
     zeta: _Several = [1.0]
     chi_m2_s4: _Several = [1.0]
@@ -166,7 +172,8 @@ class _PriorFile(Keys):
 
 class _Scenario(Keys):
     radars: Annotated[list[_Radar], pydantic.Field(min_length=1)]
-    track: _Track
+    track: _Track | None = None
+    targets: list[_Target] = []
     waveform: _Waveform = _Waveform()
     fmcw: _Fmcw | None = None
     prior: PriorKeys = PriorKeys()
@@ -174,7 +181,7 @@ class _Scenario(Keys):
 
 
 _AnyTrack = Track | Waypoints | FlightLog | RandomTrack
-_KEYS_OF_ANY_TRACK = {"cross_section_m2", "random_acceleration_m_s2"}
+_KEYS_OF_ANY_TRACK = {"cross_section_m2", "random_acceleration_m_s2", "enters_s", "leaves_s"}
 _LEG_KEYS = {"start_m", "heading_deg", "speed_m_s", "acceleration_m_s2", "legs"}
 _LOG_KEYS = {"log", "pulses_at_log_times", *LogKeys._fields}
 _RANDOM_KEYS = {"dynamics", "duration_s", "acceleration_sd_m_s2", "seed"}
@@ -186,7 +193,7 @@ _KEYS_OF_DYNAMICS = {
 
 
 def load_scenario(name: PathLike) -> Scenario:
-    """The scenario `name`: `track-a`, `track-b`, `climb`, `doppler`, `clutter`, or the path of a TOML file."""
+    """The scenario `name`: a built-in one, such as `track-a`, or the path of a TOML file."""
     check_arguments(load_scenario, locals())
     return load_scenario_and_track(name)[0]
 
@@ -200,24 +207,40 @@ def load_scenario_and_track(name: PathLike) -> tuple[Scenario, _AnyTrack]:
         stated = checked(read_toml(path), _Scenario)
         if {"waveform", "fmcw"} <= stated.model_fields_set:
             raise InputError("It has both [waveform] and [fmcw]. Keep one. Either takes `pulse_rate_hz`.")
-        track = _track(stated.track, path, any(len(radar.position_m) == 3 for radar in stated.radars))
+        if (stated.track is None) == (not stated.targets):
+            raise InputError("It needs a `track` table, or else a [[targets]] table for each of several targets.")
+        keys: list[Any] = stated.targets or [stated.track]
+        tracks = [_track(own, path, any(len(radar.position_m) == 3 for radar in stated.radars)) for own in keys]
         pulse_rate = (stated.fmcw or stated.waveform).pulse_rate_hz
-        at_rows = isinstance(track, FlightLog) and stated.track.pulses_at_log_times
-        time: Any = track.time if at_rows else pulse_times(track.duration, pulse_rate)  # type: ignore[union-attr]
         scenario = Scenario(
-            time,
-            track.states(time),
+            *(_of_several if stated.targets else _of_one)(keys, tracks, pulse_rate),
             tuple(map(_radar, stated.radars)),
             _fmcw(stated.fmcw) if stated.fmcw else _waveform(stated.waveform),
-            stated.track.cross_section_m2,
+            tuple(own.cross_section_m2 for own in keys) if stated.targets else keys[0].cross_section_m2,
             prior_from(stated.prior),
             _faults(stated.faults),
-            stated.track.random_acceleration_m_s2,
+            keys[0].random_acceleration_m_s2,
         )
         if relative := [point for point in stated.faults.reflectors if point.relative_amplitude is not None]:
             amplitudes: Any = [point.relative_amplitude for point in relative]
             scenario = scenario.with_reflectors([in_space(point.position_m) for point in relative], amplitudes)
-    return scenario, track
+    return scenario, tracks[0]
+
+
+def _of_one(keys: list[Any], tracks: list[Any], pulse_rate: float) -> tuple[np.ndarray, np.ndarray]:
+    time = tracks[0].time if keys[0].pulses_at_log_times else pulse_times(tracks[0].duration, pulse_rate)
+    return time, tracks[0].states(time)
+
+
+def _of_several(keys: list[Any], tracks: list[Any], pulse_rate: float) -> tuple[np.ndarray, np.ndarray]:
+    if len({own.random_acceleration_m_s2 for own in keys}) > 1 or any(own.pulses_at_log_times for own in keys):
+        raise InputError("All `targets` need one `random_acceleration_m_s2`, and none may have `pulses_at_log_times`.")
+    if any(own.leaves_s is not None and own.leaves_s <= own.enters_s for own in keys):
+        raise InputError("One of the `targets` has a `leaves_s` that is not after its `enters_s`.")
+    ends = [own.enters_s + track.duration for own, track in zip(keys, tracks, strict=True)]
+    spans = [(own.enters_s, min(own.leaves_s or end, end)) for own, end in zip(keys, ends, strict=True)]
+    time = pulse_times(max(ends), pulse_rate)
+    return time, on_one_clock([(track, *span) for track, span in zip(tracks, spans, strict=True)], time)
 
 
 def load_prior(path: PathLike) -> Prior:
@@ -228,7 +251,7 @@ def load_prior(path: PathLike) -> Prior:
         tables = {
             name: table
             for name, table in read_toml(path).items()
-            if name not in ("radars", "track", "waveform", "fmcw", "faults")
+            if name not in ("radars", "track", "targets", "waveform", "fmcw", "faults")
         }
         if not (stated := checked(tables, _PriorFile).prior).model_fields_set:
             raise InputError("Its [prior] table holds no keys. Write one, such as `zeta = 5`, or give no prior file.")
@@ -300,7 +323,7 @@ def _random_track(stated: _Track) -> RandomTrack:
         raise InputError("A random `track` needs `dynamics`, `start_m`, `heading_deg` and `duration_s`.")
     if len(stated.start_m) == 3:
         raise InputError("`dynamics` draws a track with no z. Give `waypoints` and `random_acceleration_m_s2`.")
-    allowed = {"cross_section_m2", "start_m", "heading_deg", "speed_m_s", *_RANDOM_KEYS}
+    allowed = {"cross_section_m2", "enters_s", "leaves_s", "start_m", "heading_deg", "speed_m_s", *_RANDOM_KEYS}
     if unused := stated.model_fields_set - allowed - _KEYS_OF_DYNAMICS[stated.dynamics]:
         raise InputError(f"`track.{min(unused)}` has no use with the dynamics {stated.dynamics}. Leave it out.")
     further, latents = {

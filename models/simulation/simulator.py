@@ -3,7 +3,6 @@
 import numpy as np
 
 from mrblat.models.signals.recording import Recording
-from mrblat.models.simulation.faults import Scatterers
 from mrblat.models.simulation.receivers import padded, receiver_of
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.scenario_files import load_scenario
@@ -49,14 +48,14 @@ def record(
     time_domain: bool = False,
     progress: bool = False,
 ) -> Recording:
-    """Of the scenario's `states` as they are. `target_gain` (pulse, radar) multiplies the target's amplitude."""
+    """Of the scenario's `states` as they are. `target_gain` (pulse, radar[, target]) multiplies the target's amplitude."""
     if not abs(snr_offset) <= 200:
         raise InputError(f"The SNR offset is {snr_offset}. Give it in dB, between -200 and 200.")
     radars, waveform, random = scenario.radars, scenario.waveform, np.random.default_rng(seed)
     receiver = receiver_of(scenario, time_domain)
     check_iq_size(shape := (len(scenario.time), *receiver.shape), 8, MOST_ARRAY_BYTES)
     scenario.check_ranges(scenario.distances)
-    points, iq = _scaled(scenario.scatterers(seed), target_gain), np.empty(shape, np.complex64)
+    points, iq = scenario.scatterers(seed).scaled(target_gain), np.empty(shape, np.complex64)
     with progress_bar("simulate", len(iq), "pulse", progress) as bar:
         for pulse in range(len(iq)):
             iq[pulse] = receiver.sample(points, pulse, 10 ** (snr_offset / 20), random)
@@ -84,16 +83,14 @@ def fading(scenario: Scenario, seed: int, amplitude: Amplitude) -> np.ndarray | 
     """The `target_gain` of an echo with this `amplitude`."""
     if amplitude == "constant":
         return 1.0
-    shape = (len(scenario.time), len(scenario.radars), 2)
+    shape = (len(scenario.time), len(scenario.radars), *scenario.states.shape[1:-1], 2)
     return np.random.default_rng([seed, 7]).normal(0, 0.5**0.5, shape).view(complex)[..., 0]
 
 
 def target_strength(scenario: Scenario, snr_offset: float = 0.0) -> np.ndarray:
-    """κ (radar) in m², by the radar equation: the SNR of all of a pulse's samples together is κ²/r⁴."""
+    """κ (radar) of the largest target in m², by the radar equation: the SNR of all of a pulse's samples together is κ²/r⁴."""
     channels = np.array([len(radar.virtual_elements) for radar in scenario.radars])
-    power = scenario.waveform.received_power(np.array(1.0), scenario.cross_section) * 10 ** (snr_offset / 10)
+    power = scenario.waveform.received_power(np.array(1.0), float(np.max(scenario.cross_section))) * 10 ** (
+        snr_offset / 10
+    )
     return np.sqrt(power * channels * receiver_of(scenario).snr_per_watt)
-
-
-def _scaled(points: Scatterers, target_gain: np.ndarray | float) -> Scatterers:
-    return points._replace(gain=points.gain * np.where(points.is_target, np.asarray(target_gain)[..., None], 1))

@@ -147,11 +147,12 @@ class Waypoints:
 
 
 def random_departure(time: np.ndarray, accelerations: np.ndarray) -> np.ndarray:
-    """What the `accelerations` (step, component) of the paper's (3) and (4) add to the states (pulse, component)."""
-    interval, (of_position, of_velocity) = np.diff(time)[:, None], np.hsplit(accelerations, 2)
-    velocity = np.pad(np.cumsum(interval * of_velocity, 0), ((1, 0), (0, 0)))
-    position = np.pad(np.cumsum(interval * velocity[:-1] + interval**2 / 2 * of_position, 0), ((1, 0), (0, 0)))
-    return np.c_[position, velocity]
+    """What the `accelerations` (step, ...) of the paper's (3) and (4) add to the states (pulse, ...)."""
+    interval = np.diff(time).reshape(-1, *[1] * (accelerations.ndim - 1))
+    of_position, of_velocity = np.split(accelerations, 2, -1)
+    velocity = np.insert(np.cumsum(interval * of_velocity, 0), 0, 0, 0)
+    position = np.insert(np.cumsum(interval * velocity[:-1] + interval**2 / 2 * of_position, 0), 0, 0, 0)
+    return np.concatenate([position, velocity], -1)
 
 
 def checked_place(what: str, value: ArrayLike) -> np.ndarray:

@@ -19,6 +19,14 @@ def track_names(dimensions: int) -> StateNames:
     return StateNames("state", "pulse", (*axes, *(f"v{axis}" for axis in axes)), units, scored=dimensions)
 
 
+def targets_names(dimensions: int, targets: int) -> StateNames:
+    """All positions, and then all velocities, so that the paper's kinematics hold for the whole."""
+    axes = "xyz"[:dimensions]
+    components = (f"{rate}{axis}[{target}]" for rate in ("", "v") for target in range(targets) for axis in axes)
+    size = dimensions * targets
+    return StateNames("state", "pulse", tuple(components), ("m",) * size + ("m/s",) * size, size, targets=targets)
+
+
 TRACK = track_names(2)
 COMPONENTS = TRACK.components
 # For a NotImplementedError, which NumPyro's initialisers catch, to fall back on a uniform start.

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
@@ -20,8 +21,12 @@ from mrblat.inference.core.gaussian import small_matrices as sm
 from mrblat.inference.core.gaussian.gauss_markov import GaussMarkov, factorise
 from mrblat.models.support.programs.program import program
 
-Cuts = Bool[Array, " step"]
-"""True at the first step of each block."""
+
+class Cuts(NamedTuple):
+    steps: Bool[np.ndarray, " step"]
+    """True at the first step of each block."""
+    links: Bool[np.ndarray, "row column"]
+    """False between components that are independent. No step may tie those together."""
 
 
 class Bound(NamedTuple):
@@ -36,8 +41,8 @@ class Bound(NamedTuple):
 def _cut(quadratic: Quadratic, cuts: Cuts) -> Quadratic:
     """Without its terms between blocks. A step that is cut still holds the states on both its sides."""
     onward = sm.multiply(sm.transpose(quadratic.transition), quadratic.step_precision[:, None] * quadratic.transition)
-    information = quadratic.information + sm.shifted(onward * cuts, -1)
-    return Quadratic(information, 0 * quadratic.shift, quadratic.step_precision, quadratic.transition * ~cuts)
+    information = quadratic.information * cuts.links[..., None] + sm.shifted(onward * cuts.steps, -1)
+    return Quadratic(information, 0 * quadratic.shift, quadratic.step_precision, quadratic.transition * ~cuts.steps)
 
 
 def _averaged(each: Quadratic) -> Quadratic:

@@ -13,7 +13,7 @@ import numpy as np
 import pydantic
 from scipy.optimize import minimize
 
-from mrblat.inference.core.blocked.family import Bound, as_guide, bound, profile
+from mrblat.inference.core.blocked.family import Bound, Cuts, as_guide, bound, profile
 from mrblat.inference.core.cost import count_gradients
 from mrblat.inference.core.fitter.fitting import TOLERANCE, change_between, fixed_draws
 from mrblat.inference.core.fitter.start import Start
@@ -42,14 +42,17 @@ class BlockedSettings(DrawSettings):
     """The steps in each block. The last block takes those that are left."""
     factorise_globals: bool = True
     """Whether the blocks are independent of the other latents too, as in MRBLaT. Otherwise each follows them."""
+    factorise_targets: bool = False
+    """Whether several targets are independent of each other too."""
 
 
 def fit_blocked(problem: MarkovProblem, settings: BlockedSettings, needs_gaussian_steps: bool = False) -> Result:
     found = problem.approximate("if-doubtful")
-    start = found.start()
-    if needs_gaussian_steps and not start.has_gaussian_steps:
+    starts = found.starts()
+    if needs_gaussian_steps and not all(start.has_gaussian_steps for start in starts):
         raise Unsuited("its steps are not Gaussian, or they tie together steps that are not neighbours")
-    guide, rounds, change = _optimum(problem, start, settings)
+    guides, each_rounds, changes = zip(*(_optimum(problem, start, settings) for start in starts), strict=True)
+    guide, rounds, change = found.joined(list(guides)), max(each_rounds), max(changes)
     result, (diagnostics, doubts) = (
         guide.result(problem, settings.draws),
         convergence(change < TOLERANCE, rounds, change),
@@ -66,7 +69,9 @@ def _optimum(problem: MarkovProblem, start: Start, settings: BlockedSettings) ->
     surrogate: Any = jax.device_get(start.surrogate)
     (steps, size), is_factorised = surrogate.anchor.shape, settings.factorise_globals
     design, white = fixed_draws(surrogate, problem.random, 2 if surrogate.correction is None else 4)
-    cuts, identity = np.arange(steps) % min(settings.block, steps) == 0, np.tile(np.eye(size), (steps, 1, 1))
+    owners = np.array(surrogate.density.spec.names.owners) * settings.factorise_targets
+    cuts = Cuts(np.arange(steps) % min(settings.block, steps) == 0, owners[:, None] == owners)
+    identity = np.tile(np.eye(size), (steps, 1, 1))
     unchanged = Correction(0 * identity, identity, np.zeros((steps, size, 1)))  # type: ignore[arg-type]
     surrogate = surrogate._replace(skew=identity_map(len(surrogate.centre)), mixture=None, correction=unchanged)
 
@@ -103,7 +108,7 @@ def _optimum(problem: MarkovProblem, start: Start, settings: BlockedSettings) ->
     return jax.device_put(as_guide(surrogate, cuts, is_factorised, vectors(surrogate))), rounds, change
 
 
-def _with_stepped_blocks(surrogate: Any, cuts: np.ndarray, now: Bound, white: np.ndarray, rate: float) -> Any:
+def _with_stepped_blocks(surrogate: Any, cuts: Cuts, now: Bound, white: np.ndarray, rate: float) -> Any:
     """The sites keep their slopes in θ, which the draws of a narrow q(θ) cannot measure."""
     sites, draws, mean = surrogate.sites, now.draws, np.mean(now.draws.state - now.draws.departure, 0)
     constant = sites._replace(shift=sites.shift[..., :1], log_scale=sites.log_scale[:1])
@@ -111,8 +116,8 @@ def _with_stepped_blocks(surrogate: Any, cuts: np.ndarray, now: Bound, white: np
     shift = np.array(sites.shift)
     shift[..., 0] += np.einsum("nij,nj->ni", information - sites.information, mean)
     shift[..., 0] += rate * now.by_mean / draws.scale.mean()
-    within = draws._replace(departure=draws.departure * ~np.roll(cuts, -1)[:, None])
-    correction = stepped_correction(surrogate.correction, within, white, rate / 2)
+    within = draws._replace(departure=draws.departure * ~np.roll(cuts.steps, -1)[:, None])
+    correction = stepped_correction(surrogate.correction, within, white, rate / 2, cuts.links)
     return surrogate._replace(
         sites=sites._replace(information=information, shift=shift),
         anchor=mean,
@@ -120,7 +125,7 @@ def _with_stepped_blocks(surrogate: Any, cuts: np.ndarray, now: Bound, white: np
     )
 
 
-def _to_the_top(surrogate: Any, cuts: np.ndarray, now: Bound, start: Start) -> np.ndarray:
+def _to_the_top(surrogate: Any, cuts: Cuts, now: Bound, start: Start) -> np.ndarray:
     """The move of the centre of q(θ)."""
     if not len(scale := np.linalg.norm(start.surrogate.root, axis=1)):
         return scale

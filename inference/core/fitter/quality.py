@@ -19,7 +19,7 @@ def approximation_of(fitted: Fit, seed: int, checked: bool) -> Approximation:
     found, doubts = convergence(fitted.converged, fitted.steps, fitted.remaining_change)
     quality, poor = _guide_quality(fitted, seed) if checked else ({}, ())
     return Approximation(
-        fitted.surrogate, fitted.surrogate.density, lambda: fitted.start, found | quality, (*doubts, *poor), {}
+        fitted.surrogate, fitted.surrogate.density, lambda: [fitted.start], found | quality, (*doubts, *poor), {}
     )
 
 

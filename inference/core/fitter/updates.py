@@ -58,13 +58,16 @@ def stepped_sites(sites: Any, draws: Evaluation, rate: float) -> Sites:
     return Sites(*(old + rate * (new - old) for old, new in zip(sites, target, strict=True)))
 
 
-def stepped_correction(correction: Any, draws: Evaluation, white: np.ndarray, rate: float) -> Correction:
-    """What the guide leaves of the gradient in z_n is regressed on z_n and on the state before."""
+def stepped_correction(
+    correction: Any, draws: Evaluation, white: np.ndarray, rate: float, links: Any = None
+) -> Correction:
+    """What the guide leaves of the gradient in z_n is regressed on z_n and on the state before, along any `links`."""
     size, (offset, misfit) = white.shape[-1], _regressed(draws.regressors, draws.misfit)
     earlier = np.pad(draws.departure[:, :-1], ((0, 0), (1, 0), (0, 0)))
     columns = np.concatenate([white, earlier], -1).transpose(1, 2, 0)
     whitener = _whitener(columns)[1]
     slopes = misfit.transpose(1, 2, 0) @ (whitener @ columns).mT @ whitener
+    slopes = slopes if links is None else slopes * np.tile(links, 2)
     variance = np.linalg.inv(clipped(np.eye(size) - rate * slopes[..., :size], 1 / _MOST_RESCALING, _MOST_RESCALING))
     upper = np.linalg.cholesky(variance[:, ::-1, ::-1])[:, ::-1, ::-1]
     # A step takes no more than its share of the misfit, also where that is so steep that the precision was clipped.

@@ -28,7 +28,7 @@ _DIMENSIONS = {
     "carrier_frequency": ("radar",),
     "min_range": ("radar",),
     "max_range": ("radar",),
-    "truth": ("pulse", "component"),
+    "truth": ("pulse", "target", "component"),
     "chirp_time": ("radar", "chirp"),
     "channel_time": ("radar", "channel"),
     "sample_time": ("radar", "sample"),
@@ -78,7 +78,8 @@ def _variable(name: str, value: np.ndarray) -> xr.Variable:
     attributes = {"units": _UNITS[name]} if name in _UNITS else {}
     if np.iscomplexobj(value):
         return xr.Variable((*_DIMENSIONS[name], _PART), _parts(value), attributes)
-    return xr.Variable(_DIMENSIONS[name][-value.ndim :], value, attributes)
+    axes = [axis for axis in _DIMENSIONS[name] if axis != "target" or value.ndim == 3]
+    return xr.Variable(axes[-value.ndim :], value, attributes)
 
 
 @contextmanager
@@ -101,7 +102,7 @@ def _field(name: str, variable: xr.Variable) -> StoredField:
     if unit and name in _UNITS and unit.lower() not in _UNIT_SPELLINGS[_UNITS[name]]:
         raise InputError(f"`{name}` has units {unit!r}. Convert it to {_UNITS[name]}.")
     expected = _DIMENSIONS.get(name, ())
-    is_named = set(expected) - {"chirp"} <= set(variable.dims) or set(variable.dims) <= {*expected, _PART}
+    is_named = set(expected) - {"chirp", "target"} <= set(variable.dims) or set(variable.dims) <= {*expected, _PART}
     leading = [axis for axis in expected if is_named and axis in variable.dims]
     order = [*leading, *(axis for axis in variable.dims if axis not in leading and axis != _PART)]
     order += [_PART] * (_PART in variable.dims)

@@ -39,7 +39,7 @@ def save_recording(recording: Recording, path: PathLike) -> None:
 
 def _version_needed(recording: Recording) -> int:
     """A release that reads only version 1 would drop the chirps' times and the heights in silence."""
-    return 1 if recording.is_planar_snapshot and (recording.truth is None or recording.truth.shape[1] == 4) else 2
+    return 1 if recording.is_planar_snapshot and (recording.truth is None or recording.truth.shape[1:] == (4,)) else 2
 
 
 def load_recording(path: PathLike) -> Recording:

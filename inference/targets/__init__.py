@@ -1,0 +1,1 @@
+"""Several targets as a problem: a search for their tracks, and fits of the groups whose echoes overlap."""

@@ -1,0 +1,69 @@
+"""After a close approach two tracks have two readings: the targets crossed, or each turned back."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import find_objects, label
+
+from mrblat.inference.targets.refining import refined
+from mrblat.inference.targets.scene import Scene, Target
+
+_CLOSE = 0.7  # lobes, at every radar
+_LEAST_PARTING = 1.3  # times their least distance, both before and after
+_UNSURE = 0.6  # range cells beyond their least distance
+
+
+class Approach(NamedTuple):
+    pair: tuple[int, int]
+    pulse: int
+    """At which they are closest."""
+    ends: tuple[int, int]
+    """The first and last pulse at which they are close."""
+
+    def has_crossed(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """Of their states (..., pulse, component): whether each leaves on the side that the other came from."""
+        offset = (one - other)[..., self.ends, : one.shape[-1] // 2]
+        return offset.prod(-2).sum(-1) < 0
+
+
+def approaches(scene: Scene, targets: Sequence[Target]) -> list[Approach]:
+    apart, found, axes = scene.farthest_separations(targets), [], scene.sensor.dimensions
+    recorded = np.flatnonzero(scene.signals.echoes.present.any(1))
+    for one, other in itertools.combinations(range(len(targets)), 2):
+        distance = np.linalg.norm((targets[one].state - targets[other].state)[:, :axes], axis=1)
+        for (stretch,) in find_objects(label(apart[recorded, one, other] < _CLOSE)[0]):
+            first, last = recorded[max(stretch.start - 1, 0)], recorded[min(stretch.stop, len(recorded) - 1)]
+            pulse = int(first + distance[first : last + 1].argmin())
+            if min(distance[first], distance[last]) > _LEAST_PARTING * distance[pulse]:
+                found.append(Approach((one, other), pulse, (first, last)))
+    return sorted(found, key=lambda approach: approach.pulse)
+
+
+def swapped(scene: Scene, targets: Sequence[Target], approach: Approach, may_leave: bool) -> list[Target]:
+    """The other reading, in which the two have each other's track after the approach."""
+    (one, other), found = approach.pair, list(targets)
+    is_after = np.arange(len(scene.time)) > approach.pulse
+    for own, taken in ((one, other), (other, one)):
+        state = np.where(is_after[:, None], targets[taken].state, targets[own].state)
+        present = np.where(is_after, targets[taken].present, targets[own].present)
+        found[own] = targets[own]._replace(state=state, present=present)
+    distance = np.linalg.norm((targets[one].state - targets[other].state)[:, : scene.sensor.dimensions], axis=1)
+    unsure = (distance < distance[approach.pulse] + _UNSURE * scene.cell) & (
+        np.arange(len(distance)) > approach.ends[0]
+    )
+    return refined(scene, found, approach.pair, may_leave, unsure & (np.arange(len(distance)) < approach.ends[1]))
+
+
+def rough_log_evidence(scene: Scene, targets: Sequence[Target]) -> float:
+    """By Laplace's method, and up to a constant that the readings share."""
+    return scene.log_ratio(targets) + sum(target.occam for target in targets)
+
+
+def with_best_readings(scene: Scene, targets: list[Target], may_leave: bool) -> list[Target]:
+    """The last approach comes first, since a swap changes whose the later ones are."""
+    for approach in approaches(scene, targets)[::-1] if len(targets) > 1 else ():
+        other = swapped(scene, targets, approach, may_leave)
+        targets = other if rough_log_evidence(scene, other) > rough_log_evidence(scene, targets) else targets
+    return targets
