@@ -18,11 +18,12 @@ from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.figures import MOST_COMPONENTS
 from mrblat.comparisons.reports.output import write_json
 from mrblat.comparisons.reports.report import write_report
-from mrblat.comparisons.reports.sections import FIGURE_NAMES, sections, summary_table
+from mrblat.comparisons.reports.sections import FIGURE_NAMES, of_the_model, sections, summary_table
 from mrblat.comparisons.reports.verdict import findings, verdict
 from mrblat.comparisons.scoring.moments import Moments
 from mrblat.comparisons.scoring.scores import diagnosed_scores, latent_scores, score, true_kl
 from mrblat.comparisons.scoring.subject import Subject
+from mrblat.comparisons.scoring.targets import target_scores, with_labels_of
 from mrblat.inference.core.checks.diagnostics import leave_one_out
 from mrblat.inference.core.density.joint import Model
 from mrblat.inference.core.diagnosis.diagnosing import Diagnostician, with_diagnosis
@@ -44,6 +45,7 @@ from mrblat.models.support.files import PathLike, write_text
 from mrblat.models.support.plain_values import plain
 from mrblat.models.terms.likelihood import Amplitude
 from mrblat.models.terms.prior import Prior
+from mrblat.models.track_model import has_plane_snapshots
 
 FORMAT_VERSION = 1
 _DEMO_METHODS = ("mrblat", "svi-meanfield", "structured", "kalman", "nuts")
@@ -101,7 +103,7 @@ def compare(
 
     Args:
         recording: the data, in whose frame every position is given and returned.
-        methods: their names. For a `StateSpaceModel` the default is `mrblat`, `structured` and `nuts`.
+        methods: their names. Off the paper's kind of data and target, the default is `mrblat`, `structured` and `nuts`.
         out: a folder, which gets each result as it finishes, and then metrics.json, the figures and report.html. An
             earlier comparison there stays whole until the new one is, and no other file is replaced.
         settings: each method's changes, under its name.
@@ -109,7 +111,8 @@ def compare(
         reference: a stored sampler's result for the same data and model, or its path. Its method is not run again.
     """
     check_arguments(compare, locals())
-    if methods is defaults.COMPARED_METHODS and isinstance(recording, StateSpaceModel):
+    is_papers_kind = not isinstance(recording, StateSpaceModel) and has_plane_snapshots(recording, model)
+    if isinstance(methods, list | tuple) and tuple(methods) == defaults.COMPARED_METHODS and not is_papers_kind:
         methods = defaults.COMPARED_ON_ANY_MODEL
     chosen = resolve_methods(methods, settings)
     stored = reference if reference is None or isinstance(reference, Result) else load_result(reference)
@@ -138,6 +141,11 @@ def compare(
                 result = run_method(problem, name, chosen[name], evidence=True)
                 results[name] = with_fingerprint(result, recording, problem)
             save(name)
+        if stored is not None and stored.names.targets:  # its labels may be in another order
+            for name in (name for name, result in results.items() if not result.diagnostics.get("has_own_state")):
+                results[name] = with_labels_of(results[name], stored.mean, stored.names.targets)
+                if name != stored.method:
+                    save(name)
         for name, result in disputed(results, problem.density.spec).items():
             was_stored, results[name] = results[name] is stored, result
             if not was_stored:
@@ -170,14 +178,15 @@ def demo(out: PathLike | None = "demo", *, progress: bool = False) -> Comparison
 
 def _write_for_print(directory: Path, done: Comparison, subject: Subject) -> None:
     write_text(directory / "comparison.tex", LATEX_MARK + done.to_latex())
+    results = of_the_model(done.results)
     if (reference := done.results.get(done.metrics["reference"])) is not None:
-        ratios = sd_ratios(done.results, reference)
+        ratios = sd_ratios(results, reference)
     else:
         ratios = {labelled(name, d): d.sd_ratio for name, result in done.results.items() if (d := result.diagnosis)}
     names = subject.names
     write_charts(directory, "sd-ratio", sd_ratio_charts(ratios, subject.time, names))
     shown = range(min(names.scored, MOST_COMPONENTS))
-    write_charts(directory, "correlation", [correlation_chart(done.results, names, index) for index in shown])
+    write_charts(directory, "correlation", [correlation_chart(results, names, index) for index in shown])
 
 
 def _destination(folder: Path, title: str, methods: list[str], stored: Result | None) -> tuple[Destination, list[str]]:
@@ -210,11 +219,14 @@ def _metrics(
     evidence = next((result.diagnostics for result in references if "log_z" in result.diagnostics), {})
     moments, groups = None if exact is None else Moments.of(exact), subject.groups
     for name, result in results.items():
-        entry = scores[name] = score(result, subject.truth, None if result is exact else moments, groups)
+        is_compared = result is not exact and not result.diagnostics.get("has_own_state")
+        entry = scores[name] = score(result, subject.truth, moments if is_compared else None, groups)
         if evidence and "elbo" in result.diagnostics:
             entry |= true_kl(evidence["log_z"], evidence.get("log_z_mcse", np.nan), result)
-        entry["latents"] = latent_scores(result, subject.listed, None if result is exact else exact)
+        entry["latents"] = latent_scores(result, subject.listed, exact if is_compared else None)
         entry["lost"] = subject.has_lost(result)
+        if subject.targets is not None and subject.range_cell is not None:
+            entry |= target_scores(result, subject.targets, subject.range_cell)
         if (found := result.diagnosis) is not None:
             entry |= diagnosed_scores(found)
         entry["findings"] = findings(plain({key: value for key, value in entry.items() if key != "per_pulse"}))
@@ -229,7 +241,7 @@ def _metrics(
             "reference_notes": notes,
             "log_z": evidence.get("log_z"),
             "log_z_mcse": evidence.get("log_z_mcse"),
-            "has_truth": subject.truth is not None,
+            "has_truth": subject.truth is not None or subject.targets is not None,
             "time": subject.time,
             "snr_db": subject.snr,
             "leave_one_out": leave_one_out(to_datatree(references[0])) if has_loo else None,

@@ -9,6 +9,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from mrblat.inference.baselines.detect_track import DetectSettings, fit_detect_track
+from mrblat.inference.baselines.jpda import JpdaSettings, fit_jpda
 from mrblat.inference.baselines.kalman import KalmanSettings, fit_kalman
 from mrblat.inference.core.blocked.fitting import BlockedSettings, fit_blocked
 from mrblat.inference.core.checks.exactness import checked_as_reference
@@ -71,6 +72,7 @@ _METHODS = {
     "dadvi": Method(fit_dadvi, DadviSettings()),
     "svi-flow": Method(fit_flow, FlowSettings(), libraries=("flowjax", "equinox")),
     "blocked": Method(fit_blocked, BlockedSettings()),
+    "jpda": Method(fit_jpda, JpdaSettings(), libraries=("stonesoup",), has_own_state=True),
 }
 # The general methods on their own: in the model's variables, and not in those that `structured` has whitened.
 _METHODS |= {

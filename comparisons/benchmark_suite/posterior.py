@@ -13,6 +13,7 @@ import numpy as np
 
 from mrblat.comparisons.benchmark_suite.reference import Reference, load_reference
 from mrblat.comparisons.scoring.scores import true_kl
+from mrblat.comparisons.scoring.targets import with_labels_of
 from mrblat.inference.core.density.joint import Model
 from mrblat.inference.core.diagnosis.summaries import Summary, faults, scores
 from mrblat.inference.core.importance import at_draws, missing_latent
@@ -34,7 +35,7 @@ from mrblat.models.support.files import PathLike, existing_file, naming
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.terms.likelihood import Amplitude
 from mrblat.models.terms.prior import Prior
-from mrblat.models.track_model import ModelKeys, build_model, dimensions_of, has_plane_snapshots
+from mrblat.models.track_model import ModelKeys, build_model, dimensions_of, has_plane_snapshots, keys_of
 
 SHIPPED = Path(__file__).with_name("posteriors")
 _FINGERPRINT_DRAWS = 20
@@ -76,13 +77,14 @@ class Posterior:
 
     @property
     def dimensions(self) -> int:
-        return dimensions_of(self.recording, self.model)
+        """Of all targets' positions together."""
+        return dimensions_of(self.recording, self.model) * (keys_of(self.model).targets or 1)
 
     def numpyro_model(self) -> Callable[..., Any]:
         """The model with its data, as a NumPyro function of no arguments."""
         if not has_plane_snapshots(self.recording, self.model):
             problem: Any = self.problem()
-            return dataclasses.replace(problem.density, origin=problem.origin).run
+            return problem.density_in_own_frame().run
         return functools.partial(
             self.model or radar_model, reduce_recording(self.recording), self.prior, self.amplitude
         )
@@ -121,6 +123,8 @@ class Posterior:
         if np.shape(result.draws.get("state", ()))[2:] != result.mean.shape:
             raise InputError("The result needs draws of `state`, with the axes (chain, draw, pulse, component).")
         reference, spec = self.reference, problem.density.spec
+        if spec.names.targets:
+            result = with_labels_of(dataclasses.replace(result, names=spec.names), reference.mean, spec.names.targets)
         found: dict[str, Any] = scores(Summary.of(result, spec, reference.walls), reference.summary, spec.names)
         if "elbo" in result.diagnostics:
             found |= true_kl(reference.log_z, reference.log_z_mcse, result)

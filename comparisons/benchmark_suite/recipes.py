@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mrblat.models.formats.recordings.recording_files import version_needed
 from mrblat.models.signals.recording import FIELDS, Recording
 from mrblat.models.simulation.faults import Faults
 from mrblat.models.simulation.scenario import PAPER_RADARS, Radar, Scenario, Waveform
@@ -106,6 +107,13 @@ def write_frame_posterior(directory: Path, name: str) -> None:
     _write_keys(directory / f"{name}.toml", f"{about} {_FRAME_SNR_DB:+.0f} dB a pulse.", "constant", start, 20, {})
 
 
+def write_crossing(directory: Path) -> None:
+    recording = simulate(replace(load_scenario("crossing"), waveform=_WAVEFORM), seed=14)
+    _write_data(directory / "crossing.npz", recording, recording.iq)
+    about = "Two targets cross within one beam and one range cell."
+    _write_keys(directory / "crossing.toml", about, "fluctuating", [30, 230], 20, {"targets": 2})
+
+
 def _write_data(path: Path, recording: Recording, iq: np.ndarray) -> None:
     assert recording.noise_variance is not None
     scale = _NOISE_SD / np.sqrt(recording.noise_variance)
@@ -114,7 +122,7 @@ def _write_data(path: Path, recording: Recording, iq: np.ndarray) -> None:
         "noise_variance": np.full(scale.shape, _NOISE_SD**2 + 1 / 6),
     }
     fields |= {} if recording.template is None else {"template": recording.template * scale}
-    np.savez_compressed(path, format_version=1 if recording.is_planar_snapshot else 2, **fields)
+    np.savez_compressed(path, format_version=version_needed(recording), **fields)
 
 
 def _write_keys(path: Path, about: str, amplitude: str, start: list[float], sd: float, keys: dict[str, Any]) -> None:
@@ -137,3 +145,4 @@ if __name__ == "__main__":
         write_posterior(folder, chosen, recipe_seed)
     for chosen in FRAME_RECIPES:
         write_frame_posterior(folder, chosen)
+    write_crossing(folder)

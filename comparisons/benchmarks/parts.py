@@ -27,6 +27,7 @@ PARTS = {
     "scaling": scale_benchmarks.scaling,
     "node": scale_benchmarks.node_speed,
     "frames": frame_benchmarks.frame_speed,
+    "targets": scale_benchmarks.target_scaling,
 }
 
 

@@ -4,6 +4,7 @@ import multiprocessing
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ from mrblat.comparisons.benchmarks.timing import (
     timed,
 )
 from mrblat.inference.core.density.joint import JointDensity
-from mrblat.inference.methods import resolve_settings, run_method
+from mrblat.inference.methods import fit, resolve_settings, run_method
 from mrblat.inference.network.node import RadarNode
 from mrblat.inference.network.wire_format import Message
 from mrblat.inference.radar.modes import first_mode
@@ -28,9 +29,11 @@ from mrblat.inference.whitening import whitened_log_density
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
+from mrblat.models.simulation.simulator import simulate
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.support.programs.program import program
 from mrblat.models.support.progress import progress_bar
+from mrblat.models.track_model import build_model
 
 _LAP = 400  # pulses
 _BASE_PULSES = 512  # neither it nor ten times it is padded, which would lower the ratio
@@ -91,6 +94,20 @@ def scaling(quick: bool, progress: bool) -> Iterator[Finding]:
             for label, cost in costs.items():
                 yield Finding(f"10 times the {label}: time", cost[0] / seconds, "×")
                 yield Finding(f"10 times the {label}: memory", cost[1] / megabytes, "×")
+
+
+def target_scaling(quick: bool, progress: bool) -> Iterator[Finding]:
+    """Targets side by side, 25 m apart in range, from raw samples to checked draws."""
+    seconds, costs = np.arange(30 if quick else 100) / 10, []
+    for count in (1, 2 if quick else 10):
+        first = np.array(
+            [[10.0, 225.0 + 25 * (-1) ** target * ((target + 1) // 2), 8.0, 0.0] for target in range(count)]
+        )
+        states = first + seconds[:, None, None] * np.pad(first[:, 2:], ((0, 0), (0, 2)))
+        recording, model = simulate(Scenario(seconds, states)), build_model(targets=count)
+        costs.append(timed(partial(fit, recording, "structured", model=model), 1 if quick else 3).seconds)
+    yield Finding(f"warm structured, one target in {len(seconds)} pulses", costs[0], "s")
+    yield Finding(f"{count} separated targets", costs[1] / costs[0], "×")
 
 
 def node_speed(quick: bool, progress: bool) -> Iterator[Finding]:

@@ -1,5 +1,6 @@
 """The sections of a comparison's report: each table and figure, with the words that explain it."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ from matplotlib.figure import Figure
 
 from mrblat.comparisons.reports import check_figures, figures
 from mrblat.comparisons.reports.tables import metric_table, number
+from mrblat.comparisons.reports.target_sections import target_sections
 from mrblat.comparisons.scoring.metrics import REGIONS
 from mrblat.comparisons.scoring.subject import Subject
 from mrblat.inference.core.running import ASSUMED_PAPER_MODEL
@@ -16,6 +18,7 @@ from mrblat.models.support.display import Table
 from mrblat.models.terms.kinematics import TRACK
 
 _COLUMNS = {
+    "gospa": ("GOSPA (m)", ".3g"),
     "rmse": ("RMSE (m)", ".3g"),
     "max_error": ("worst (m)", ".3g"),
     "velocity_rmse": ("velocity RMSE (m/s)", ".3g"),
@@ -107,8 +110,14 @@ def _with_checks(table: Table, metrics: Mapping[str, Any]) -> Table:
 
 
 def summary_table(metrics: Mapping[str, Any]) -> Table:
-    keys = "rmse coverage sd_ratios mean_error diagnosed_sd_ratio expected_coverage seconds"
+    ratios = "sd_ratio" if metrics.get("names", {}).get("targets") else "sd_ratios"
+    keys = f"gospa rmse coverage {ratios} mean_error diagnosed_sd_ratio expected_coverage seconds"
     return _with_checks(_table("method", metrics["methods"], keys, components=_scored(metrics)), metrics)
+
+
+def of_the_model(results: Results) -> dict[str, Result]:
+    """Without a baseline that finds its own targets."""
+    return {name: result for name, result in results.items() if not result.diagnostics.get("has_own_state")}
 
 
 def sections(metrics: Mapping[str, Any], results: Results, subject: Subject, with_chains: bool) -> Iterator[Section]:
@@ -121,6 +130,13 @@ def sections(metrics: Mapping[str, Any], results: Results, subject: Subject, wit
         f"{subject.names.step}s. Seconds include any compilation.",
         summary_table(metrics),
     )
+    costs = metrics["methods"]
+    if subject.names.targets:
+        yield from itertools.starmap(Section, target_sections(metrics, results, subject))
+        results = of_the_model(results)
+        metrics = {**metrics, "methods": {name: costs[name] for name in results}}
+        if not results:
+            return
     yield from _accuracy(metrics, results, subject)
     yield from _posterior(metrics, results, subject)
     yield from _other_latents(metrics)
@@ -129,7 +145,7 @@ def sections(metrics: Mapping[str, Any], results: Results, subject: Subject, wit
         "Cost",
         "Gradients are those of the log density, with those that found the start. Algorithm 1 and the baselines "
         "take none.",
-        _table("method", metrics["methods"], "gradients seconds compile_seconds"),
+        _table("method", costs, "gradients seconds compile_seconds"),
     )
     for result in results.values():
         if "max_rhat" in result.diagnostics:

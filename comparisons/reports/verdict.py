@@ -85,7 +85,7 @@ def _method(name: str, entry: Mapping[str, Any], names: StateNames) -> str:
             )
     elif "diagnosis" in entry:
         text += f" {entry['diagnosed_finding']}"
-    else:
+    elif not entry["diagnostics"].get("has_own_state"):
         text += " Nothing has checked its accuracy."
     return text + _truth(entry, names)
 
@@ -94,6 +94,6 @@ def _truth(entry: Mapping[str, Any], names: StateNames) -> str:
     if entry.get("rmse") is None:
         return ""
     return (
-        f" Its RMSE is {entry['rmse']:.3g} m, and its 95% {REGIONS[names.scored]} holds the truth at "
+        f" Its RMSE is {entry['rmse']:.3g} m, and its 95% {REGIONS[names.scored // max(names.targets, 1)]} holds the truth at "
         f"{entry['coverage']:.0%} of pulses."
     )

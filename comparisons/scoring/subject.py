@@ -7,6 +7,7 @@ import numpy as np
 
 from mrblat.comparisons.scoring.conditions import Conditions
 from mrblat.comparisons.scoring.metrics import is_lost
+from mrblat.comparisons.scoring.targets import true_targets
 from mrblat.comparisons.scoring.truth import known_states
 from mrblat.inference.core.density.joint import Global
 from mrblat.inference.radar.problem import Problem
@@ -26,12 +27,17 @@ class Subject(NamedTuple):
     conditions: Conditions | None = None
     range_cell: float | None = None
     """By which a track is judged lost, where there is a truth or a reference to lose."""
+    targets: np.ndarray | None = None
+    """(pulse, target, component): the truth for a model of several, which has no `truth` and no `conditions`."""
 
     @classmethod
     def of(cls, source: Source, problem: Any, results: Mapping[str, Result], reference: Result | None) -> "Subject":
         spec = problem.density.spec
         if not isinstance(source, Recording):
             return cls(spec.names.reported, problem.time, list(spec.globals))
+        if spec.names.targets:
+            known = true_targets(source, spec.names.scored // spec.names.targets)
+            return cls(spec.names, problem.time, list(spec.globals), range_cell=problem.scene.cell, targets=known)
         dimensions = 2 if isinstance(problem, Problem) else spec.names.scored
         truth = known_states(source, dimensions)
         ranked = sorted(results.values(), key=lambda r: (r is not reference, r.doubtful, r.method == "kalman"))

@@ -20,7 +20,15 @@ from mrblat.comparisons.reports.figures import colours, panel_grid
 from mrblat.comparisons.reports.output import write_csv, write_figure
 from mrblat.comparisons.scoring.rank_test import DRAWS, POINTS, ecdf_band, rank_test
 from mrblat.comparisons.studies import runs as saved
-from mrblat.comparisons.studies.prior_draws import PULSES, Latents, PriorDraws, ProfileDraws, SampleDraws
+from mrblat.comparisons.studies.prior_draws import (
+    PULSES,
+    Latents,
+    PriorDraws,
+    ProfileDraws,
+    SampleDraws,
+    TargetDraws,
+    in_order,
+)
 from mrblat.inference.cluster import check_cluster
 from mrblat.inference.core.density.joint import Model, ModelSpec
 from mrblat.inference.core.running import Method
@@ -33,6 +41,7 @@ from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, write_text
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.terms.likelihood import Amplitude, check_amplitude
+from mrblat.models.track_model import keys_of
 
 FALSE_REJECTION_RATE = 0.01  # of an exact method, over all the quantities
 PLANTED_WIDTH = 0.7
@@ -130,7 +139,8 @@ def _ranks(
 ) -> np.ndarray:
     if "state" not in draws or not np.isfinite(draws["state"]).all():
         return np.zeros(len(_quantities(spec)), int)  # a diverged fit counts as far off
-    (truth, draws), axes = (_with_further_apart(sites, spec) for sites in (truth, draws)), spec.names.scored
+    truth, draws = (_with_further_apart(in_order(sites, spec.names), spec) for sites in (truth, draws))
+    axes = spec.names.scored
 
     def joined(site: str) -> np.ndarray:
         """The truth above the draws, or NaN where either is absent."""
@@ -200,7 +210,11 @@ def calibrate(
         changes["nuts"] = _SHORTER_CHAINS | changes.get("nuts", {})
     chosen, directory = resolve_methods(methods, changes), Path(out)
     source: PriorDraws
-    if scenario is None:
+    if keys_of(model).has_targets:
+        if scenario is not None or "jpda" in chosen:
+            raise InputError("Several targets are calibrated before the paper's radars, with no `scenario` or `jpda`.")
+        source, stated = TargetDraws.of(snr_offset, model), {}
+    elif scenario is None:
         source, stated = ProfileDraws.of(snr_offset, amplitude, model), {}
     else:
         scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)

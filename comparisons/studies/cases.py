@@ -11,6 +11,7 @@ from scipy.stats import chi2
 from mrblat.comparisons.scoring.cramer_rao import frame_cramer_rao_rmse
 from mrblat.comparisons.scoring.metrics import needed_levels
 from mrblat.comparisons.scoring.scores import diagnosed_scores
+from mrblat.comparisons.scoring.targets import matched, true_targets
 from mrblat.comparisons.scoring.truth import true_states
 from mrblat.comparisons.studies import runs as saved
 from mrblat.inference.core.density.joint import Model
@@ -21,6 +22,7 @@ from mrblat.inference.core.simulated import simulated
 from mrblat.inference.radar.problem import Problem
 from mrblat.inference.results.result import Result
 from mrblat.inference.sources import problem_of
+from mrblat.models.signals.recording import Recording
 from mrblat.models.simulation.echo_simulator import EchoSimulator
 from mrblat.models.simulation.scenario import Scenario
 from mrblat.models.simulation.simulator import fading, record, target_strength
@@ -47,15 +49,21 @@ class Draw(NamedTuple):
 class Scene(Protocol):
     def draw(self, seed: int) -> Draw: ...
 
-    def needed_levels(self, result: Result, truth: np.ndarray) -> list[np.ndarray]:
-        """For the first few `meanings`: the lowest level (step) at which that region holds the truth."""
+    def outcome(self, result: Result, draw: Draw) -> dict[str, Any]:
+        """At least the entries of `_outcome`."""
         ...
 
 
+def _outcome(mean: np.ndarray, covariance: np.ndarray, truth: np.ndarray, scored: int, levels: list) -> dict[str, Any]:
+    """`levels` are for the first few `meanings`: the lowest (step) at which that region holds the truth."""
+    error = mean[:, : truth.shape[1]] - truth
+    return {"error": error, "covariance": covariance[:, :scored, :scored], "needed_level": levels}
+
+
 class _Track:
-    def needed_levels(self, result: Result, truth: np.ndarray) -> list[np.ndarray]:
-        levels = needed_levels(result.mean, result.covariance, truth)
-        return [levels[meaning] for meaning in meanings(truth.shape[1] // 2)]
+    def outcome(self, result: Result, draw: Draw) -> dict[str, Any]:
+        levels, axes = needed_levels(result.mean, result.covariance, draw.truth), draw.truth.shape[1] // 2
+        return _outcome(result.mean, result.covariance, draw.truth, axes, [levels[name] for name in meanings(axes)])
 
 
 @dataclass(frozen=True)
@@ -87,9 +95,24 @@ class RecordedFlight(_Track):
         scenario = self.scenario.flown(seed)
         recording = record(scenario, seed, self.snr_offset, fading(scenario, seed, self.amplitude))
         problem = problem_of(recording, seed=seed, amplitude=self.amplitude, prior=self.prior, model=self.model)
+        return self._with_truth(problem, recording, scenario)
+
+    def _with_truth(self, problem: MarkovProblem, recording: Recording, scenario: Scenario) -> Draw:
         truth = true_states(scenario.states, recording.radar_position, dimensions_of(recording, self.model))
         strength = target_strength(scenario, self.snr_offset)
         return Draw(problem, truth, frame_cramer_rao_rmse(recording, strength, self.model) if strength.all() else None)
+
+
+@dataclass(frozen=True)
+class RecordedTargets(RecordedFlight):
+    """For a model of several targets. Its steps are the pulses at which each is there, target after target."""
+
+    def _with_truth(self, problem: MarkovProblem, recording: Recording, scenario: Scenario) -> Draw:
+        return Draw(problem, true_targets(recording, dimensions_of(recording, self.model)))  # type: ignore[arg-type]
+
+    def outcome(self, result: Result, draw: Draw) -> dict[str, Any]:
+        found, axes = matched(result, draw.truth, draw.problem.point_scene.cell), draw.truth.shape[-1] // 2  # type: ignore[attr-defined]
+        return _outcome(*found[:3], axes, [found.levels[name] for name in meanings(axes)]) | found.scores  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True)
@@ -102,10 +125,11 @@ class Series:
     def draw(self, seed: int) -> Draw:
         return Draw(*simulated(self.source, seed, self.latents))
 
-    def needed_levels(self, result: Result, truth: np.ndarray) -> list[np.ndarray]:
+    def outcome(self, result: Result, draw: Draw) -> dict[str, Any]:
         spread, axes = np.linalg.eigh(np.nan_to_num(result.covariance))
-        squares = np.einsum("ni,nij->nj", result.mean - truth, axes) ** 2 / np.maximum(spread, 1e-300)
-        return [chi2.cdf(squares.sum(1), truth.shape[1])]
+        squares = np.einsum("ni,nij->nj", result.mean - draw.truth, axes) ** 2 / np.maximum(spread, 1e-300)
+        size = draw.truth.shape[1]
+        return _outcome(result.mean, result.covariance, draw.truth, size, [chi2.cdf(squares.sum(1), size)])
 
 
 @dataclass(frozen=True)
@@ -119,18 +143,16 @@ class Case:
     keeps_cost: bool = False
 
     def __call__(self, run: int) -> saved.Record:
-        problem, truth, bound = self.scene.draw(saved.run_seed(self.seed, run))
+        problem, _, bound = draw = self.scene.draw(saved.run_seed(self.seed, run))
         results, methods = (
             [saved.attempt(problem, *pair) for pair in self.variants],
             [method for _, method in self.variants],
         )
         scored = problem.density.spec.names.scored
         with np.errstate(all="ignore"):
-            levels = [self.scene.needed_levels(result, truth) for result in results]
+            outcomes = [self.scene.outcome(result, draw) for result in results]
         found: dict[str, Any] = {
-            "error": [result.mean[:, : truth.shape[1]] - truth for result in results],
-            "covariance": [result.covariance[:, :scored, :scored] for result in results],
-            "needed_level": levels,
+            **{name: [outcome[name] for outcome in outcomes] for name in outcomes[0]},
             "warnings": [json.dumps(saved.own_warnings(*pair)) for pair in zip(results, methods, strict=True)],
             "is_reference": [result.is_reference for result in results],
             "seconds": [result.seconds for result in results],

@@ -17,7 +17,7 @@ from mrblat.comparisons.reports.authorship import LATEX_MARK
 from mrblat.comparisons.reports.destination import Destination
 from mrblat.comparisons.reports.output import write_csv, write_figure
 from mrblat.comparisons.studies import runs as saved
-from mrblat.comparisons.studies.cases import Case, Flight, RecordedFlight, Scene, Series
+from mrblat.comparisons.studies.cases import Case, Flight, RecordedFlight, RecordedTargets, Scene, Series
 from mrblat.comparisons.studies.study_figures import study_figures, sweep_file
 from mrblat.comparisons.studies.study_summary import SWEPT, summarise, summary_table, varied
 from mrblat.inference.cluster import check_cluster
@@ -37,7 +37,7 @@ from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import PathLike, write_text
 from mrblat.models.terms.likelihood import Amplitude, check_amplitude
 from mrblat.models.terms.prior import Prior
-from mrblat.models.track_model import dimensions_of, has_plane_snapshots
+from mrblat.models.track_model import dimensions_of, has_plane_snapshots, keys_of
 
 _PLAN = "study.json"
 _MOST_CURVES = 5
@@ -178,6 +178,10 @@ def _flights(
     check_model(model)
     sample = record(scenario.select(slice(1)), 0)
     dimensions = dimensions_of(sample, model)
+    if not (has_targets := keys_of(model).has_targets) and scenario.states.ndim > 2:
+        raise InputError("The scenario has several targets. Give a model with `targets` or `max_targets`.")
+    if not np.isfinite(scenario.states).any():
+        raise InputError("No target is there in this scenario. For noise alone, give one the cross-section 0.")
     has_profiles = has_plane_snapshots(sample, model) and not scenario.random_acceleration
     for _, method in methods:
         check_draws(method.settings, len(scenario.time), 2 * dimensions, "pulse")
@@ -185,7 +189,9 @@ def _flights(
     cases, scenes, cell = [], list[Scene](), SPEED_OF_LIGHT / (2 * scenario.waveform.bandwidth)
     for offset, count in itertools.product(dict.fromkeys(snr_offsets), counts):
         seen = scenario if count is None else scenario.with_radar_count(count)
-        scene: Callable[..., Scene] = functools.partial(RecordedFlight, seen, offset)
+        scene: Callable[..., Scene] = functools.partial(
+            RecordedTargets if has_targets else RecordedFlight, seen, offset
+        )
         if has_profiles:  # which are drawn much faster than the samples
             simulator = EchoSimulator.of(seen, offset)
             scene, cell = functools.partial(Flight, simulator), float(simulator.blank.sensors.resolution.min())
@@ -216,7 +222,7 @@ def _series(source: StateSpaceModel, latents: dict[str, Any], methods: Methods) 
 def _write_reports(directory: Path, done: Study) -> None:
     write_csv(directory / "summary.csv", done.rows)
     write_text(directory / "summary.tex", LATEX_MARK + done.to_latex())
-    if "scenario" in done.plan:
+    if "scenario" in done.plan and "gospa" not in done.rows[0]:
         for name, figure in study_figures(done.plan, done.rows, done.pulse_rmse):
             write_figure(directory / f"{name}.png", figure)
     levels = list(done._by_variant(done.runs()["needed_level"][:, :, 0]).items())

@@ -18,6 +18,7 @@ from mrblat.inference.core.importance import at_draws
 from mrblat.inference.radar.density import RadarDensity, bind
 from mrblat.inference.radar.problem import Problem
 from mrblat.inference.sources import problem_of
+from mrblat.models.chain import StateNames
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.signals.frames.rig import array_axes
 from mrblat.models.simulation.echo_simulator import EchoSimulator
@@ -27,7 +28,8 @@ from mrblat.models.simulation.tracks import in_space
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import naming
 from mrblat.models.support.programs.program import program
-from mrblat.models.terms.dynamics import Dynamics, flight
+from mrblat.models.targets_model import by_target, side_by_side
+from mrblat.models.terms.dynamics import ConstantVelocity, Dynamics, flight
 from mrblat.models.terms.likelihood import Amplitude
 from mrblat.models.terms.prior import Prior
 from mrblat.models.track_model import dimensions_of, frame_model, keys_of
@@ -36,6 +38,7 @@ PULSES = 16
 _START, _START_SD, _SHARE_OF_RANGE = (50.0, 250.0, 0.0, 0.0), 5.0, 0.02
 # Accelerations near 5 m/s². The paper's Gamma(½, ½) would throw some tracks out of the scene.
 _ZETA, _CHI, _STRENGTH_LOG_SD = 10.0, 250.0, 0.2
+_PAPERS, _OF_A_TARGET = ConstantVelocity(), ("state", "precision", "strength")
 
 Latents = dict[str, np.ndarray]
 """Each with a first axis for the draw."""
@@ -166,6 +169,55 @@ class SampleDraws:
         return np.c_[in_space(radar.position) + states[:, :1] * forward, states[:, 1:] * forward]
 
 
+@dataclass(frozen=True)
+class TargetDraws:
+    """Several targets from one prior, as raw samples. Their labels mean nothing, so they are `in_order`."""
+
+    scenario: Scenario
+    snr_offset: float
+    prior: Prior
+    model: Model | None
+
+    @classmethod
+    def of(cls, snr_offset: float, model: Model | None) -> "TargetDraws":
+        if not keys_of(model).targets or keys_of(model).dimensions == 1:
+            raise InputError("Calibration needs a known number of `targets`, in two dimensions.")
+        scenario = Scenario(np.arange(PULSES) / 10, np.tile(_START, (PULSES, 1)))
+        prior = Prior(_ZETA, _CHI, _START, _START_SD, target_strength(scenario, snr_offset), _STRENGTH_LOG_SD)
+        return cls(scenario, snr_offset, prior, model)
+
+    def checked_density(self) -> JointDensity:
+        return self.draw(0)[1].density
+
+    def draw(self, seed: int) -> tuple[Latents, Any]:
+        keys = jax.random.split(_truth_key(seed), keys_of(self.model).targets or 1)
+        each = [jax.device_get(_latents(key, self.scenario.time, self.prior, _PAPERS)) for key in keys]
+        state, precision, strength = (np.stack([own[name] for own in each], -2) for name in _OF_A_TARGET)
+        scenario = replace(self.scenario, states=state[0])
+        gain = (strength[0] / self.prior.strength_median).T * fading(scenario, seed, "fluctuating")
+        problem = problem_of(
+            record(scenario, seed, self.snr_offset, gain), seed=seed, prior=self.prior, model=self.model
+        )
+        return {"state": side_by_side(state), "precision": side_by_side(precision), "strength": strength}, problem
+
+    def log_likelihood(self, problem: Any, state: np.ndarray) -> np.ndarray:
+        return _log_likelihood(problem.density, state - problem.state_origin, self.prior)
+
+
+def in_order(latents: Latents, names: StateNames) -> Latents:
+    """With each draw's targets sorted by their mean y, so that no quantity depends on their labels."""
+    if not names.targets or not set(_OF_A_TARGET) <= latents.keys():
+        return latents
+    axes = names.scored // names.targets
+    state, precision = (by_target(latents[name], axes) for name in _OF_A_TARGET[:2])
+    order = np.argsort(state[..., axes - 1].mean(1))[..., None]
+    return {
+        "state": side_by_side(np.take_along_axis(state, order[:, None], 2)),
+        "precision": side_by_side(np.take_along_axis(precision, order, 1)),
+        "strength": np.take_along_axis(latents["strength"], order, 1),
+    }
+
+
 def _truth_key(seed: int) -> jax.Array:
     """The fits take the seed itself, so the truth must come from other random numbers."""
     return jax.random.key(seed ^ 2**62)
@@ -186,7 +238,8 @@ def _latents(key: jax.Array, time: Any, prior: Prior, dynamics: Dynamics) -> dic
 
 
 def _log_likelihood(density: JointDensity, state: np.ndarray, prior: Prior) -> np.ndarray:
-    fixed = {site.name: np.ones(site.shape) for site in density.spec.globals} | {"strength": prior.strength_median}
+    fixed = {site.name: np.ones(site.shape) for site in density.spec.globals}
+    fixed["strength"] = fixed.get("strength", 1) * prior.strength_median
     at = {name: np.broadcast_to(value, (1, len(state), *value.shape)) for name, value in fixed.items()}
     by_pulse: Any = at_draws(density, at | {"state": state[None]})[1]
     return by_pulse[0].sum(-1)

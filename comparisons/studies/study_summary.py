@@ -16,8 +16,13 @@ from mrblat.models.support.display import Table
 
 SWEPT = ("snr_offset", "radars", "sweeps", "prior")
 _BOOTSTRAPS = 1000
+_OF_TARGETS: dict[str, Any] = {"gospa": np.mean, "right_count": np.mean, "worst_delay": np.max, "false_targets": np.sum}
 _COLUMNS = {
     "runs": "d",
+    "gospa": ".3g",
+    "right_count": ".1%",
+    "worst_delay": "d",
+    "false_targets": "d",
     "rmse": ".3g",
     "rmse_bound": ".3g",
     "max_rmse": ".3g",
@@ -44,6 +49,7 @@ def summarise(runs: Record, case: Mapping[str, Any], plan: Mapping[str, Any]) ->
         with np.errstate(all="ignore"):
             figures, curve = _against_truth(record, weights, plan["range_cell"], plan.get("dimensions", 2))
             figures |= {"rmse_bound": float(np.sqrt(np.mean(record["bound"] ** 2)))} if "bound" in record else {}
+            figures |= {name: pooled(record[name]).item() for name, pooled in _OF_TARGETS.items() if name in record}
             if reference is not None and reference != index:
                 figures |= _against_reference(record, {name: values[:, reference] for name, values in runs.items()})
                 figures |= {} if names[reference] == "nuts" else {"reference": names[reference]}

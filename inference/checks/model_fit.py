@@ -10,6 +10,7 @@ from jaxtyping import Array
 from mrblat.inference.checks.installation import installation_doubts
 from mrblat.inference.checks.jitter import excursion_doubts, jitter_doubts
 from mrblat.inference.checks.linearised import flat_sighting, flat_view, moved_to_match
+from mrblat.inference.checks.second_target import second_target_doubts
 from mrblat.inference.checks.track_check import leap_doubts, track_doubts
 from mrblat.inference.core.checks.heaviest_mode import heaviest_mode
 from mrblat.inference.core.density.centres import mean_of_draws
@@ -27,7 +28,7 @@ from mrblat.models.terms.sensor import Sighting
 if TYPE_CHECKING:
     from mrblat.inference.radar.problem import Problem
 
-_HIDES_FAULTS = {"diverged", "no-target", "lost", "stronger-echo", "noise-level", "static-echoes"}
+_HIDES_FAULTS = {"diverged", "no-target", "lost", "stronger-echo", "noise-level", "static-echoes", "more-targets"}
 
 
 class EchoFacts(NamedTuple):
@@ -57,6 +58,9 @@ def check_result(problem: "Problem", result: Result, density: Any, is_near_exact
             apparent = moved_to_match(result.mean, echoes, lambda state: flat_view(state, echoes.sensors) - view)
     of_track = track_doubts(problem, result.mean, result.covariance, apparent, facts.power)
     of_model = (*_misfit(problem, facts), *problem.static_echoes)
+    is_held = not {"diverged", "no-target"} & set(map(code_of, of_track))
+    if facts.is_point and is_held and problem.given_start is None and not problem.static_echoes:
+        of_model = (*second_target_doubts(echoes, apparent[:, :2]), *of_model)
     found: dict[str, Any] = {"fault_p_values": None}
     if {"range_bias", "wander_sd"} <= set(density.spec.latents):
         text = (

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 FALSE_TARGET_RATE = 1e-6  # that a recording of noise alone passes for a target
 FALSE_LOSS_RATE = 1e-3  # that a track which is on the target throughout is called lost
+MAY_LEAVE = "If it enters or leaves, give the model `max_targets = 1`"
+FOR_SEVERAL = "For several, give the model `targets` or `max_targets`"
 RECENT_PULSES = 10  # that a node's test reads
 _TRIED_SNRS = (1.0, 3.0, 10.0)
 _ENDFIRE_SINE = np.sin(np.deg2rad(75))
@@ -63,12 +65,12 @@ def track_doubts(
         (
             "lost",
             has_target & silent_stretches(power[recorded], expected[recorded]),
-            f"the echo is missing there, so the target is lost (false-alarm rate {FALSE_LOSS_RATE:g})",
+            f"the echo is missing there, so the target is lost (false-alarm rate {FALSE_LOSS_RATE:g}). {MAY_LEAVE}",
         ),
         (
             "stronger-echo",
             np.convolve(outshone, window) > 0,
-            "a much stronger echo lies elsewhere, so it is off the target or there is a second one",
+            "a much stronger echo lies elsewhere, so it is off the target or there is a second one. " + FOR_SEVERAL,
         ),
         (
             "end-of-gate",

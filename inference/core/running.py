@@ -14,7 +14,7 @@ from mrblat.inference.core.density.centres import latents_at, mean_of_draws, pri
 from mrblat.inference.core.density.joint import JointDensity
 from mrblat.inference.core.density.slips import check_slips
 from mrblat.inference.core.importance import derived_draws, has_finite_latents
-from mrblat.inference.core.problem import MarkovProblem, Unsuited
+from mrblat.inference.core.problem import Checked, MarkovProblem, Unsuited
 from mrblat.inference.core.settings import Settings
 from mrblat.inference.results.arviz_versions import statistics_packages
 from mrblat.inference.results.result import Result
@@ -54,6 +54,8 @@ class Method(NamedTuple):
     """Those that it uses beyond what every method does."""
     on_any_model: Callable[[MarkovProblem, Any], Result] | None = None
     """What runs in its place on another model than the one that it is derived for. It may raise `Unsuited`."""
+    has_own_state: bool = False
+    """True for a baseline that finds its own targets. Its result is finished, and no approximation of the posterior."""
 
     @property
     def assumes_a_model(self) -> bool:
@@ -84,15 +86,19 @@ def run_estimator(
     check_method(problem, name, method)
     with measured() as cost:
         result, assumed, of_assumption = falls_back(_run)(problem, name, method)
-    check_shape(problem, name, result)
-    is_whole = result.mean.shape == problem.density.state_shape
-    if is_whole:
-        _check_slips_at(problem.density, result)
-    if evidence and is_whole:
-        result = with_elbo(problem, result) if evidence == "elbo" else with_model_checks(problem, result)
-    checked = problem.check(result, assumed, method.is_near_exact)
+    if method.has_own_state:
+        checked = Checked({"has_own_state": True}, result.warnings, ())
+    else:
+        check_shape(problem, name, result)
+        is_whole = result.mean.shape == problem.density.state_shape
+        if is_whole:
+            _check_slips_at(problem.density, result)
+        if evidence and is_whole:
+            result = with_elbo(problem, result) if evidence == "elbo" else with_model_checks(problem, result)
+        checked = problem.check(result, assumed, method.is_near_exact)
+        result = problem.outward(_with_derived_sites(problem.density, result))
     return dataclasses.replace(
-        problem.outward(_with_derived_sites(problem.density, result)),
+        result,
         method=name,
         model=assumed.spec.name,
         time=problem.time,

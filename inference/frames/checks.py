@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mrblat.inference.checks.track_check import FALSE_LOSS_RATE, FALSE_TARGET_RATE, silent_stretches
+from mrblat.inference.checks.track_check import (
+    FALSE_LOSS_RATE,
+    FALSE_TARGET_RATE,
+    FOR_SEVERAL,
+    MAY_LEAVE,
+    silent_stretches,
+)
 from mrblat.inference.core.fitter.search import COMPETING_NATS
 from mrblat.inference.frames.search import Found
 from mrblat.models.signals.frames.receiver import Receiver
@@ -55,6 +61,7 @@ def track_doubts(problem: "FrameProblem", state: np.ndarray) -> tuple[tuple[str,
     recorded = np.flatnonzero(windows.channel_share.any((1, 2)))
     has_target = found.has_target and np.sum(power - 1) > -np.log(FALSE_TARGET_RATE)
     stronger, is_static = _other_echoes(found, receivers, view, power)
+    has_keys = problem.recording.is_planar_snapshot
     window = np.ones(min(_WINDOW, len(recorded)))
     outshone = np.convolve(np.convolve(stronger[recorded], window, "valid") > len(window) / 2, window) > 0
     at_end = ((view.distance > windows.max_range - cells[:, 0] / 2) | ~windows.channel_share.any(-1)).all(1)
@@ -71,7 +78,8 @@ def track_doubts(problem: "FrameProblem", state: np.ndarray) -> tuple[tuple[str,
         (
             "lost",
             has_target & is_lost,
-            f"the echo is missing there, so the target is lost (false-alarm rate {FALSE_LOSS_RATE:g})",
+            f"the echo is missing there, so the target is lost (false-alarm rate {FALSE_LOSS_RATE:g})"
+            + f". {MAY_LEAVE}" * has_keys,
         ),
         (
             "stronger-echo",
@@ -91,6 +99,11 @@ def track_doubts(problem: "FrameProblem", state: np.ndarray) -> tuple[tuple[str,
     if is_static:
         text = 'Something that stands still echoes beside the target. Give the model `clutter = "static"`.'
         of_model += (Doubt("static-echoes", text),)
+    elif has_target and problem.given_start is None and _has_second_echo(found, receivers):
+        advice = FOR_SEVERAL if has_keys else "Choose one by `start`, or by a range gate"
+        of_model += (
+            Doubt("more-targets", f"A second target echoes, and can pull the track or take it over. {advice}."),
+        )
     return (*doubts, *_conflicts(problem, state)), of_model
 
 
@@ -133,6 +146,17 @@ def _other_echoes(found: Found, receivers: list[Receiver], view: View, power: np
             second = is_own & (speed < 0.3) & (strongest > _SECOND_ECHO * strongest.max(1, keepdims=True))
             is_static |= ((still & moving) | (second.sum(1) > 1)).sum() > max(2, (peaks.floor > 0).sum() / 4)
     return stronger, is_static
+
+
+def _has_second_echo(found: Found, receivers: list[Receiver]) -> bool:
+    """At another range than the strongest, in a good share of some radar's pulses."""
+    for cells, peaks, receiver in zip(found.cells, found.peaks, receivers, strict=True):
+        power = peaks.power.max(-1)
+        gap = np.abs(peaks.apparent_range - np.take_along_axis(peaks.apparent_range, power.argmax(1)[:, None], 1))
+        least = np.maximum(np.log(cells) + _CLEAR, _SECOND_ECHO * power.max(1, keepdims=True))
+        if np.sum(((power > least) & (gap > 2 * receiver.range_cell)).any(1)) > max(2, np.sum(peaks.floor > 0) / 20):
+            return True
+    return False
 
 
 def _misfit(receivers: list[Receiver], heard: Heard, share: Any, has_bearing: bool) -> tuple[str, ...]:

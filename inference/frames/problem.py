@@ -174,6 +174,9 @@ class FrameProblem(MarkovProblem):
         # The built-in dynamics are the same in every frame, so they may as well see the precise one.
         return inspected(FrameDensity(spec=spec, origin=jnp.asarray(self.origin * is_users), is_users=is_users, **data))
 
+    def density_in_own_frame(self) -> FrameDensity:
+        return dataclasses.replace(self.density, origin=self.origin)
+
     @property
     def model(self) -> Model:
         return self.density.run

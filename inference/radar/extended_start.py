@@ -18,8 +18,8 @@ from mrblat.inference.core.density.centres import prior_centre
 from mrblat.inference.core.density.joint import JointDensity
 from mrblat.inference.core.fitter.start import FIRST_WIDTH, Guess
 from mrblat.inference.radar.start import probe_size
-from mrblat.inference.search.extended_path import bearing_scale, rough_path
-from mrblat.inference.search.extended_ranges import EchoTracks, follow_echoes
+from mrblat.inference.search.extended.path import bearing_scale, rough_path
+from mrblat.inference.search.extended.ranges import EchoTracks, follow_echoes
 from mrblat.models.support.programs.program import program
 from mrblat.models.terms.extended_echo import body_sd
 from mrblat.models.terms.extended_target import Body

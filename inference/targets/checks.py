@@ -51,7 +51,7 @@ def lost_doubts(scene: Scene, targets: Sequence[Target]) -> tuple[str, ...]:
 
 def _leaves_much(scene: Scene, targets: Sequence[Target]) -> bool:
     """Whether much more than noise is left beside the tracks, once their echoes are taken out."""
-    left, view = scene.signals._replace(echoes=scene.without(targets, range(len(targets)))), scene.view(targets)
+    left, view = scene.without(targets, range(len(targets))), scene.view(targets)
     present, powers = np.stack([target.present for target in targets], 1)[..., None], []
     for offset in _BESIDE:
         beside = view._replace(distance=view.distance + offset * scene.lobes[0])
@@ -72,7 +72,7 @@ def has_misfit(found: Found) -> bool:
     power = alone.power.sum(2) * np.stack([target.present for target in targets], 1)[:, None] * is_apart
     checks_shape = scene.sensor.has_bearing or alone.power.shape[2] == 1
     for index in np.argsort(-power.sum((0, 1)))[: _MOST_CHECKED * checks_shape]:
-        echoes = scene.without(targets, [other for other in range(len(targets)) if other != index])
+        echoes = scene.without(targets, [other for other in range(len(targets)) if other != index]).echoes
         peaks = Peaks(view.distance[:, index], view.right[:, index], power[..., index], _CLEAR, 1.0)  # type: ignore[arg-type]
         if misfit_doubts(echoes, peaks):
             return True

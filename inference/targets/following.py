@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrblat.inference.targets.maps import BLOCK, LOBE, Maps, Seed, compressed
+from mrblat.inference.search.maps import BLOCK, LOBE, Maps, Seed, compressed
 from mrblat.inference.targets.scene import Scene, Target
 from mrblat.models.signals.frames.rig import View
 

@@ -66,7 +66,7 @@ def fit_group(
 ) -> Group:
     """Each approach is weighed with the others at their best readings."""
     others = [index for index in range(len(targets)) if index not in members]
-    scene = dataclasses.replace(scene, signals=scene.signals._replace(echoes=scene.without(targets, others)))
+    scene = dataclasses.replace(scene, signals=scene.without(targets, others))
     best, crossings = _fitted(problem, scene, [targets[index] for index in members]), []
     for approach in approaches(scene, best.targets)[::-1] if len(members) > 1 else ():
         best, crossing = _weighed(problem, scene, best, approach, may_leave)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
-from mrblat.inference.targets.maps import Maps
+from mrblat.inference.search.maps import Maps
 from mrblat.inference.targets.scene import Scene, Target
 from mrblat.models.signals.frames.rig import View
 from mrblat.models.signals.reduction.interference import weigh_down
@@ -29,7 +29,7 @@ _PULSES, _LEAST_POWER = 9, 3.0  # of an echo's mean power
 def hazy(scene: Scene) -> Scene:
     """With noise beside each map's strongest peaks, and at the near edge of the gate, where a radar leaks."""
     scene, has_bearing = _weighed_down(scene), scene.sensor.has_bearing
-    maps, signals = Maps(scene, scene.signals.echoes), scene.signals
+    maps, signals = Maps(scene.signals, scene.rig, scene.sensor), scene.signals
     places = np.stack([_places(maps, radar, edge) for radar, edge in enumerate(signals.min_range)], -1)
     peaks = View(places[0], 0 * places[0], places[1], 0 * places[0])
     power: Any = np.mean(abs(signals.outputs(peaks, has_bearing)) ** 2, 2, keepdims=True)
@@ -42,7 +42,9 @@ def hazy(scene: Scene) -> Scene:
 
 def _weighed_down(scene: Scene) -> Scene:
     echoes: Any = scene.signals.echoes
-    rises = 1 + _SPREAD_SHARE * np.stack([power.max((1, 2)) for power in Maps(scene, echoes).power], 1)
+    rises = 1 + _SPREAD_SHARE * np.stack(
+        [power.max((1, 2)) for power in Maps(scene.signals, scene.rig, scene.sensor).power], 1
+    )
     nearer = np.maximum(echoes.sensors.max_range - _WRAPPED * scene.lobes[0], 0.8 * echoes.sensors.max_range)
     copies = {name: getattr(echoes, name).copy() for name in ("profiles", "channel_share")}
     weigh_down(echoes := echoes._replace(sensors=echoes.sensors._replace(max_range=nearer), **copies), rises)

@@ -127,6 +127,11 @@ class TargetsProblem(MarkovProblem):
         sums_existence = not self.is_known and not self.found.unfound and len(targets) <= MOST_SUMMED
         return bind(self.scene, targets if sums_existence or self.is_known else self.targets, self.name, sums_existence)
 
+    def density_in_own_frame(self) -> TargetsDensity:
+        density = self.density
+        rig, prior = density.rig.moved(np.pad(self.origin, (0, 3 - len(self.origin)))), density.prior
+        return dataclasses.replace(density, rig=rig, prior=prior.moved(self.state_origin))
+
     @property
     def model(self) -> Model:
         return self.density.run
@@ -187,6 +192,7 @@ class TargetsProblem(MarkovProblem):
                 "targets": [group.members[index] for index in crossing.approach.pair],
                 "pulse": crossing.approach.pulse,
                 "time": float(self.time[crossing.approach.pulse]),
+                "between": [int(pulse) for pulse in crossing.approach.ends],
                 "crossed": crossing.crossed,
                 "turned_back": 1 - crossing.crossed,
                 "shown": "crossed" if crossing.is_shown_crossed else "turned_back",
@@ -208,7 +214,6 @@ class TargetsProblem(MarkovProblem):
         if not (np.isfinite(result.mean).all() and np.isfinite(result.covariance).all()):
             text = "The fit diverged: its means or covariances are not finite."
             return Checked({}, (*given, Doubt("diverged", text)), ())
-        # An absent target's track spreads widely, with no gap, so it does not pass for several modes.
         result, of_mixture = heaviest_mode(result, density.spec.names.scored)
         of_tracks = checks.count_doubts(self.found, self.most, self.is_known)
         of_tracks += checks.lost_doubts(self.scene, self._at(result.mean)) if self.is_known else ()

@@ -10,7 +10,6 @@ from jaxtyping import Bool, Complex, Float
 
 from mrblat.inference.frames.rough_track import RoughTrack
 from mrblat.models.signals.beams import lobes
-from mrblat.models.signals.echoes import spline_basis
 from mrblat.models.signals.frames.rig import Rig, View
 from mrblat.models.signals.joint_filter import Signals
 from mrblat.models.terms.frame_sensors import FrameSensor
@@ -119,29 +118,18 @@ class Scene:
         return Alone(output / own, np.clip(energy / own, 1e-9, 1), sd**2, is_outside)
 
     def unit_profile(self, state: np.ndarray) -> Complex[np.ndarray, "pulse radar knot"]:
-        distance, sensors = self.sensor.view(self.rig, state).distance.T, self.sensors
-        delayed = np.exp(-1j * sensors.wavenumber[:, None] * distance[..., None])
-        return (delayed @ self._basis).swapaxes(0, 1)
+        return self.signals.unit_profile(self.sensor.view(self.rig, state).distance, self._basis)
 
-    def without(self, targets: Sequence[Target], taken: Sequence[int]) -> Any:
-        """The echoes, less those of the `taken` targets at their posterior means among all `targets`."""
-        echoes: Any = self.signals.echoes
-        if not len(taken):
-            return echoes
-        size, weights = self.amplitudes(targets)[..., taken].swapaxes(2, 3), self.signals.weights[:, :, None]
-        if self.sensor.has_bearing:
-            size = size * weights * self.signals.steering(self.view([targets[index] for index in taken]))
-        else:
-            size = size * weights**0.5
-        echo = np.stack([targets[index].profile for index in taken], -1) @ size
-        return echoes._replace(profiles=echoes.profiles - np.stack([echo.real, echo.imag], -2))
+    def without(self, targets: Sequence[Target], taken: Sequence[int]) -> Signals:
+        """Less the echoes of the `taken` targets, at their posterior means among all `targets`."""
+        if not (chosen := [targets[index] for index in taken]):
+            return self.signals
+        parts = self.view(chosen), self.amplitudes(targets)[..., taken], [target.profile for target in chosen]
+        return self.signals._replace(echoes=self.signals.without(*parts, self.sensor.has_bearing))
 
     @cached_property
-    def _basis(self) -> Complex[np.ndarray, "radar sample knot"]:
-        profiles, sensors = self.signals.echoes.profiles, self.sensors
-        each = zip(sensors.wavenumber, sensors.spacing, strict=True)
-        basis = np.array([spline_basis(slopes, step, profiles.shape[2]) for slopes, step in each])
-        return basis * sensors.spectrum[..., None] * profiles.any((0, 3, 4))[:, None]
+    def _basis(self) -> np.ndarray:
+        return self.signals.basis()
 
     def _parts(self, targets: Sequence[Target]) -> tuple[Any, Any, Any, Any]:
         view, signals, has_bearing = self.view(targets), self.signals, self.sensor.has_bearing

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from mrblat.inference.search.maps import Maps
 from mrblat.inference.targets.crossings import with_best_readings
 from mrblat.inference.targets.following import Path, follow
-from mrblat.inference.targets.maps import Maps
 from mrblat.inference.targets.pieces import with_pieces_joined
 from mrblat.inference.targets.refining import refined
 from mrblat.inference.targets.scene import Scene, Target
@@ -61,7 +61,7 @@ def _all_clear(scene: Scene, most: int, random: np.random.Generator, progress: b
     least = np.log(places / FALSE_TRACK_RATE) * (1 if scene.signals.haze is None else _MARGIN_IN_HAZE)
     with progress_bar("search", most + 1, "target", progress) as bar:
         for _ in range(2 * most + _SPARE_ROUNDS):
-            maps = Maps(scene, scene.without(targets, range(len(targets))))
+            maps = Maps(scene.without(targets, range(len(targets))), scene.rig, scene.sensor)
             tried: list[Path] = []
             for seed in maps.seeds()[:_TRIED_SEEDS]:
                 tried.append(follow(scene, maps, seed, targets, random))

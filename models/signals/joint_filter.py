@@ -87,6 +87,24 @@ class Signals(NamedTuple):
         depth = xp.clip(depth / (_FADE * sensors.resolution), 0, 1)
         return depth**2 * (3 - 2 * depth)
 
+    def basis(self) -> Complex[np.ndarray, "radar sample knot"]:
+        """From a unit echo's phases to its spline coefficients."""
+        profiles, sensors = self.echoes.profiles, self.echoes.sensors
+        each = zip(sensors.wavenumber, sensors.spacing, strict=True)
+        basis = np.array([spline_basis(slopes, step, profiles.shape[2]) for slopes, step in each])
+        return basis * sensors.spectrum[..., None] * profiles.any((0, 3, 4))[:, None]
+
+    def unit_profile(self, distance: Float[np.ndarray, "pulse radar"], basis: np.ndarray) -> np.ndarray:
+        """(pulse, radar, knot)."""
+        return (np.exp(-1j * self.echoes.sensors.wavenumber[:, None] * distance.T[..., None]) @ basis).swapaxes(0, 1)
+
+    def without(self, view: View, amplitudes: Any, profiles: list[np.ndarray], has_bearing: bool) -> Echoes:
+        """The echoes, less those with this `view`, these `amplitudes` like the outputs, and these unit `profiles`."""
+        weights = self.weights[:, :, None]
+        size = amplitudes.swapaxes(2, 3) * (weights * self.steering(view) if has_bearing else weights**0.5)
+        echo = np.stack(profiles, -1) @ size
+        return self.echoes._replace(profiles=self.echoes.profiles - np.stack([echo.real, echo.imag], -2))
+
     def steering(self, view: View) -> Complex[Array, "pulse radar target channel"]:
         turns: Any = self.echoes.sensors.elements[:, None] * view.right.swapaxes(1, 2)[..., None]
         return (

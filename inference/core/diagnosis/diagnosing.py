@@ -49,6 +49,8 @@ class Diagnostician:
     @one_blas_thread()
     def __call__(self, result: Result) -> Diagnosis:
         """`result` is in the model's own frame."""
+        if result.diagnostics.get("has_own_state"):
+            raise InputError(f"`{result.method}` finds its own targets, so it has no posterior to be compared with.")
         self._estimate = self._estimate or falls_back(estimate_posterior)(self._problem)
         (posterior, doubts, has_other_mode_near), spec = self._estimate, self._problem.density.spec
         names = posterior.names.resized(size := min(result.mean.shape[1], posterior.mean.shape[1]))

@@ -33,11 +33,11 @@ def save_recording(recording: Recording, path: PathLike) -> None:
     path = prepare_file(path, SUFFIXES)
     arrays = {name: value for name in FIELDS if (value := getattr(recording, name)) is not None}
     with atomic_path(path) as scratch:
-        _FORMATS[scratch.suffix].write(scratch, arrays, _version_needed(recording))
+        _FORMATS[scratch.suffix].write(scratch, arrays, version_needed(recording))
         sign(scratch, "save_recording")
 
 
-def _version_needed(recording: Recording) -> int:
+def version_needed(recording: Recording) -> int:
     """A release that reads only version 1 would drop the chirps' times and the heights in silence."""
     return 1 if recording.is_planar_snapshot and (recording.truth is None or recording.truth.shape[1:] == (4,)) else 2
 

@@ -13,7 +13,7 @@ from pages import FIXTURES
 from mrblat.inference import fit
 from mrblat.inference.radar.extended_start import search_diagnostics
 from mrblat.inference.radar.problem import Problem
-from mrblat.inference.search.extended_path import rough_path
+from mrblat.inference.search.extended.path import rough_path
 from mrblat.models import Faults, build_model, load_recording
 from mrblat.models.signals.geometry import range_and_sine
 

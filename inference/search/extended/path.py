@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import median_filter
 
-from mrblat.inference.search.extended_ranges import best_path, step_score
+from mrblat.inference.search.extended.ranges import best_path, step_score
 from mrblat.models.signals.echoes import Echoes
 from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
 

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from mrblat.inference.targets.scene import Scene
 from mrblat.models.signals.beams import beam_map, steering_grid
-from mrblat.models.signals.frames.rig import View
+from mrblat.models.signals.frames.rig import Rig, View
+from mrblat.models.signals.joint_filter import Signals
+from mrblat.models.terms.frame_sensors import FrameSensor
 
 BLOCK = 6  # pulses, whose maps are added
 LOBE = 3.3  # a peak's power is about exp(−LOBE · lobes²)
@@ -27,9 +28,10 @@ class Seed(NamedTuple):
 
 
 class Maps:
-    def __init__(self, scene: Scene, echoes: Any) -> None:
-        self.rig, self.sensor, self.sensors, self.present = scene.rig, scene.sensor, echoes.sensors, echoes.present
-        self._signals, rig = scene.signals, scene.rig
+    def __init__(self, signals: Signals, rig: Rig, sensor: FrameSensor) -> None:
+        echoes: Any = signals.echoes
+        self.rig, self.sensor, self.sensors, self.present = rig, sensor, echoes.sensors, echoes.present
+        self._signals = signals
         self.sines, self.power = zip(
             *(self._of_radar(echoes, radar) for radar in range(len(rig.position))), strict=True
         )

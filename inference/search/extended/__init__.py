@@ -1,0 +1,1 @@
+"""A rough path of an extended target."""
