@@ -23,14 +23,14 @@ _GATE = 0.999
 
 
 class JpdaSettings(Settings):
-    false_alarm_rate: float = pydantic.Field(default=1e-4, gt=0, lt=1)
+    false_alarm_rate: float = pydantic.Field(default=1e-3, gt=0, lt=1)
     """Of one resolution cell."""
     detection_probability: float = pydantic.Field(default=0.8, gt=0, lt=1)
     diffusion: float = pydantic.Field(default=0.3, gt=0)
     """Of the velocity, in m²/s³."""
-    speed_sd: float = pydantic.Field(default=10.0, gt=0)
+    speed_sd: float = pydantic.Field(default=7.0, gt=0)
     """Of a new track, in m/s."""
-    confirmations: int = pydantic.Field(default=4, ge=2)
+    confirmations: int = pydantic.Field(default=6, ge=2)
     """The detections that make a track."""
     patience: int = pydantic.Field(default=8, ge=1)
     """The pulses for which a track goes on with no detection."""

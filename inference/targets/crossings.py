@@ -11,7 +11,7 @@ from mrblat.inference.targets.refining import refined
 from mrblat.inference.targets.scene import Scene, Target
 
 _CLOSE = 0.7  # lobes, at every radar
-_LEAST_PARTING = 1.3  # times their least distance, both before and after
+_MOST_A_TARGET = 2  # approaches that the search tries
 _UNSURE = 0.6  # range cells beyond their least distance
 
 
@@ -21,23 +21,28 @@ class Approach(NamedTuple):
     """At which they are closest."""
     ends: tuple[int, int]
     """The first and last pulse at which they are close."""
+    lines: np.ndarray
+    """(end, axis): the lines that join them there, with directions that agree."""
 
     def has_crossed(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """Of their states (..., pulse, component): whether each leaves on the side that the other came from."""
         offset = (one - other)[..., self.ends, : one.shape[-1] // 2]
-        return offset.prod(-2).sum(-1) < 0
+        return np.sum(offset * self.lines, -1).prod(-1) < 0
 
 
-def approaches(scene: Scene, targets: Sequence[Target]) -> list[Approach]:
+def approaches(scene: Scene, targets: Sequence[Target], any_stretch: bool = False) -> list[Approach]:
+    """With `any_stretch`, also the middle of a close stretch in which they only part, or only close in."""
     apart, found, axes = scene.farthest_separations(targets), [], scene.sensor.dimensions
     recorded = np.flatnonzero(scene.signals.echoes.present.any(1))
     for one, other in itertools.combinations(range(len(targets)), 2):
-        distance = np.linalg.norm((targets[one].state - targets[other].state)[:, :axes], axis=1)
+        distance = np.linalg.norm(offset := (targets[one].state - targets[other].state)[:, :axes], axis=1)
         for (stretch,) in find_objects(label(apart[recorded, one, other] < _CLOSE)[0]):
             first, last = recorded[max(stretch.start - 1, 0)], recorded[min(stretch.stop, len(recorded) - 1)]
             pulse = int(first + distance[first : last + 1].argmin())
-            if min(distance[first], distance[last]) > _LEAST_PARTING * distance[pulse]:
-                found.append(Approach((one, other), pulse, (first, last)))
+            pulse = pulse if first < pulse < last or not any_stretch else (first + last) // 2
+            if first < pulse < last:
+                lines = np.stack([offset[first], np.copysign(1, offset[first] @ offset[last]) * offset[last]])
+                found.append(Approach((one, other), pulse, (first, last), lines))
     return sorted(found, key=lambda approach: approach.pulse)
 
 
@@ -63,7 +68,7 @@ def rough_log_evidence(scene: Scene, targets: Sequence[Target]) -> float:
 
 def with_best_readings(scene: Scene, targets: list[Target], may_leave: bool) -> list[Target]:
     """The last approach comes first, since a swap changes whose the later ones are."""
-    for approach in approaches(scene, targets)[::-1] if len(targets) > 1 else ():
+    for approach in approaches(scene, targets, True)[::-1][: _MOST_A_TARGET * len(targets)]:
         other = swapped(scene, targets, approach, may_leave)
         targets = other if rough_log_evidence(scene, other) > rough_log_evidence(scene, targets) else targets
     return targets

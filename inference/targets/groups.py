@@ -68,7 +68,7 @@ def fit_group(
     others = [index for index in range(len(targets)) if index not in members]
     scene = dataclasses.replace(scene, signals=scene.without(targets, others))
     best, crossings = _fitted(problem, scene, [targets[index] for index in members]), []
-    for approach in approaches(scene, best.targets)[::-1] if len(members) > 1 else ():
+    for approach in approaches(scene, best.targets)[::-1]:
         best, crossing = _weighed(problem, scene, best, approach, may_leave)
         crossings.insert(0, crossing)
     return Group(members, best, crossings)

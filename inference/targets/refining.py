@@ -10,8 +10,8 @@ from mrblat.inference.frames.rough_track import Smoother
 from mrblat.inference.targets.scene import Alone, Scene, Target, log_odds_of_presence
 from mrblat.models.signals.frames.rig import View
 
-_MOST_ROUNDS, _ROUNDS_WITH_NEW_PRECISION = 10, (0, 2)
-_SETTLED = 0.1  # the mean squared move at a pulse, in the readings' sds
+_MOST_ROUNDS, _ROUNDS_WITH_NEW_PRECISION = 24, (0, 2, 8, 16)
+_SETTLED = 0.003  # the mean squared move at a pulse, in the readings' sds
 _NUDGE, _LONGEST_STEP = 0.01, 0.3  # lobes
 _LONGEST_FADE = 15  # pulses
 _LEAST_SNR = 0.1
@@ -24,7 +24,7 @@ def refined(
 ) -> list[Target]:
     """Only the `free` ones move. The first step takes no reading at the pulses that are `unsure`."""
     targets = list(targets)
-    for round_ in range(_MOST_ROUNDS):
+    for round_ in range(_MOST_ROUNDS if scene.signals.haze is None else _MOST_ROUNDS // 2):
         alone = scene.alone(targets)
         for index in free:
             targets[index] = targets[index]._replace(strength=_strength(alone, targets[index], index))
@@ -32,15 +32,17 @@ def refined(
             odds = log_odds_of_presence(scene.alone(targets).log_ratio[:, free])
             for index, own in zip(free, odds.T, strict=True):
                 targets[index] = targets[index]._replace(present=_still_present(targets[index].present, own > 0))
-        amplitudes, moves = scene.amplitudes(targets), []
+        moves = []
         for index in free:
-            readings = _readings(scene, targets, amplitudes, index)
+            readings = _readings(scene, targets, index)
             if unsure is not None and not round_:
                 readings.information[unsure] = 0
                 targets[index] = targets[index]._replace(track=None)
             targets[index], move = _smoothed(scene, targets[index], readings, round_ in _ROUNDS_WITH_NEW_PRECISION)
             moves.append(move)
-        if max(moves) < _SETTLED and round_ >= max(_ROUNDS_WITH_NEW_PRECISION):
+        if round_ == _ROUNDS_WITH_NEW_PRECISION[2] and scene.has_jitter([targets[index] for index in free]):
+            break
+        if max(moves) < _SETTLED and round_ >= _ROUNDS_WITH_NEW_PRECISION[1]:
             break
     for index in free:
         targets[index] = targets[index]._replace(profile=scene.unit_profile(targets[index].state))
@@ -70,15 +72,20 @@ def _strength(alone: Alone, target: Target, index: int) -> np.ndarray:
     return np.sqrt(square)
 
 
-def _readings(scene: Scene, targets: Sequence[Target], amplitudes: np.ndarray, index: int) -> Readings:
+def _readings(scene: Scene, targets: Sequence[Target], index: int) -> Readings:
     """Where each radar would have one target, with the others' echoes taken out."""
     signals, has_bearing, every, target = scene.signals, scene.sensor.has_bearing, scene.view(targets), targets[index]
     own, lobes = View(*(part[:, index, None] for part in every)), np.minimum(np.stack(scene.lobes, -1), [np.inf, 1])
     nudges = _NUDGE * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])[:, None] * lobes
     beside = own._replace(distance=own.distance + nudges[..., 0], right=own.right + nudges[..., 1])
-    explained = signals.gram(beside, every, has_bearing) @ amplitudes[..., None]
-    left, size = signals.outputs(beside, has_bearing) - explained[..., 0], amplitudes[..., index, None]
-    slope = np.sum(size.conj() * (left[..., ::2] - left[..., 1::2]), 2).real / (_NUDGE * lobes)
+    (amplitudes, covariance), gram = scene.amplitude_moments(targets), signals.gram(beside, every, has_bearing)
+    size, left = (
+        amplitudes[..., index, None],
+        signals.outputs(beside, has_bearing) - (gram @ amplitudes[..., None])[..., 0],
+    )
+    # The second term is the log determinant's. Without it, close targets would push each other apart.
+    height = np.sum(size.conj() * left - (gram @ covariance[..., index, None])[..., 0], 2).real
+    slope = (height[..., ::2] - height[..., 1::2]) / (_NUDGE * lobes)
     snr = (signals.echo_sd(own, target.strength[None], has_bearing) * target.present[:, None, None, None]) ** 2
     weight = np.maximum(np.abs(size) ** 2 * (1 + 1 / (snr + 1e-300)), np.minimum(snr**2 / (1 + snr) / 2, 1)).sum(2)
     sharpness = 2 * weight * np.einsum("...ii->...i", signals.echoes.slope_covariance) * [1, has_bearing]

@@ -16,6 +16,7 @@ from mrblat.models.terms.frame_sensors import FrameSensor
 from mrblat.models.terms.joint_echo import CHANGE, joint_log_ratio, whitened
 from mrblat.models.terms.prior import Prior
 
+_MOST_JITTER = 0.03  # range cells, of a position from one pulse to the next
 _GONE = 5.0  # nat a pulse
 
 
@@ -97,15 +98,25 @@ class Scene:
         apart = self.separations(targets)
         return np.where(np.isfinite(apart).any(-1), np.where(np.isfinite(apart), apart, 0).max(-1), np.inf)
 
+    def has_jitter(self, targets: Sequence[Target]) -> bool:
+        """Whether a track follows the wandering centre of something that is no point."""
+        axes, interval = self.sensor.dimensions, np.median(np.diff(self.time))
+        least = min((own.track.precision[:axes].min() for own in targets if own.track is not None), default=np.inf)
+        return bool(interval**2 / 2 * least**-0.5 > _MOST_JITTER * self.cell)
+
     def log_ratio(self, targets: Sequence[Target]) -> float:
         outputs, gram, sd, present = self._parts(targets)
         return float(joint_log_ratio(outputs, gram, sd * present).sum())
 
     def amplitudes(self, targets: Sequence[Target]) -> Complex[np.ndarray, "pulse radar beam target"]:
         """Their posterior means."""
+        return self.amplitude_moments(targets)[0]
+
+    def amplitude_moments(self, targets: Sequence[Target]) -> tuple[np.ndarray, np.ndarray]:
         outputs, gram, sd, present = self._parts(targets)
-        pull, matrix = whitened(outputs, gram, sd * present)
-        return sd * present * np.linalg.solve(matrix, pull[..., None])[..., 0]
+        sd = sd * present
+        covariance = sd[..., None] * np.linalg.inv(whitened(outputs, gram, sd)[1]) * sd[..., None, :]
+        return (covariance @ outputs[..., None])[..., 0], covariance
 
     def alone(self, targets: Sequence[Target]) -> Alone:
         outputs, gram, sd, present = self._parts(targets)

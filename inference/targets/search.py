@@ -38,7 +38,9 @@ def search(scene: Scene, most: int, is_known: bool, random: np.random.Generator,
     targets, best = _all_clear(scene, most, random, progress)
     is_shadow = _shadows(scene, targets)
     targets = list(itertools.compress(targets, ~is_shadow | (is_known and len(targets) <= most)))
-    targets = with_best_readings(scene, with_pieces_joined(scene, targets), True)
+    if len(targets) > 1 and scene.signals.haze is None and scene.has_jitter(targets):
+        return Found(scene, targets, False, True, 0)
+    targets = with_pieces_joined(scene, targets)
     targets = targets if scene.signals.haze is None else _without_doubles(scene, targets)
     targets = with_pieces_joined(scene, targets, most) if is_known else targets
     if has_more := len(targets) > most:
@@ -47,6 +49,7 @@ def search(scene: Scene, most: int, is_known: bool, random: np.random.Generator,
     if is_known and targets:
         throughout = [target._replace(present=np.ones_like(target.present)) for target in targets]
         targets = refined(scene, throughout, range(len(targets)), False)
+    targets = with_best_readings(scene, targets, not is_known)
     targets.sort(key=lambda target: (first := target.present.argmax(), *target.state[first]))
     return Found(
         scene, targets + [_stand_in(scene, best, is_known)] * unfound, has_more, bool(is_shadow.any()), unfound
@@ -75,6 +78,8 @@ def _all_clear(scene: Scene, most: int, random: np.random.Generator, progress: b
             while (evidence := _evidence(scene, targets)).min() < least and len(targets) > 1:
                 del targets[evidence.argmin()]
             bar.update()
+            if len(targets) > 1 and scene.signals.haze is None and scene.has_jitter(targets):
+                break  # they are no points, and the search must begin again
             if (
                 np.sum([target.present for target in targets], 0, where=~_shadows(scene, targets)[:, None]).max()
                 > most + 1
@@ -87,7 +92,10 @@ def _all_clear(scene: Scene, most: int, random: np.random.Generator, progress: b
 def _with_neighbours_refined(scene: Scene, targets: list[Target]) -> list[Target]:
     """Those that were found before the last one have taken some of its echo."""
     near = np.flatnonzero(scene.separations(targets)[:, -1].min((0, 2)) < _NEIGHBOURS).tolist()
-    return refined(scene, targets, [*near, len(targets) - 1], True) if near else targets
+    if not near:
+        return targets
+    # The wrong reading of a crossing leaves enough to pass for a further target.
+    return with_best_readings(scene, refined(scene, targets, [*near, len(targets) - 1], True), True)
 
 
 def _evidence(scene: Scene, targets: list[Target]) -> np.ndarray:
