@@ -13,6 +13,7 @@ from mrblat.models.support.errors import Doubt
 
 _CLEAR, _MOST_CHECKED = 25.0, 3  # |c|², and the strongest targets
 _BESIDE, _MOST_LEFT = (-2.0, -1.0, 1.0, 2.0), 1.5  # range cells, and times the noise
+_MOST_JITTER = 0.03  # range cells
 NO_POINTS = Doubt(
     "not-a-point",
     "Point targets do not fit the echoes. So the fit counts more noise beside strong echoes, and takes each echo's mean "
@@ -62,7 +63,7 @@ def _leaves_much(scene: Scene, targets: Sequence[Target]) -> bool:
 def has_misfit(found: Found) -> bool:
     """Whether the targets that were found are no points."""
     scene, targets = found.scene, found.targets
-    if found.has_shadows or scene.has_jitter(targets) or _leaves_much(scene, targets):
+    if found.has_shadows or scene.jitter(targets) > _MOST_JITTER or _leaves_much(scene, targets):
         return True
     alone, view = scene.alone(targets), scene.view(targets)
     is_apart = scene.separations(targets).min(2).swapaxes(1, 2) > 1

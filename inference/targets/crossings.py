@@ -32,6 +32,8 @@ class Approach(NamedTuple):
 
 def approaches(scene: Scene, targets: Sequence[Target], any_stretch: bool = False) -> list[Approach]:
     """With `any_stretch`, also the middle of a close stretch in which they only part, or only close in."""
+    if len(targets) < 2:
+        return []
     apart, found, axes = scene.farthest_separations(targets), [], scene.sensor.dimensions
     recorded = np.flatnonzero(scene.signals.echoes.present.any(1))
     for one, other in itertools.combinations(range(len(targets)), 2):

@@ -1,5 +1,6 @@
 """Rough tracks climb the joint likelihood: each in turn takes a Newton step, and is smoothed with its kinematics."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,9 +8,10 @@ from scipy.ndimage import binary_closing, label
 
 from mrblat.inference.frames.readings import Readings
 from mrblat.inference.frames.rough_track import Smoother
-from mrblat.inference.targets.scene import Alone, Scene, Target, log_odds_of_presence
+from mrblat.inference.targets.scene import GROSS_JITTER, Alone, Scene, Target, log_odds_of_presence
 from mrblat.models.signals.frames.rig import View
 
+NEIGHBOURS = 3.0  # lobes
 _MOST_ROUNDS, _ROUNDS_WITH_NEW_PRECISION = 24, (0, 2, 8, 16)
 _SETTLED = 0.003  # the mean squared move at a pulse, in the readings' sds
 _NUDGE, _LONGEST_STEP = 0.01, 0.3  # lobes
@@ -23,7 +25,20 @@ def refined(
     scene: Scene, targets: Sequence[Target], free: Sequence[int], may_leave: bool, unsure: np.ndarray | None = None
 ) -> list[Target]:
     """Only the `free` ones move. The first step takes no reading at the pulses that are `unsure`."""
-    targets = list(targets)
+    is_near = scene.separations(targets)[:, free].min((0, 1, 3)) < NEIGHBOURS
+    near = sorted({*free, *np.flatnonzero(is_near).tolist()})
+    # The others' echoes are taken out once, so that the cost does not grow with their number.
+    signals = scene.without(targets, [index for index in range(len(targets)) if index not in near])
+    local, own = [targets[index] for index in near], [near.index(index) for index in free]
+    moved, found = _climbed(dataclasses.replace(scene, signals=signals), local, own, may_leave, unsure), list(targets)
+    for index, place in zip(free, own, strict=True):
+        found[index] = moved[place]._replace(profile=scene.unit_profile(moved[place].state))
+    return found
+
+
+def _climbed(
+    scene: Scene, targets: list[Target], free: list[int], may_leave: bool, unsure: np.ndarray | None
+) -> list[Target]:
     for round_ in range(_MOST_ROUNDS if scene.signals.haze is None else _MOST_ROUNDS // 2):
         alone = scene.alone(targets)
         for index in free:
@@ -40,12 +55,10 @@ def refined(
                 targets[index] = targets[index]._replace(track=None)
             targets[index], move = _smoothed(scene, targets[index], readings, round_ in _ROUNDS_WITH_NEW_PRECISION)
             moves.append(move)
-        if round_ == _ROUNDS_WITH_NEW_PRECISION[2] and scene.has_jitter([targets[index] for index in free]):
+        if round_ == _ROUNDS_WITH_NEW_PRECISION[2] and scene.jitter([targets[index] for index in free]) > GROSS_JITTER:
             break
         if max(moves) < _SETTLED and round_ >= _ROUNDS_WITH_NEW_PRECISION[1]:
             break
-    for index in free:
-        targets[index] = targets[index]._replace(profile=scene.unit_profile(targets[index].state))
     return targets
 
 

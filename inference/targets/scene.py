@@ -16,7 +16,7 @@ from mrblat.models.terms.frame_sensors import FrameSensor
 from mrblat.models.terms.joint_echo import CHANGE, joint_log_ratio, whitened
 from mrblat.models.terms.prior import Prior
 
-_MOST_JITTER = 0.03  # range cells, of a position from one pulse to the next
+GROSS_JITTER = 0.1  # more than the sidelobes of targets that are not yet found would cause
 _GONE = 5.0  # nat a pulse
 
 
@@ -98,11 +98,11 @@ class Scene:
         apart = self.separations(targets)
         return np.where(np.isfinite(apart).any(-1), np.where(np.isfinite(apart), apart, 0).max(-1), np.inf)
 
-    def has_jitter(self, targets: Sequence[Target]) -> bool:
-        """Whether a track follows the wandering centre of something that is no point."""
+    def jitter(self, targets: Sequence[Target]) -> float:
+        """The largest sd of a position's own steps, in range cells. A point has none that its velocity lacks."""
         axes, interval = self.sensor.dimensions, np.median(np.diff(self.time))
         least = min((own.track.precision[:axes].min() for own in targets if own.track is not None), default=np.inf)
-        return bool(interval**2 / 2 * least**-0.5 > _MOST_JITTER * self.cell)
+        return float(interval**2 / 2 * least**-0.5 / self.cell)
 
     def log_ratio(self, targets: Sequence[Target]) -> float:
         outputs, gram, sd, present = self._parts(targets)

@@ -10,14 +10,13 @@ from mrblat.inference.search.maps import Maps
 from mrblat.inference.targets.crossings import with_best_readings
 from mrblat.inference.targets.following import Path, follow
 from mrblat.inference.targets.pieces import with_pieces_joined
-from mrblat.inference.targets.refining import refined
-from mrblat.inference.targets.scene import Scene, Target
+from mrblat.inference.targets.refining import NEIGHBOURS, refined
+from mrblat.inference.targets.scene import GROSS_JITTER, Scene, Target
 from mrblat.models.support.progress import progress_bar
 
 FALSE_TRACK_RATE = 1e-3  # that noise gives a recording one more target
 _TRIED_SEEDS, _SPARE_ROUNDS = 16, 8
 _MARGIN_IN_HAZE = 4.0  # since that noise is only roughly known
-_NEIGHBOURS = 3.0  # lobes
 _SHADOW, _MOSTLY = 0.1, 0.7  # of a neighbour's power, and of a track's pulses
 
 
@@ -38,7 +37,7 @@ def search(scene: Scene, most: int, is_known: bool, random: np.random.Generator,
     targets, best = _all_clear(scene, most, random, progress)
     is_shadow = _shadows(scene, targets)
     targets = list(itertools.compress(targets, ~is_shadow | (is_known and len(targets) <= most)))
-    if len(targets) > 1 and scene.signals.haze is None and scene.has_jitter(targets):
+    if _are_no_points(scene, targets):
         return Found(scene, targets, False, True, 0)
     targets = with_pieces_joined(scene, targets)
     targets = targets if scene.signals.haze is None else _without_doubles(scene, targets)
@@ -46,9 +45,9 @@ def search(scene: Scene, most: int, is_known: bool, random: np.random.Generator,
     if has_more := len(targets) > most:
         targets = [targets[index] for index in np.argsort(-_evidence(scene, targets))[:most]]
     unfound = max((most if is_known else 1) - len(targets), 0)
-    if is_known and targets:
-        throughout = [target._replace(present=np.ones_like(target.present)) for target in targets]
-        targets = refined(scene, throughout, range(len(targets)), False)
+    targets = [target._replace(present=target.present | is_known) for target in targets]
+    for index in range(len(targets)):  # now without the sidelobes of those that were found after it
+        targets = refined(scene, targets, [index], not is_known)
     targets = with_best_readings(scene, targets, not is_known)
     targets.sort(key=lambda target: (first := target.present.argmax(), *target.state[first]))
     return Found(
@@ -78,7 +77,7 @@ def _all_clear(scene: Scene, most: int, random: np.random.Generator, progress: b
             while (evidence := _evidence(scene, targets)).min() < least and len(targets) > 1:
                 del targets[evidence.argmin()]
             bar.update()
-            if len(targets) > 1 and scene.signals.haze is None and scene.has_jitter(targets):
+            if _are_no_points(scene, targets):
                 break  # they are no points, and the search must begin again
             if (
                 np.sum([target.present for target in targets], 0, where=~_shadows(scene, targets)[:, None]).max()
@@ -89,9 +88,13 @@ def _all_clear(scene: Scene, most: int, random: np.random.Generator, progress: b
     return targets, max(tried, key=lambda path: path.evidence)
 
 
+def _are_no_points(scene: Scene, targets: list[Target]) -> bool:
+    return len(targets) > 1 and scene.signals.haze is None and scene.jitter(targets) > GROSS_JITTER
+
+
 def _with_neighbours_refined(scene: Scene, targets: list[Target]) -> list[Target]:
     """Those that were found before the last one have taken some of its echo."""
-    near = np.flatnonzero(scene.separations(targets)[:, -1].min((0, 2)) < _NEIGHBOURS).tolist()
+    near = np.flatnonzero(scene.separations(targets)[:, -1].min((0, 2)) < NEIGHBOURS).tolist()
     if not near:
         return targets
     # The wrong reading of a crossing leaves enough to pass for a further target.
@@ -107,7 +110,7 @@ def _shadows(scene: Scene, targets: list[Target]) -> np.ndarray:
     """Whether each stays beside a far stronger one."""
     if len(targets) < 2:
         return np.zeros(len(targets), bool)
-    is_beside = scene.farthest_separations(targets) < _NEIGHBOURS
+    is_beside = scene.farthest_separations(targets) < NEIGHBOURS
     power = uniform_filter1d(np.sum(abs(scene.amplitudes(targets)) ** 2, (1, 2)), 9, 0)
     is_outshone = (is_beside & (power[:, :, None] < _SHADOW * power[:, None])).any(-1)
     return is_outshone.sum(0) > _MOSTLY * np.array([target.present.sum() for target in targets])
