@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from mrblat.comparisons.reports.figures import literal, panel_grid
 from mrblat.comparisons.reports.tables import metric_table, number
@@ -30,8 +31,8 @@ def target_sections(metrics: Mapping[str, Any], results: Mapping[str, Result], s
     if subject.targets is not None:
         table = metric_table("method", scores, _COLUMNS, False)
         caption += (
-            f" The truth is dashed. GOSPA has the order 2 and a cutoff of {CUTOFF_CELLS:g} range cells, and is averaged "
-            "over pulses. For the RMSE and the coverage, the labels are matched once for the whole recording."
+            f" The truth is dashed. GOSPA has the order 2 and a cutoff of {CUTOFF_CELLS:g} range cells, and is "
+            "averaged over pulses. For the RMSE and the coverage, the labels are matched once for the whole recording."
         )
     yield "Targets", caption, table, ("track", _figure(results, subject))
     crossings = next(
@@ -75,5 +76,5 @@ def _figure(results: Mapping[str, Result], subject: Subject) -> Figure:
         tracks.set(title=literal(name) + " (doubtful)" * result.doubtful, xlabel=labels[0], ylabel=labels[1])
         tracks.set_aspect("auto" if is_range else "equal", "datalim")
         count.set(xlabel="time since the first pulse (s)", ylabel="targets", ylim=(-0.2, None))
-        count.yaxis.get_major_locator().set_params(integer=True)
+        count.yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure

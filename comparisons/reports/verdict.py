@@ -93,7 +93,8 @@ def _method(name: str, entry: Mapping[str, Any], names: StateNames) -> str:
 def _truth(entry: Mapping[str, Any], names: StateNames) -> str:
     if entry.get("rmse") is None:
         return ""
+    region = REGIONS[names.scored // max(names.targets, 1)]
     return (
-        f" Its RMSE is {entry['rmse']:.3g} m, and its 95% {REGIONS[names.scored // max(names.targets, 1)]} holds the truth at "
+        f" Its RMSE is {entry['rmse']:.3g} m, and its 95% {region} holds the truth at "
         f"{entry['coverage']:.0%} of pulses."
     )

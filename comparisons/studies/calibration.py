@@ -210,6 +210,7 @@ def calibrate(
         changes["nuts"] = _SHORTER_CHAINS | changes.get("nuts", {})
     chosen, directory = resolve_methods(methods, changes), Path(out)
     source: PriorDraws
+    stated: dict[str, Any]
     if keys_of(model).has_targets:
         if scenario is not None or "jpda" in chosen:
             raise InputError("Several targets are calibrated before the paper's radars, with no `scenario` or `jpda`.")

@@ -79,9 +79,10 @@ def _tracked(scene: Scene, settings: JpdaSettings) -> list[dict[int, tuple[np.nd
 
 def _was_detected(state: Any) -> bool:
     """More probably than not."""
-    if not hasattr(hypothesis := getattr(state, "hypothesis", None), "single_hypotheses"):
+    hypothesis: Any = getattr(state, "hypothesis", None)
+    if not hasattr(hypothesis, "single_hypotheses"):
         return bool(hypothesis)
-    return sum(float(single.probability) for single in hypothesis.single_hypotheses if single) > 0.5  # type: ignore[union-attr]
+    return bool(np.sum([float(single.probability) for single in hypothesis.single_hypotheses if single]) > 0.5)
 
 
 def _tracker(scene: Scene, settings: JpdaSettings, stamps: list[datetime.datetime]) -> Any:

@@ -191,11 +191,13 @@ class Result:
         return pd.concat(each).sort_index(kind="stable")
 
     def target(self, index: int) -> "Result":
-        """The track of the target with this `index`, as a result of one. It is an extrapolation where that is absent."""
+        """The track of the target with this `index`, as a result of one. Where that is absent, it is extrapolated."""
         if not (isinstance(index, int | np.integer) and 0 <= index < self.names.targets):
             raise InputError(f"There is no target {index!r}: this result has {self.names.targets}, numbered from 0.")
         own = self.names.of_target(int(index))
-        draws = {name: self.draws[name][..., own] for name in ("state", "precision") if name in self.draws}
+        draws: dict[str, Any] = {
+            name: self.draws[name][..., own] for name in ("state", "precision") if name in self.draws
+        }
         draws |= {"strength": self.draws["strength"][:, :, index]} if "strength" in self.draws else {}
         kept = ("exact_moments", "warnings", "method", "time", "seed", "settings", "versions", "model")
         return Result(

@@ -16,8 +16,8 @@ _BESIDE, _MOST_LEFT = (-2.0, -1.0, 1.0, 2.0), 1.5  # range cells, and times the 
 _MOST_JITTER = 0.03  # range cells
 NO_POINTS = Doubt(
     "not-a-point",
-    "Point targets do not fit the echoes. So the fit counts more noise beside strong echoes, and takes each echo's mean "
-    "power from the data. The sds and the number of targets are then rough. The cause may be clutter, extended "
+    "Point targets do not fit the echoes. So the fit counts more noise beside strong echoes, and takes each echo's "
+    "mean power from the data. The sds and the number of targets are then rough. The cause may be clutter, extended "
     "targets, multipath, or uncalibrated channels.",
 )
 
@@ -29,7 +29,7 @@ def count_doubts(found: Found, most: int, is_known: bool) -> tuple[str, ...]:
     if found.unfound and is_known:
         text = f"Only {most - found.unfound} of {most} targets were found: the last ones' means and sds describe noise."
         return (Doubt("no-target", f"{text} For an unknown number, give `max_targets`."),)
-    text = "There is no target: it is absent, or too faint. The result has one that never exists, whose state means nothing."
+    text = "There is no target: it is absent, or too faint. The result holds a placeholder, which never exists."
     return (Doubt("no-target", text),) if found.unfound else ()
 
 

@@ -67,7 +67,7 @@ def fit_group(
     """Each approach is weighed with the others at their best readings."""
     others = [index for index in range(len(targets)) if index not in members]
     scene = dataclasses.replace(scene, signals=scene.without(targets, others))
-    best, crossings = _fitted(problem, scene, [targets[index] for index in members]), []
+    best, crossings = _fitted(problem, scene, [targets[index] for index in members]), list[Crossing]()
     for approach in approaches(scene, best.targets)[::-1]:
         best, crossing = _weighed(problem, scene, best, approach, may_leave)
         crossings.insert(0, crossing)

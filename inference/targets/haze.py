@@ -54,7 +54,7 @@ def _weighed_down(scene: Scene) -> Scene:
 def with_one_agility(scene: Scene, targets: Sequence[Target]) -> Scene:
     """That of the `targets` where they are alone."""
     interval, stride = np.median(np.diff(scene.time)), int(np.clip(len(scene.time) // 8, 1, _STRIDE))
-    is_alone, sizes = ~(scene.farthest_separations(targets) < 1).any(-1), []
+    is_alone, sizes = ~scene.is_merged(targets), []
     for index, target in enumerate(targets):
         means = uniform_filter1d(target.state[:, : scene.sensor.dimensions], stride, 0)
         means[~minimum_filter1d(target.present & is_alone[:, index], stride, mode="constant")] = np.nan

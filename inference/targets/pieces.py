@@ -10,7 +10,6 @@ from mrblat.inference.targets.refining import refined
 from mrblat.inference.targets.scene import Scene, Target
 
 _LONGEST_GAP, _SHARED_PULSES, _RUN_UP = 50, 3, 20  # pulses
-_MERGED = 1.0  # lobes
 _SLACK, _DRIFT = 0.5, 0.02  # lobes, and more for each pulse of the gap
 
 
@@ -42,7 +41,7 @@ def _joints(scene: Scene, targets: list[Target]) -> list[_Joint]:
     """An end that runs along another track may be that one's echo, so it does not count."""
     if len(targets) < 2:
         return []
-    is_merged, found = (scene.farthest_separations(targets) < _MERGED).any(-1), []
+    is_merged, found = scene.is_merged(targets), []
     own = [_long_stretches(target.present & ~is_merged[:, index]) for index, target in enumerate(targets)]
     for (one, early), (other, late) in itertools.permutations(enumerate(own), 2):
         if min(len(early), len(late)) < 2 or early[0] >= late[0] or early[-1] >= late[-1]:

@@ -85,7 +85,7 @@ class Product(NamedTuple):
             *(part.transport({"globals": own, "state": white["state"][:, columns]}) for part, own, columns in each),
             strict=True,
         )
-        return self.layout.latents(values), sum(log_jacobians)
+        return self.layout.latents(values), jnp.asarray(sum(log_jacobians))
 
     def guide(self, *_: Any, **__: Any) -> None:
         white = {

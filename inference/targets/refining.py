@@ -76,12 +76,12 @@ def _still_present(before: np.ndarray, now: np.ndarray) -> np.ndarray:
 def _strength(alone: Alone, target: Target, index: int) -> np.ndarray:
     """κ near the top of its likelihood, by weighted least squares on the powers."""
     power, energy, snr = (part[target.present, ..., index] for part in (alone.power, alone.energy, alone.snr))
-    reach, square = energy * snr / target.strength[:, None] ** 2, None
+    reach = energy * snr / target.strength[:, None] ** 2
+    weight, least = energy * (reach > 0), _LEAST_SNR / np.maximum(reach.mean((0, 2)), 1e-30)
     for _ in range(3):
-        seen = np.ones(1) if square is None else square[:, None] * reach
-        weight = (seen / (1 + seen)) ** 2 * (reach > 0) * (energy if square is None else 1)
         measured = np.sum(weight * (power - 1) / (reach + 1e-300), (0, 2)) / (weight.sum((0, 2)) + 1e-300)
-        square = np.maximum(measured, _LEAST_SNR / np.maximum(reach.mean((0, 2)), 1e-30))
+        seen = (square := np.maximum(measured, least))[:, None] * reach
+        weight = (seen / (1 + seen)) ** 2
     return np.sqrt(square)
 
 

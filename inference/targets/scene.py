@@ -98,6 +98,10 @@ class Scene:
         apart = self.separations(targets)
         return np.where(np.isfinite(apart).any(-1), np.where(np.isfinite(apart), apart, 0).max(-1), np.inf)
 
+    def is_merged(self, targets: Sequence[Target]) -> Bool[np.ndarray, "pulse target"]:
+        """Whether another lies within its main lobe at every radar."""
+        return self.farthest_separations(targets).min(-1) < 1
+
     def jitter(self, targets: Sequence[Target]) -> float:
         """The largest sd of a position's own steps, in range cells. A point has none that its velocity lacks."""
         axes, interval = self.sensor.dimensions, np.median(np.diff(self.time))
@@ -125,7 +129,7 @@ class Scene:
         mimicked, own = inverse @ columns, np.einsum("...kk->...k", inverse).real
         output = outputs - np.einsum("...jk,...j->...k", mimicked.conj(), pull)
         energy = np.einsum("...kk->...k", gram).real - np.sum(columns.conj() * mimicked, -2).real
-        is_outside = ~(self.signals.in_gate(self.view(targets)) > 0.5).any(-1)
+        is_outside: Any = ~(self.signals.in_gate(self.view(targets)) > 0.5).any(-1)
         return Alone(output / own, np.clip(energy / own, 1e-9, 1), sd**2, is_outside)
 
     def unit_profile(self, state: np.ndarray) -> Complex[np.ndarray, "pulse radar knot"]:

@@ -119,7 +119,7 @@ def _shadows(scene: Scene, targets: list[Target]) -> np.ndarray:
 def _without_doubles(scene: Scene, targets: list[Target]) -> list[Target]:
     """Where echoes are no points, two tracks that mostly run together are one target."""
     while len(targets) > 1:
-        together = np.sum((scene.farthest_separations(targets) < 1).any(-1), 0) / [own.present.sum() for own in targets]
+        together = np.sum(scene.is_merged(targets), 0) / [own.present.sum() for own in targets]
         if together.max() < 0.5:
             break
         targets = [target for index, target in enumerate(targets) if index != together.argmax()]

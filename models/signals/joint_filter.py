@@ -105,7 +105,8 @@ class Signals(NamedTuple):
         echo = np.stack(profiles, -1) @ size
         return self.echoes._replace(profiles=self.echoes.profiles - np.stack([echo.real, echo.imag], -2))
 
-    def steering(self, view: View) -> Complex[Array, "pulse radar target channel"]:
+    def steering(self, view: View) -> Any:
+        """(pulse, radar, target, channel)."""
         turns: Any = self.echoes.sensors.elements[:, None] * view.right.swapaxes(1, 2)[..., None]
         return (
             np.exp(2j * np.pi * turns) if isinstance(turns, np.ndarray) else jax.lax.complex(*cos_sin_of_turns(turns))

@@ -29,7 +29,7 @@ class _Faulty(NamedTuple):
             * self.unit_strength[:, None]
             * np.exp(-1j * sensors.carrier_wavenumber[:, None] * points.measured_range)
         )
-        gain = gain * np.where(points.is_target, np.asarray(fading(self.scenario, seed, amplitude))[..., None], 1)
+        gain = gain * np.where(points.target >= 0, np.asarray(fading(self.scenario, seed, amplitude))[..., None], 1)
         share = blank.channel_share / np.sqrt(np.maximum(blank.channel_share.sum(-1, keepdims=True), 1e-300))
         total = np.zeros((*gain.shape[:2], knots, share.shape[-1]), complex)
         for radar, wavenumber in enumerate(sensors.wavenumber):

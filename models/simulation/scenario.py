@@ -275,7 +275,7 @@ class Scenario:
             raise InputError(f"`amplitude` is {amplitude!r:.60}. Give one ratio, or one for each reflector, from 0.")
         if self.states.ndim > 2 or not self.cross_section:
             raise InputError(
-                "There is not one target with a cross-section above 0, so a reflector cannot be relative to it. Give its own."
+                "The target's cross-section is 0, or there are several. Give each reflector its own cross-section."
             )
         self.check_ranges(self.distances)
         distance = np.linalg.norm(in_space(places) - in_space(self.radars[0].position), axis=1)

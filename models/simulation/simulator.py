@@ -48,7 +48,7 @@ def record(
     time_domain: bool = False,
     progress: bool = False,
 ) -> Recording:
-    """Of the scenario's `states` as they are. `target_gain` (pulse, radar[, target]) multiplies the target's amplitude."""
+    """Of the scenario's `states` as they are. `target_gain` (pulse, radar[, target]) multiplies the amplitudes."""
     if not abs(snr_offset) <= 200:
         raise InputError(f"The SNR offset is {snr_offset}. Give it in dB, between -200 and 200.")
     radars, waveform, random = scenario.radars, scenario.waveform, np.random.default_rng(seed)
@@ -88,7 +88,7 @@ def fading(scenario: Scenario, seed: int, amplitude: Amplitude) -> np.ndarray | 
 
 
 def target_strength(scenario: Scenario, snr_offset: float = 0.0) -> np.ndarray:
-    """κ (radar) of the largest target in m², by the radar equation: the SNR of all of a pulse's samples together is κ²/r⁴."""
+    """κ (radar) of the largest target in m²: the SNR of all of a pulse's samples together is κ²/r⁴."""
     channels = np.array([len(radar.virtual_elements) for radar in scenario.radars])
     power = scenario.waveform.received_power(np.array(1.0), float(np.max(scenario.cross_section))) * 10 ** (
         snr_offset / 10

@@ -51,6 +51,7 @@ def shortened(method):
     [
         pytest.param(n, marks=pytest.mark.both_pythons if n in QUICK[:3] else () if n in QUICK else pytest.mark.slow)
         for n in method_names()
+        if n != "jpda"  # which is for several targets
         if n not in FROM_LIBRARIES and not n.endswith("-raw")  # which are a setting of those
     ],
 )
