@@ -46,6 +46,7 @@ def _result_saver(command: str, out: str) -> Callable[["inference.Result"], None
     """Checks the names at once, and saves later."""
     from mrblat.comparisons.reports.destination import Destination
     from mrblat.inference.results.files import prepare_result_files
+    from mrblat.inference.results.result import crossing_facts
 
     netcdf, table = prepare_result_files(out)
     destination = Destination(command, netcdf.parent, [netcdf.name, table.name])
@@ -53,6 +54,8 @@ def _result_saver(command: str, out: str) -> Callable[["inference.Result"], None
     def save(result: "inference.Result") -> None:
         with destination.staged() as stage:
             inference.save_result(result, stage / netcdf.name)
+        for label, text in crossing_facts(result.diagnostics).items():
+            print(f"{label.capitalize()}: {text}.")
         print(f"Wrote {netcdf} and {table}")
 
     return save

@@ -190,6 +190,8 @@ def named_dynamics(name: str, dimensions: int) -> Dynamics:
 def frame_model(model: Callable[..., Any] | None, dimensions: int) -> FrameModel:
     """What `model` means for a recording with chirps or heights, or for range alone."""
     keys, parts = keys_of(model), dict(model.given) if isinstance(model, TrackModel) else {}
+    if keys.has_targets:
+        raise InputError("This follows one target. Give a model with `targets` or `max_targets` to `fit`.")
     unsuited = [
         *keys.model_dump(exclude_defaults=True, exclude={"dynamics", "dimensions", "clutter"}),
         *(parts.keys() - {"dynamics"}),

@@ -28,7 +28,7 @@ from mrblat.models.terms.sensor import Sighting
 if TYPE_CHECKING:
     from mrblat.inference.radar.problem import Problem
 
-_HIDES_FAULTS = {"diverged", "no-target", "lost", "stronger-echo", "noise-level", "static-echoes", "more-targets"}
+_HIDES_FAULTS = {"diverged", "no-target", "lost", "stronger-echo", "noise-level", "static-echoes"}
 
 
 class EchoFacts(NamedTuple):
@@ -69,7 +69,7 @@ def check_result(problem: "Problem", result: Result, density: Any, is_near_exact
         )
         of_model += (Doubt("uncertain-shift", text),)
     if not _HIDES_FAULTS & set(map(code_of, (*problem.doubts, *of_track, *of_model))):
-        if facts.is_point and facts.sighting is not None:
+        if facts.is_point and facts.sighting is not None and "more-targets" not in map(code_of, of_model):
             found, faults = installation_doubts(echoes, result.mean, facts.sighting, density.spec.latents)
             of_model += faults
         if is_near_exact and facts.has_papers_steps:

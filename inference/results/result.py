@@ -30,6 +30,13 @@ def whole_state(draws: Mapping[str, np.ndarray], state: np.ndarray) -> np.ndarra
     return np.concatenate([state, draws[AUXILIARY]], -1) if AUXILIARY in draws else state
 
 
+def crossing_facts(diagnostics: Mapping[str, Any]) -> dict[str, str]:
+    """A label and a text for each close approach of two targets."""
+    label = "targets {targets[0]} and {targets[1]} at pulse {pulse}"
+    text = "crossed with the probability {crossed:.3f}, turned back with {turned_back:.3f}"
+    return {label.format(**own): text.format(**own) for own in diagnostics.get("crossings", ())}
+
+
 def _dimensions(draws: Mapping[str, np.ndarray]) -> int:
     """Of a track with these draws: half the entries of a radar model's Λ_a, or else the plane's."""
     entries = draws["precision"].shape[2:] if {"precision", "strength"} <= draws.keys() else ()
@@ -115,6 +122,7 @@ class Result:
         }
         if self.exists is not None:
             facts["targets"] = f"{self.exists.shape[1]}, and up to {np.sum(self.exists > 0.5, 1).max()} at a time"
+        facts |= crossing_facts(self.diagnostics)
         if self.names.site in self.draws:
             sites = ", ".join(list(self.draws)[:8]) + (", …" if len(self.draws) > 8 else "")
             facts["chains × draws"] = "{} × {}, of {}".format(*self.draws[self.names.site].shape[:2], sites)

@@ -93,7 +93,7 @@ def test_noise_sidelobes_and_extent_are_no_targets(scenario, count, is_misfit):
 def test_targets_that_turn_back_are_told_from_those_that_cross():
     states, side = straight([33, 230, 9, 0], [33, 230, 9, 0]).states, np.array([-1, 1])
     states[..., 1] += side * (0.5 + 2 * (TIME[:, None] - 2) ** 2)
-    found = problem_of(simulate(Scenario(TIME, states)), model=TWO).found
+    found = problem_of(simulate(Scenario(TIME, states, cross_section=(0.2, 0.02))), model=TWO).found
     assert (
         sorted(round((own.state[-1, 1] - own.state[0, 1]) / 5) for own in found.targets) == [0, 0] and not found.unfound
     )

@@ -1,7 +1,7 @@
 """Two findings on close targets. It is a command, not a test.
 
-python tests/crossing_study.py probability RUNS    whether the probability of "crossed" is calibrated
-python tests/crossing_study.py factorising RUNS    what a mean field over the targets loses
+python tests/studies/crossing_study.py probability RUNS    whether the probability of "crossed" is calibrated
+python tests/studies/crossing_study.py factorising RUNS    what a mean field over the targets loses
 """
 
 import sys

@@ -1,6 +1,6 @@
 """Coverage through `import_captures`, on captures that share no code with the simulator. It is a command, not a test.
 
-python tests/capture_study.py RUNS RUNS_WITH_NUTS
+PYTHONPATH=tests python tests/studies/capture_study.py RUNS RUNS_WITH_NUTS
 """
 
 import sys
