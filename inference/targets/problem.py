@@ -21,6 +21,7 @@ from mrblat.inference.targets import checks
 from mrblat.inference.targets.density import TargetsDensity, bind
 from mrblat.inference.targets.groups import MOST_JOINED, Group, fit_group, grouped
 from mrblat.inference.targets.haze import hazy, with_one_agility
+from mrblat.inference.targets.noise import noise_doubts, noise_left, with_noise
 from mrblat.inference.targets.product import Layout, Product
 from mrblat.inference.targets.scene import Scene, Target, log_odds_of_presence
 from mrblat.inference.targets.search import Found, search
@@ -29,7 +30,7 @@ from mrblat.models.signals.joint_filter import Signals
 from mrblat.models.signals.recording import Recording
 from mrblat.models.signals.reduction import reduce_with_doubts
 from mrblat.models.support.arguments import check_seed
-from mrblat.models.support.errors import Doubt, InputError
+from mrblat.models.support.errors import Doubt, InputError, code_of
 from mrblat.models.support.float64 import in_float64
 from mrblat.models.targets_model import by_target
 from mrblat.models.terms.likelihood import Amplitude, check_amplitude
@@ -54,6 +55,7 @@ class TargetsProblem(MarkovProblem):
     progress: bool
     origin: np.ndarray
     doubts: tuple[str, ...]
+    has_stated_noise: bool
 
     @classmethod
     def from_recording(
@@ -87,16 +89,24 @@ class TargetsProblem(MarkovProblem):
         signals = Signals.of(echoes.moved(-recording.radar_position[0]), recording.min_range)
         scene = Scene(signals, rig.moved(-rig.position[0]), sensor, prior.moved(-origin))
         most = keys.targets or keys.max_targets or 1
-        return cls(scene, model_name(model), most, bool(keys.targets), int(seed), progress, origin, doubts)
+        doubts = tuple(doubt for doubt in doubts if code_of(doubt) != "noise-level")  # which `check` measures anew
+        facts = (int(seed), progress, origin, doubts, recording.noise_variance is not None)
+        return cls(scene, model_name(model), most, bool(keys.targets), *facts)
 
     @cached_property
     @in_float64
     def found(self) -> Found:
         options = (self.most, self.is_known, np.random.default_rng([self.seed, 5]), self.progress)
         found = search(self.point_scene, *options)
-        if not checks.has_misfit(found):
+        if (
+            not (has_misfit := checks.has_misfit(found))
+            and not self.has_stated_noise
+            and (levels := noise_left(found)).min() < 1
+        ):
+            has_misfit = checks.has_misfit(found := search(with_noise(found.scene, levels), *options))
+        if not has_misfit:
             return found
-        found = search(hazy(self.point_scene), *options)
+        found = search(hazy(found.scene), *options)
         return search(with_one_agility(found.scene, found.targets), *options)
 
     @property
@@ -209,8 +219,13 @@ class TargetsProblem(MarkovProblem):
         static = static_echo_doubts(self.point_scene.signals.echoes)
         return static if self.scene.signals.haze is None else (checks.NO_POINTS, *static)
 
+    @cached_property
+    def _of_noise(self) -> tuple[str, ...]:
+        is_checked = self.has_stated_noise and self.scene.signals.haze is None
+        return noise_doubts(noise_left(self.found)) if is_checked else ()
+
     def check(self, result: Result, density: JointDensity, is_near_exact: bool) -> Checked:
-        given = (*self.doubts, *result.warnings)
+        given = (*self.doubts, *self._of_noise, *result.warnings)
         if not (np.isfinite(result.mean).all() and np.isfinite(result.covariance).all()):
             text = "The fit diverged: its means or covariances are not finite."
             return Checked({}, (*given, Doubt("diverged", text)), ())

@@ -36,7 +36,9 @@ def search(scene: Scene, most: int, is_known: bool, random: np.random.Generator,
     """If the number `is_known`, there are `most` targets, and all are there throughout."""
     targets, best = _all_clear(scene, most, random, progress)
     is_shadow = _shadows(scene, targets)
-    targets = list(itertools.compress(targets, ~is_shadow | (is_known and len(targets) <= most)))
+    # One weak companion that there is room for may be a target, as long as points fit.
+    is_shadow &= len(targets) > most or (not is_known and (is_shadow.sum() > 1 or scene.signals.haze is not None))
+    targets = list(itertools.compress(targets, ~is_shadow))
     if _are_no_points(scene, targets):
         return Found(scene, targets, False, True, 0)
     targets = with_pieces_joined(scene, targets)
@@ -79,10 +81,7 @@ def _all_clear(scene: Scene, most: int, random: np.random.Generator, progress: b
             bar.update()
             if _are_no_points(scene, targets):
                 break  # they are no points, and the search must begin again
-            if (
-                np.sum([target.present for target in targets], 0, where=~_shadows(scene, targets)[:, None]).max()
-                > most + 1
-            ):
+            if np.max(~_shadows(scene, targets) @ np.array([own.present for own in targets], int)) > most + 1:
                 break
         bar.total = bar.n
     return targets, max(tried, key=lambda path: path.evidence)

@@ -90,6 +90,18 @@ def test_noise_sidelobes_and_extent_are_no_targets(scenario, count, is_misfit):
     assert (len(found.targets) - found.unfound, found.scene.signals.haze is not None) == (count, is_misfit)
 
 
+def test_many_targets_do_not_count_as_noise():
+    recording = simulate(straight(*([10, 100 + 25 * index, 8, 0] for index in range(5))).select(slice(12)))
+    stated, estimated = (
+        problem_of(own, model=build_model(targets=5)) for own in (recording, replace(recording, noise_variance=None))
+    )
+    sizes = [np.std(scene.signals.echoes.profiles) for scene in (stated.scene, estimated.point_scene, estimated.scene)]
+    assert not stated._of_noise and sizes[1] < 0.85 * sizes[0] and sizes[2] == pytest.approx(sizes[0], rel=0.06)
+    assert problem_of(
+        replace(recording, noise_variance=2 * recording.noise_variance), model=build_model(targets=5)
+    )._of_noise
+
+
 def test_targets_that_turn_back_are_told_from_those_that_cross():
     states, side = straight([33, 230, 9, 0], [33, 230, 9, 0]).states, np.array([-1, 1])
     states[..., 1] += side * (0.5 + 2 * (TIME[:, None] - 2) ** 2)
