@@ -66,7 +66,7 @@ def matched(result: Result, truth: Tracks, range_cell: float) -> Matched:
     delays = [0]
     for true, index in labels.items():
         own = result.target(int(index))
-        is_known = np.isfinite(own.mean).all(1) & np.isfinite(own.covariance).all((1, 2))
+        is_known = exists[:, index] & np.isfinite(own.covariance).all((1, 2))
         mean[is_known, true], covariance[is_known, true] = own.mean[is_known], own.covariance[is_known]
         delays += abs(np.flatnonzero(exists[:, index])[[0, -1]] - np.flatnonzero(is_there[:, true])[[0, -1]]).tolist()
     parts = [part.swapaxes(0, 1)[is_there.T] for part in (mean, covariance, truth)]

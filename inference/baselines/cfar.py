@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from scipy.ndimage import maximum_filter
+from scipy.stats import gamma
 
 from mrblat.inference.search.maps import Maps
 from mrblat.inference.targets.scene import Scene
@@ -22,17 +23,21 @@ class Detection(NamedTuple):
 
 def detections(scene: Scene, false_alarm_rate: float) -> list[list[list[Detection]]]:
     """By pulse and radar. It is an ordered-statistic CFAR, whose floor is each map's median."""
-    maps, threshold = Maps(scene.signals, scene.rig, scene.sensor), -np.log(false_alarm_rate)
+    maps, rate = Maps(scene.signals, scene.rig, scene.sensor), false_alarm_rate
     return [
-        [_of_map(scene, maps, pulse, radar, threshold) if is_there else [] for radar, is_there in enumerate(present)]
+        [_of_map(scene, maps, pulse, radar, rate) if is_there else [] for radar, is_there in enumerate(present)]
         for pulse, present in enumerate(maps.present)
     ]
 
 
-def _of_map(scene: Scene, maps: Maps, pulse: int, radar: int, threshold: float) -> list[Detection]:
+def _of_map(scene: Scene, maps: Maps, pulse: int, radar: int, rate: float) -> list[Detection]:
     sensor: Any = jax.tree.map(lambda part: part[radar], scene.sensors)
     power, sines = maps.power[radar][pulse], maps.sines[radar]
-    power = power / (np.median(power[power != 1]) / np.log(2))
+    # With no bearing, the map is a sum over the channels.
+    terms = 1 if scene.sensor.has_bearing else np.count_nonzero(scene.signals.echoes.channel_share[pulse, radar])
+    total = terms + (power - 1) * np.sqrt(terms)
+    power = np.maximum(total * gamma.median(terms) / np.median(total[power != 1]) - terms + 1, 0)
+    threshold = gamma.isf(rate, terms) - terms + 1
     rows, columns = np.nonzero((power > threshold) & (power == maximum_filter(power, 3)))
     logs = np.pad(np.log(power + 1e-9), 1, "edge")
     distance = (rows + _top(*(logs[rows + step, columns + 1] for step in range(3)))) * sensor.spacing

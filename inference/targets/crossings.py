@@ -12,6 +12,8 @@ from mrblat.inference.targets.scene import Scene, Target
 
 _CLOSE = 0.7  # lobes, at every radar
 _MOST_A_TARGET = 2  # approaches that the search tries
+_OUTAGE, _FASTER = 4.0, 3.0  # usual steps; and times their speeds, at which they may have flown unseen
+RULED_OUT = 25.0  # nat, by the rough evidence
 _UNSURE = 0.6  # range cells beyond their least distance
 
 
@@ -34,18 +36,39 @@ def approaches(scene: Scene, targets: Sequence[Target], any_stretch: bool = Fals
     """With `any_stretch`, also the middle of a close stretch in which they only part, or only close in."""
     if len(targets) < 2:
         return []
-    apart, found, axes = scene.farthest_separations(targets), [], scene.sensor.dimensions
+    apart, found, axes = scene.farthest_separations(targets), list[Approach](), scene.sensor.dimensions
     recorded = np.flatnonzero(scene.signals.echoes.present.any(1))
-    for one, other in itertools.combinations(range(len(targets)), 2):
-        distance = np.linalg.norm(offset := (targets[one].state - targets[other].state)[:, :axes], axis=1)
-        for (stretch,) in find_objects(label(apart[recorded, one, other] < _CLOSE)[0]):
+    for pair in itertools.combinations(range(len(targets)), 2):
+        distance = np.linalg.norm((targets[pair[0]].state - targets[pair[1]].state)[:, :axes], axis=1)
+        for (stretch,) in find_objects(label(apart[recorded, *pair] < _CLOSE)[0]):
             first, last = recorded[max(stretch.start - 1, 0)], recorded[min(stretch.stop, len(recorded) - 1)]
             pulse = int(first + distance[first : last + 1].argmin())
             pulse = pulse if first < pulse < last or not any_stretch else (first + last) // 2
-            if first < pulse < last:
-                lines = np.stack([offset[first], np.copysign(1, offset[first] @ offset[last]) * offset[last]])
-                found.append(Approach((one, other), pulse, (first, last), lines))
+            found += [_approach(targets, pair, pulse, first, last)] * bool(first < pulse < last)
+    for unseen in unseen_approaches(scene, targets):
+        if not any(own.pair == unseen.pair and own.ends[0] <= unseen.pulse < own.ends[1] for own in found):
+            found.append(unseen)
     return sorted(found, key=lambda approach: approach.pulse)
+
+
+def unseen_approaches(scene: Scene, targets: Sequence[Target]) -> list[Approach]:
+    """Where nothing was recorded for long enough that each of two targets could have reached the other's track."""
+    recorded, axes = np.flatnonzero(scene.signals.echoes.present.any(1)), scene.sensor.dimensions
+    gaps, found = np.diff(scene.time[recorded]), []
+    for index in np.flatnonzero(gaps > _OUTAGE * np.median(gaps)):
+        first, last = ends = recorded[index : index + 2]
+        there = [number for number, own in enumerate(targets) if own.present[ends].all() and own.track is not None]
+        for pair in itertools.combinations(there, 2):
+            place, velocity = np.split(np.array([targets[number].state[ends] for number in pair]), [axes], -1)
+            reach = scene.cell + _FASTER * np.linalg.norm(velocity, axis=-1).max() * gaps[index]
+            if np.linalg.norm(place[:, 0] - place[::-1, 1], axis=-1).max() < reach:
+                found.append(_approach(targets, pair, (first + last) // 2, first, last))
+    return found
+
+
+def _approach(targets: Sequence[Target], pair: tuple[int, int], pulse: int, first: int, last: int) -> Approach:
+    before, after = np.split((targets[pair[0]].state - targets[pair[1]].state)[[first, last]], 2, 1)[0]
+    return Approach(pair, int(pulse), (first, last), np.stack([before, np.copysign(1, before @ after) * after]))
 
 
 def swapped(scene: Scene, targets: Sequence[Target], approach: Approach, may_leave: bool) -> list[Target]:

@@ -16,6 +16,8 @@ _PARTICLES = 400
 _SPEEDS = (0.05, 0.15, 0.15, 0.5, 1.5)  # sds, of which each particle has one
 _KICKS = np.repeat([0.008, 0.03, 0.12], [88, 10, 2])  # sds, of which each particle draws one at each pulse
 _JITTER = 0.02
+_LONGEST_STEP = 15.0  # usual ones. A track across a longer pause is found in pieces
+_BEHIND = 5.0  # nat a pulse
 _GIVE_UP, _NEVER_FOUND = 25.0, 6.0  # nat below the best so far; and that where the best is no more than this
 _SNRS = (1.0, 20.0)  # the least and the most that an echo is expected to have
 
@@ -64,7 +66,10 @@ def _run(
     axes, cell, time = scene.sensor.dimensions, scene.cell, scene.time[pulses]
     steps = abs(np.diff(time, prepend=time[0])) / np.median(np.diff(scene.time))
     history, total, best = [], 0.0, (-np.inf, 0, snr)
+    arrays = np.ptp(scene.sensors.elements, axis=1) * scene.sensor.has_bearing > 0
     for order, (pulse, step) in enumerate(zip(pulses, steps, strict=True)):
+        if step > _LONGEST_STEP:
+            break
         kick, jitter = cell * random.standard_normal((2, _PARTICLES, axes)) * np.sqrt(step)
         velocity = particles[:, axes:] + random.choice(_KICKS, (_PARTICLES, 1)) * kick
         particles = np.c_[particles[:, :axes] + step * velocity + _JITTER * jitter, velocity]
@@ -72,6 +77,9 @@ def _run(
         power, clear = maps.at(pulse, view), maps.present[pulse] * _unhidden(scene, view, hiding, pulse)
         expected = snr * clear**2
         log_ratio = np.sum(compressed(power) * expected / (1 + expected) - np.log1p(expected), 1)
+        if arrays.any():  # a line array sees a mirror image behind it
+            ahead = np.sum((particles[:, None, :2] - scene.rig.position[:, :2]) * scene.sensors.facing, -1)
+            log_ratio -= _BEHIND * (ahead[:, arrays] < 0).all(1)
         edges = np.cumsum(weights := np.exp(log_ratio - log_ratio.max()))
         total += (gain := log_ratio.max() + np.log(weights.mean()))
         parents = np.searchsorted(edges, edges[-1] * (np.arange(_PARTICLES) + random.random()) / _PARTICLES)

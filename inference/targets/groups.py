@@ -11,7 +11,14 @@ from mrblat.inference.core.density.centres import prior_centre
 from mrblat.inference.core.fitter.evaluation import evaluate, globals_at
 from mrblat.inference.core.fitter.fitting import Fit, fit_surrogate
 from mrblat.inference.core.fitter.start import Guess, start_at
-from mrblat.inference.targets.crossings import Approach, approaches, rough_log_evidence, swapped
+from mrblat.inference.targets.crossings import (
+    RULED_OUT,
+    Approach,
+    approaches,
+    rough_log_evidence,
+    swapped,
+    unseen_approaches,
+)
 from mrblat.inference.targets.density import bind
 from mrblat.inference.targets.scene import Scene, Target
 from mrblat.models.targets_model import by_target, side_by_side
@@ -19,7 +26,6 @@ from mrblat.models.targets_model import by_target, side_by_side
 MOST_JOINED = 3  # a larger chain takes minutes to compile
 _OVERLAP, _SHARE_OF_RADARS = 1.5, 0.3  # lobes
 _MOVE = 0.01  # range cells
-_RULED_OUT = 25.0  # nat, by the rough evidence
 _DRAWS = 1024
 
 
@@ -49,6 +55,9 @@ def grouped(scene: Scene, targets: Sequence[Target]) -> tuple[list[tuple[int, ..
     is_found = np.array([target.track is not None for target in targets])
     near = np.maximum(1 - scene.separations(targets) / _OVERLAP, 0) * np.outer(is_found, is_found)[..., None]
     links = np.triu(np.sum(near.sum(-1) * (np.sum(near > 0, -1) / radars > _SHARE_OF_RADARS), 0))
+    for approach in unseen_approaches(scene, targets):
+        other = swapped(scene, targets, approach, False)
+        links[approach.pair] += rough_log_evidence(scene, targets) - rough_log_evidence(scene, other) < RULED_OUT
     groups, is_parted = [{index} for index in range(len(targets))], False
     for one, other in zip(
         *np.unravel_index(np.argsort(-links, None)[: np.count_nonzero(links)], links.shape), strict=True
@@ -68,9 +77,9 @@ def fit_group(
     others = [index for index in range(len(targets)) if index not in members]
     scene = dataclasses.replace(scene, signals=scene.without(targets, others))
     best, crossings = _fitted(problem, scene, [targets[index] for index in members]), list[Crossing]()
-    for approach in approaches(scene, best.targets)[::-1]:
-        best, crossing = _weighed(problem, scene, best, approach, may_leave)
-        crossings.insert(0, crossing)
+    while len(crossings) < len(found := approaches(scene, best.targets)):  # a swap changes whose the later ones are
+        best, crossing = _weighed(problem, scene, best, found[len(crossings)], may_leave)
+        crossings.append(crossing)
     return Group(members, best, crossings)
 
 
@@ -117,7 +126,7 @@ def _weighed(
         bool(approach.has_crossed(*(each[index].state for index in approach.pair))) for each in (first.targets, other)
     )
     lead = rough_log_evidence(scene, first.targets) - rough_log_evidence(scene, other)
-    if lead > _RULED_OUT and is_crossed != is_other_crossed:
+    if lead > RULED_OUT and is_crossed != is_other_crossed:
         return first, Crossing(approach, float(expit(lead if is_crossed else -lead)), is_crossed, None)
     readings = [first] if is_crossed == is_other_crossed else [first, _fitted(problem, scene, other)]
     weights, crossed = zip(*(_weighted_draws(problem, reading.fit, approach) for reading in readings), strict=True)

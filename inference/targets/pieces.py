@@ -46,7 +46,8 @@ def _joints(scene: Scene, targets: list[Target]) -> list[_Joint]:
     for (one, early), (other, late) in itertools.permutations(enumerate(own), 2):
         if min(len(early), len(late)) < 2 or early[0] >= late[0] or early[-1] >= late[-1]:
             continue
-        if (gap := late[0] - early[-1]) >= -_SHARED_PULSES:
+        if late[0] - early[-1] >= -_SHARED_PULSES:
+            gap = (scene.time[late[0]] - scene.time[early[-1]]) / np.median(np.diff(scene.time))
             ends = (targets[one], early[-_RUN_UP:]), (targets[other], late[:_RUN_UP])
             apart = np.mean([_apart_at(scene, ends, pulse) for pulse in (early[-1], late[0])])
             misfit = apart / (_SLACK + _DRIFT * max(gap, 0)) + (gap > _LONGEST_GAP)

@@ -94,10 +94,14 @@ class TargetsProblem(MarkovProblem):
         return cls(scene, model_name(model), most, bool(keys.targets), *facts)
 
     @cached_property
+    def _as_points(self) -> Found:
+        return search(self.point_scene, self.most, self.is_known, np.random.default_rng([self.seed, 5]), self.progress)
+
+    @cached_property
     @in_float64
     def found(self) -> Found:
-        options = (self.most, self.is_known, np.random.default_rng([self.seed, 5]), self.progress)
-        found = search(self.point_scene, *options)
+        options = (self.most, self.is_known, np.random.default_rng([self.seed, 6]), self.progress)
+        found = self._as_points
         if (
             not (has_misfit := checks.has_misfit(found))
             and not self.has_stated_noise
@@ -221,8 +225,7 @@ class TargetsProblem(MarkovProblem):
 
     @cached_property
     def _of_noise(self) -> tuple[str, ...]:
-        is_checked = self.has_stated_noise and self.scene.signals.haze is None
-        return noise_doubts(noise_left(self.found)) if is_checked else ()
+        return noise_doubts(noise_left(self._as_points)) if self.has_stated_noise else ()
 
     def check(self, result: Result, density: JointDensity, is_near_exact: bool) -> Checked:
         given = (*self.doubts, *self._of_noise, *result.warnings)

@@ -103,10 +103,11 @@ class Scene:
         return self.farthest_separations(targets).min(-1) < 1
 
     def jitter(self, targets: Sequence[Target]) -> float:
-        """The largest sd of a position's own steps, in range cells. A point has none that its velocity lacks."""
-        axes, interval = self.sensor.dimensions, np.median(np.diff(self.time))
-        least = min((own.track.precision[:axes].min() for own in targets if own.track is not None), default=np.inf)
-        return float(interval**2 / 2 * least**-0.5 / self.cell)
+        """The largest sd of a position's own steps in range cells, beyond what its velocity and the prior explain."""
+        precisions = [own.track.precision for own in targets if own.track is not None]
+        sds = np.reshape(precisions, (-1, 2, self.sensor.dimensions)) ** -0.5
+        usual = np.maximum(sds[:, 1], np.sqrt(self.prior.chi / self.prior.zeta).max())
+        return float(np.median(np.diff(self.time)) ** 2 / 2 * np.max(sds[:, 0] - 3 * usual, initial=0) / self.cell)
 
     def log_ratio(self, targets: Sequence[Target]) -> float:
         outputs, gram, sd, present = self._parts(targets)

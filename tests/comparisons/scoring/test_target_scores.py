@@ -36,7 +36,8 @@ def test_labels_are_matched_and_a_late_entry_and_a_false_target_are_counted():
     states = np.stack([TRUTH[:, 1] + [3, 0, 0, 0], TRUTH[:, 0], TRUTH[:, 0] + 50], 1)
     scores = target_scores(result_at(states, exists), truth, 5.0)
     assert (scores["worst_delay"], scores["false_targets"], scores["right_count"]) == (3, 1, 0.75)
-    assert scores["rmse"] == pytest.approx(np.sqrt(9 * 15 / 35)) and scores["coverage"] == pytest.approx(20 / 35)
+    assert scores["rmse"] == pytest.approx(np.sqrt((9 * 12 + 3 * 10.01**2) / 35))
+    assert scores["coverage"] == pytest.approx(20 / 35)
     assert scores["gospa"] == pytest.approx((5 * 50**0.5 + 12 * 3) / 20)
     assert target_scores(result_at(states[:, 1:2], exists[:, 1:2]), truth, 5.0)["lost"] and not scores["lost"]
 

@@ -10,6 +10,7 @@ import pytest
 from mrblat.comparisons import compare, study
 from mrblat.comparisons.scoring.targets import target_scores, true_targets
 from mrblat.inference import fit, load_result, save_result
+from mrblat.inference.baselines.cfar import detections
 from mrblat.inference.sources import problem_of
 from mrblat.models import (
     Faults,
@@ -100,6 +101,29 @@ def test_many_targets_do_not_count_as_noise():
     assert problem_of(
         replace(recording, noise_variance=2 * recording.noise_variance), model=build_model(targets=5)
     )._of_noise
+
+
+def test_targets_keep_their_labels_through_an_outage_and_their_side_through_a_pause():
+    recording = simulate(straight([33, 214, 9, 8], [33, 246, 9, -8], cross_section=0.1))
+    recording.iq[11:30] = np.nan
+    problem = problem_of(recording, model=TWO)
+    assert sorted(round((own.state[-1, 1] - own.state[0, 1]) / 31) for own in problem.found.targets) == [-1, 1]
+    time, first = np.r_[TIME[:20], TIME[20:] + 30], np.array([[0, 200, 3, 0], [80, 260, -2, 2.0]])
+    paused = simulate(Scenario(time, first + time[:, None, None] * np.pad(first[:, 2:], ((0, 0), (0, 2)))))
+    problem = problem_of(paused, model=TWO)
+    assert min(own.state[:, 1].min() for own in problem.found.targets) > 190 and problem._grouping[0] == [(0, 1)]
+
+
+def test_slow_pulses_are_no_sign_of_an_extended_target():
+    scenario = straight([0, 200, 50, 0], [80, 260, -30, 30]).select(slice(20))
+    slow = simulate(Scenario(10 * scenario.time, scenario.states * [1, 1, 0.1, 0.1]))
+    assert problem_of(slow, model=TWO).scene.signals.haze is None
+
+
+def test_the_detector_has_its_false_alarm_rate_with_no_bearing():
+    noise = simulate(straight([0, 200, 0, 0], cross_section=0)).select_radars([0])
+    found = detections(problem_of(noise, model=build_model(max_targets=1, dimensions=1)).point_scene, 0.01)
+    assert 0.3 < sum(len(scans[0]) for scans in found) / (0.01 * 40 * 60) < 3
 
 
 def test_targets_that_turn_back_are_told_from_those_that_cross():
