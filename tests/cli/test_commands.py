@@ -77,7 +77,7 @@ def test_a_saved_result_comes_back_whole(tmp_path, reference):
         ("fit short.nc -o out --seed x", "--seed"),
         ("compare short.nc -o out --methods mrblat,ukf", "no method 'ukf'"),
         ("compare short.nc -o out --methods mrblat --set nuts.draws=50", "not among the methods"),
-        ("simulate track-c -o out.nc", "track-a, track-b, climb, doppler, clutter or a TOML file"),
+        ("simulate track-c -o out.nc", "track-a, track-b, climb, doppler, clutter, crossing, traffic or a TOML file"),
         ("simulate track-a -o out.txt", ".nc or .npz"),
         ("fit short.nc -o out --prior 1,-1", "`chi`"),
         ("fit short.nc -o out --method nuts --set draws=100000 --set chains=64", "Lower the setting `draws`"),
