@@ -48,7 +48,7 @@ def probability(runs):
 def factorising(runs):
     """Two targets fly side by side, one behind the other as the radars see them."""
     settings = {"block": len(TIME), "factorise_globals": False, "factorise_targets": True}
-    for cells in (1.25, 1.0, 0.75, 0.5, 0.33):
+    for cells in (1.25, 1.0, 0.75, 0.33):
         first = np.array([[30.0, 230.0, 10.0, 0.0], [30.0, 230.0 + cells * CELL, 10.0, 0.0]])
         scenario, ratios = Scenario(TIME, first + TIME[:, None, None] * np.pad(first[:, 2:], ((0, 0), (0, 2)))), []
         for seed in range(runs):
