@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mrblat.inference.core.density.joint import JointDensity
+from mrblat.inference.core.density.joint import JointDensity, Model
 from mrblat.inference.core.targets import FlatTarget, RawTarget, Transport, WhiteTarget, centre_of
 from mrblat.inference.results.guide import Guide
 from mrblat.inference.results.result import Result
@@ -90,6 +90,15 @@ class MarkovProblem(Sendable, ABC):
     def state_origin(self) -> np.ndarray:
         """Where the methods' `state` has its zero, in the frame of the results."""
         return np.zeros(self.density.state_shape[1])
+
+    @property
+    def model(self) -> Model:
+        """The NumPyro function, of `model_args`."""
+        return self.density.run
+
+    @property
+    def model_args(self) -> tuple[Any, ...]:
+        return ()
 
     @property
     @abstractmethod

@@ -65,10 +65,6 @@ class StateSpaceProblem(MarkovProblem):
         return handlers.substitute(self.density.spec.function, substitute_fn=partial(put_readings, self.readings))
 
     @property
-    def model_args(self) -> tuple[Any, ...]:
-        return ()
-
-    @property
     def time(self) -> np.ndarray:
         steps = self.density.state_shape[0]
         return np.arange(float(steps)) if self.source.time is None else np.asarray(self.source.time)

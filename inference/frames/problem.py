@@ -178,14 +178,6 @@ class FrameProblem(MarkovProblem):
         return dataclasses.replace(self.density, origin=self.origin)
 
     @property
-    def model(self) -> Model:
-        return self.density.run
-
-    @property
-    def model_args(self) -> tuple[Any, ...]:
-        return ()
-
-    @property
     def time(self) -> np.ndarray:
         return self.recording.time
 

@@ -147,14 +147,6 @@ class TargetsProblem(MarkovProblem):
         return dataclasses.replace(density, rig=rig, prior=prior.moved(self.state_origin))
 
     @property
-    def model(self) -> Model:
-        return self.density.run
-
-    @property
-    def model_args(self) -> tuple[Any, ...]:
-        return ()
-
-    @property
     def time(self) -> np.ndarray:
         return self.point_scene.time
 
