@@ -5,15 +5,13 @@ error in the energy. Plain leapfrog's error grows with the dimension. Any drift 
 their volume fixed, and the energy that weighs the points is the true one. So the sampler stays exact for any target.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-FIRST_STEP = 0.3
-_LEAST_ACCEPTANCE = 0.1
 _MARGIN = 0.05
 # A tree has 2^k − 1 steps, and stops if it spans between half a turn and a whole one. In these bands of the angle,
 # one tree falls short and the next overshoots, so NumPyro's test would see no U-turn. The last band has no end, since a
@@ -21,7 +19,8 @@ _MARGIN = 0.05
 _STEPS = np.array([15, 7, 3])
 _BLIND_FROM = np.r_[2 * np.pi / (2 * _STEPS + 1) * (1 - _MARGIN), 1.2]
 _BLIND_UNTIL = np.r_[np.pi / _STEPS * (1 + _MARGIN), np.inf]
-_LONGEST_STEP = 2 * np.tan(_BLIND_FROM[-1] / 2)
+LONG_STEP, MEDIUM_STEP, SHORT_STEP = 2 * np.tan(np.r_[_BLIND_FROM[-1], 1.1 * np.pi / 7, 1.1 * np.pi / 15] / 2)
+"""With these, 3, 7 and 15 steps just pass half a turn. A step between two of them costs as much as the shorter."""
 
 
 def usable_step(step: Array) -> Array:
@@ -40,20 +39,3 @@ def kinetic_energy(step: Array) -> Callable[[Array, Array], Array]:
         return held + (value - held) / (1 + step**2 / 4)
 
     return energy
-
-
-def misfit(blocks: Sequence[Mapping[str, np.ndarray]], target_accept: float) -> str:
-    """What in these statistics of draws shows a posterior far from normal, or nothing.
-
-    Steps this long can pass by a narrow place without diverging, so milder signs than a divergence count too.
-    """
-    diverging, step, acceptance = (
-        np.concatenate([block[name] for block in blocks]) for name in ("diverging", "step_size", "acceptance_rate")
-    )
-    signs = {
-        "warm-up shortened the step": not np.allclose(step, _LONGEST_STEP),
-        "a divergence": diverging.any(),
-        f"a draw with an acceptance under {_LEAST_ACCEPTANCE}": not acceptance.min() >= _LEAST_ACCEPTANCE,
-        "a mean acceptance under `target_accept`": acceptance.mean() < target_accept,
-    }
-    return next((text for text, is_seen in signs.items() if is_seen), "")

@@ -9,7 +9,14 @@ from numpyro.infer.hmc_util import velocity_verlet
 
 from mrblat.inference.core.checks.diagnostics import ess
 from mrblat.inference.core.cost import measured
-from mrblat.inference.core.hamiltonian.exact_rotation import kinetic_energy, misfit, usable_step
+from mrblat.inference.core.hamiltonian.exact_rotation import (
+    LONG_STEP,
+    MEDIUM_STEP,
+    SHORT_STEP,
+    kinetic_energy,
+    usable_step,
+)
+from mrblat.inference.core.hamiltonian.integrator import Integrator
 from mrblat.inference.core.samplers.nuts import NutsSettings, sample
 
 pytestmark = pytest.mark.both_pythons
@@ -55,7 +62,6 @@ def test_no_usable_step_hides_the_first_u_turn(float64):
 @pytest.mark.parametrize(
     ("name", "place", "value", "sign"),
     [
-        ("step_size", np.s_[:], 0.8, "shortened"),
         ("diverging", 7, True, "divergence"),
         ("acceptance_rate", 7, 0.05, "a draw"),
         ("acceptance_rate", 7, np.nan, "a draw"),
@@ -63,11 +69,27 @@ def test_no_usable_step_hides_the_first_u_turn(float64):
     ],
 )
 def test_each_sign_of_a_misfit_counts_in_any_chain(float64, name, place, value, sign):
-    clean = {"step_size": usable_step(1e9), "diverging": False, "acceptance_rate": 0.95}
-    blocks = [{key: np.full(50, own) for key, own in clean.items()} for _ in range(2)]
-    assert not misfit(blocks, 0.8)
-    blocks[1][name][place] = value
-    assert sign in misfit(blocks, 0.8)
+    stats = {"diverging": np.zeros((2, 50), bool), "acceptance_rate": np.full((2, 50), 0.95)}
+    chosen = Integrator.after_warmup(np.full(2, LONG_STEP), stats, 0.8)
+    assert chosen.is_long
+    assert not chosen.objection(stats, 0.8)
+    stats[name][1, place] = value
+    assert sign in chosen.objection(stats, 0.8)
+    wary = Integrator.after_warmup(np.full(2, LONG_STEP), stats, 0.8)
+    assert sign in wary.reason
+    assert not wary.is_long
+
+
+@pytest.mark.quick
+def test_each_shortening_costs_more_steps_and_ends_in_plain_leapfrog(float64):
+    ladder = [Integrator(np.full(2, LONG_STEP))]
+    for _ in range(4):
+        ladder.append(ladder[-1].shortened("a divergence"))
+    steps = [LONG_STEP, MEDIUM_STEP, SHORT_STEP, SHORT_STEP / 2, SHORT_STEP / 4]
+    np.testing.assert_allclose([rung.step[0] for rung in ladder], steps)
+    np.testing.assert_allclose(jax.vmap(usable_step)(np.array(steps[:3])), steps[:3])
+    assert [rung.name for rung in ladder] == 3 * ["exact-rotation"] + 2 * ["leapfrog"]
+    assert Integrator.after_warmup(np.array([LONG_STEP, 0.05]), {}, 0.8).step.tolist() == [SHORT_STEP, 0.05]
 
 
 class Unchanged(NamedTuple):
@@ -89,24 +111,25 @@ def funnel(slope, width, values):
 
 
 @pytest.mark.parametrize(
-    ("slope", "width", "integrator"), [(0.0, 1.0, "exact-rotation"), (0.0, 0.2, "leapfrog"), (0.4, 1.0, "leapfrog")]
+    ("slope", "width", "reason"),
+    [(0.0, 1.0, None), (0.0, 0.2, "step_shortened"), (0.4, 1.0, "step_shortened"), (0.0, 0.04, "rotation_abandoned")],
 )
-def test_only_a_target_near_normal_keeps_the_rotation_and_each_is_sampled_exactly(float64, slope, width, integrator):
+def test_only_a_target_near_normal_keeps_the_long_step_and_each_is_sampled_exactly(float64, slope, width, reason):
     with measured() as cost:
         result = sample(Partial(funnel, slope, width), Unchanged(), jax.random.key(0), NutsSettings())
     assert result.is_reference
-    assert result.diagnostics["integrator"] == integrator
-    assert ("rotation_abandoned" in result.diagnostics) == (integrator == "leapfrog")
-    assert (result.diagnostics["mean_leapfrog_steps"] == 3) == (integrator == "exact-rotation")
-    assert cost.gradients > result.sample_stats["n_steps"].sum()
+    assert result.diagnostics["integrator"] == ("leapfrog" if reason == "rotation_abandoned" else "exact-rotation")
+    assert {"step_shortened", "rotation_abandoned"} & set(result.diagnostics) == {reason} - {None}
+    assert (result.diagnostics["mean_leapfrog_steps"] == 3) == (reason is None)
+    assert 1 < cost.gradients / result.sample_stats["n_steps"].sum() < 1.5  # no run is thrown away
     white = np.asarray(whitened(result.draws["state"], slope, width))
     for values, mean, variance in [(white, 0, 1), (white**2, 1, 2), (1.0 * (white < -1.96), 0.025, 0.025 * 0.975)]:
         assert abs((values.mean((0, 1)) - mean) * np.sqrt(ess(values, "mean") / variance)).max() < 4
 
 
-def test_a_rotation_that_fails_a_check_is_abandoned_and_its_gradients_count(float64):
+def test_a_long_step_that_fails_a_check_is_shortened_and_its_gradients_count(float64):
     with measured() as cost:
         result = sample(Partial(funnel, 0.0, 1.0), Unchanged(), jax.random.key(0), NutsSettings(draws=50, extensions=0))
-    assert result.diagnostics["integrator"] == "leapfrog"
-    assert "tail ESS" in result.diagnostics["rotation_abandoned"]
+    assert result.diagnostics["restarts"] == 1
+    assert "tail ESS" in result.diagnostics["step_shortened"]
     assert cost.gradients > result.sample_stats["n_steps"].sum() + 4 * 200 * 3
