@@ -29,7 +29,10 @@ METHODS = (
     "svi-flow-raw",
 )
 BENCHMARKS = ("mrblat", "nuts", "smoother", "scaling", "node", "frames", "targets")
-WAITS = ("help", "first-fit", "warm-mrblat", "warm-structured", "nuts-rate", "reproduce")
+WAITS = (
+    *("help", "first-fit", "warm-mrblat", "warm-structured", "nuts-rate"),
+    *("refit", "nuts-reference", "demo", "shortcuts", "reproduce"),
+)
 BOARDS = ("xwr1243", "xwr1443", "xwr1642", "xwr1843", "xwr2243", "xwr2944", "xwr6843isk", "xwr6843ods", "xwr6843aop")
 RECORDING_SUFFIXES = (".nc", ".npz", ".mat")
 Amplitude = Literal["constant", "fluctuating"]

@@ -36,10 +36,10 @@ class Checkout:
     def empty_cache(self) -> None:
         shutil.rmtree(self.home / "cache", ignore_errors=True)
 
-    def command(self, *arguments: object) -> float:
+    def command(self, *arguments: object, **variables: str) -> float:
         """The seconds that `mrblat` takes, from the start of its process to the end."""
         began, line = time.perf_counter(), [sys.executable, "-c", _COMMAND, *map(str, arguments)]
-        done = subprocess.run(line, cwd=self.home, env=self._environment, capture_output=True, text=True)
+        done = subprocess.run(line, cwd=self.home, env=self._environment | variables, capture_output=True, text=True)
         if done.returncode:
             raise InputError(f"`mrblat {arguments[0]}` failed in {self.source}: {done.stderr[-500:]}")
         return time.perf_counter() - began
@@ -56,7 +56,7 @@ class Checkout:
             ) as process,
         ):
 
-            def ask(path: Path, method: str, **settings: Any) -> dict[str, Any]:
+            def ask(path: Path | str, method: str, **settings: Any) -> dict[str, Any]:
                 assert process.stdin and process.stdout
                 print(json.dumps([str(path), method, settings]), file=process.stdin, flush=True)
                 if not (answer := process.stdout.readline()):

@@ -4,6 +4,7 @@ import csv
 import statistics
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from itertools import starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +22,11 @@ from mrblat.models.support.files import clear_leftovers, scratch_folder
 from mrblat.models.support.progress import progress_bar
 
 _QUICK_SHARE = 0.075
+_SHORT_POSTERIORS = (
+    *("clear-turn", "full-stop", "faint-6db", "faint-9db", "mirror"),
+    *("fluctuating", "one-radar", "six-radars", "installation"),
+)
+_REFITS, _TIMED_REFITS = 20, 3
 _WARM_ROUNDS = 31  # single fits vary by a third on a shared machine
 
 
@@ -35,17 +41,24 @@ class Contest(NamedTuple):
         save_recording(simulate(load_scenario("track-a").select(slice(kept)), seed=seed), path)
         return path
 
-    def commands(self, what: str, rounds: int, *arguments: object) -> Iterator[Finding]:
-        times = [[side.command(*arguments) for side in self.sides] for _ in range(rounds)]
+    def commands(self, what: str, rounds: int, *arguments: object, cold: bool = False) -> Iterator[Finding]:
+        def seconds(side: Checkout) -> float:
+            if cold:
+                side.empty_cache()
+            return side.command(*arguments)
+
+        times = [list(map(seconds, self.sides)) for _ in range(1 if self.quick else rounds)]
         return _compared(what, *map(statistics.median, zip(*times, strict=True)))
 
-    def warm_fits(self, rounds: int, path: Path, method: str, first: dict[str, Any], **settings: Any) -> list[Any]:
-        """For each side, its median fit after one that has the settings `first` too."""
+    def warm_fits(
+        self, rounds: int, path: Path, method: str, first: dict[str, Any], clock: str = "seconds", **settings: Any
+    ) -> list[Any]:
+        """For each side, its median fit by the `clock`, after one that has the settings `first` too."""
         with self.sides[0].fits() as theirs, self.sides[1].fits() as ours:
             for fit in (theirs, ours):
                 fit(path, method, **settings | first)
             fits = [[fit(path, method, **settings) for fit in (theirs, ours)] for _ in range(rounds)]
-        return [sorted(side, key=lambda fit: fit["seconds"])[rounds // 2] for side in zip(*fits, strict=True)]
+        return [sorted(side, key=lambda fit: fit[clock])[rounds // 2] for side in zip(*fits, strict=True)]
 
 
 def _compared(what: str, theirs: float, ours: float) -> Iterator[Finding]:
@@ -68,19 +81,18 @@ def _help(contest: Contest) -> Iterator[Finding]:
 
 def _first_fit(contest: Contest) -> Iterator[Finding]:
     """Lengths from 257 to 512 share their programs, so the last recording shows what a length outside them costs."""
-    for side in contest.sides:
-        side.empty_cache()
     first, options = contest.track_a(400), ("--method", "structured", "-o", "result", "-q")
-    yield from contest.commands("structured on 400 pulses, with an empty cache", 1, "fit", first, *options)
-    yield from contest.commands("the same command again", 1, "fit", first, *options)
+    yield from contest.commands("structured on 400 pulses, with an empty cache", 3, "fit", first, *options, cold=True)
+    yield from contest.commands("the same command again", 5, "fit", first, *options)
     yield from contest.commands("then 300 pulses", 1, "fit", contest.track_a(300, 1), *options)
     yield from contest.commands("then 200 pulses", 1, "fit", contest.track_a(200, 2), *options)
 
 
 def _warm_mrblat(contest: Contest) -> Iterator[Finding]:
+    """With the noise estimated, as for a real recording. In CPU seconds, so that threads count as no gain."""
     save_recording(board_recording(), path := contest.folder / "board.nc")
-    theirs, ours = contest.warm_fits(_WARM_ROUNDS, path, "mrblat", {}, sweeps=100)
-    yield from _compared("mrblat, 100 sweeps on 100 × 3 × 12 × 128 samples", theirs["seconds"], ours["seconds"])
+    theirs, ours = contest.warm_fits(_WARM_ROUNDS, path, "mrblat", {}, "cpu", sweeps=100)
+    yield from _compared("CPU time of mrblat, 100 sweeps on 100 × 3 × 12 × 128 samples", theirs["cpu"], ours["cpu"])
     yield from _agreement(theirs, ours)
 
 
@@ -99,11 +111,60 @@ def _nuts_rate(contest: Contest) -> Iterator[Finding]:
     yield from _agreement(theirs, ours)
 
 
+def _refit(contest: Contest) -> Iterator[Finding]:
+    """A user's model with new readings. The baseline compiles each time, so it takes only the first few turns."""
+    scenario, pulses = load_scenario("track-a").select(slice(180, 210)), [0, 15, 29]
+    save_recording(simulate(scenario, seed=1), path := contest.folder / "turn.nc")
+    places, rounds = np.asarray(scenario.states)[pulses, :2], 1 if contest.quick else _TIMED_REFITS
+    readings = [np.c_[pulses, places + 0.05 * run].tolist() for run in range(_REFITS + 1)]
+    with contest.sides[0].fits() as theirs, contest.sides[1].fits() as ours:
+        turns = [[fit(path, "structured", fixes=fixes) for fit in (theirs, ours)] for fixes in readings[: rounds + 1]]
+        later = [ours(path, "structured", fixes=fixes) for fixes in readings[rounds + 1 :]]
+    yield from _compared("the first fit of a user's model", *(fit["seconds"] for fit in turns[0]))
+    medians = (statistics.median(fit["seconds"] for fit in side) for side in zip(*turns[1:], strict=True))
+    yield from _compared("a refit with new readings", *medians)
+    yield Finding(f"memory gained in {_REFITS} refits", later[-1]["megabytes"] - turns[0][1]["megabytes"], "MB")
+    yield from _agreement(*turns[-1])
+
+
+def _nuts_reference(contest: Contest) -> Iterator[Finding]:
+    """Warm, from the recording to a result with its checks and evidence."""
+    pairs = []
+    with contest.sides[0].fits() as theirs, contest.sides[1].fits() as ours:
+        for name in _SHORT_POSTERIORS[: 1 if contest.quick else None]:
+            for fit in (theirs, ours):
+                fit(name, "nuts", chains=1, draws=50, extensions=0, retries=0)
+            pairs.append(pair := [fit(name, "nuts") for fit in (theirs, ours)])
+            yield from _compared(f"nuts on {name}", *(fit["seconds"] for fit in pair))
+    yield Finding("median: faster by", statistics.median(old["seconds"] / new["seconds"] for old, new in pairs), "×")
+    for side, fits in zip(("the baseline", "this code"), zip(*pairs, strict=True), strict=True):
+        yield Finding(f"references that passed: {side}", sum(fit["is_reference"] for fit in fits))
+        yield Finding(f"median of the least tail ESS: {side}", statistics.median(fit["tail"] for fit in fits))
+    yield from (max(found, key=lambda one: one.value) for found in zip(*starmap(_agreement, pairs), strict=True))
+
+
+def _demo(contest: Contest) -> Iterator[Finding]:
+    return contest.commands("mrblat demo, with an empty cache", 1, "demo", "-o", "demo", "-q", cold=True)
+
+
+def _shortcuts(contest: Contest) -> Iterator[Finding]:
+    """What each of our ways round JAX's public interfaces gains. The baseline takes no part."""
+    ours, line = contest.sides[1], ("fit", contest.track_a(400), "--method", "structured", "-o", "result", "-q")
+    for what, variables in (
+        ("as it is", {}),
+        ("with JAX's cache alone", {"MRBLAT_PROGRAM_CACHE": "off"}),
+        ("with no hints to XLA", {"MRBLAT_XLA_HINTS": "off"}),
+    ):
+        ours.empty_cache()
+        yield Finding(f"structured {what}: with an empty cache", ours.command(*line, **variables), "s")
+        again = statistics.median(ours.command(*line, **variables) for _ in range(3))
+        yield Finding(f"structured {what}: again", again, "s")
+
+
 def _reproduce(contest: Contest) -> Iterator[Finding]:
-    for side in contest.sides:
-        side.empty_cache()
     runs = 16 if contest.quick else PAPER_RUNS
-    yield from contest.commands(f"reproduce, {runs} runs a track", 1, "reproduce", "-o", "paper", "--runs", runs, "-q")
+    line = ("reproduce", "-o", "paper", "--runs", runs, "-q")
+    yield from contest.commands(f"reproduce, {runs} runs a track", 1, *line, cold=True)
     yield from table_agreement(*(side.home / "paper" / "table.csv" for side in contest.sides))
 
 
@@ -131,9 +192,13 @@ WAITS: dict[str, Callable[[Contest], Iterator[Finding]]] = {
     "warm-mrblat": _warm_mrblat,
     "warm-structured": _warm_structured,
     "nuts-rate": _nuts_rate,
+    "refit": _refit,
+    "nuts-reference": _nuts_reference,
+    "demo": _demo,
+    "shortcuts": _shortcuts,
     "reproduce": _reproduce,
 }
-USUAL_WAITS = tuple(name for name in WAITS if name != "reproduce")
+USUAL_WAITS = tuple(name for name in WAITS if name not in ("shortcuts", "reproduce"))
 
 
 def measure_waits(names: Sequence[str], baseline: Path, quick: bool, progress: bool) -> dict[str, list[Finding]]:
@@ -158,4 +223,4 @@ def board_recording() -> Recording:
     echo = np.exp(1j * np.pi * (np.arange(12)[:, None] * sine[..., None, None] - 2 * delays))
     noise = np.random.default_rng(0).normal(0, 0.5**0.5, (*echo.shape, 2)).view(complex)[..., 0]
     iq = np.sqrt(10 / 128) * (16 / distance[..., None, None]) ** 2 * echo + noise
-    return Recording(iq, time, frequency, places, boresight, elements, noise_variance=np.ones(()))
+    return Recording(iq, time, frequency, places, boresight, elements)
