@@ -9,6 +9,7 @@ import typer
 from mrblat import comparisons, inference, models
 from mrblat.cli import options
 from mrblat.cli.choices import Amplitude
+from mrblat.cli.imports import without_dask
 from mrblat.cli.options import (
     METHOD_LIST,
     AmplitudeOption,
@@ -52,7 +53,7 @@ def _result_saver(command: str, out: str) -> Callable[["inference.Result"], None
     destination = Destination(command, netcdf.parent, [netcdf.name, table.name])
 
     def save(result: "inference.Result") -> None:
-        with destination.staged() as stage:
+        with destination.staged() as stage, without_dask():
             inference.save_result(result, stage / netcdf.name)
         for label, text in crossing_facts(result.diagnostics).items():
             print(f"{label.capitalize()}: {text}.")
@@ -85,7 +86,8 @@ def fit(
     quiet: Quiet = False,
 ) -> None:
     """Estimate the track in a recording with one method."""
-    settings, loaded = _own_settings(changes, method), models.load_recording(recording)
+    with without_dask():
+        settings, loaded = _own_settings(changes, method), models.load_recording(recording)
     save = _result_saver("fit", out)
     result = inference.fit(
         loaded,

@@ -3,12 +3,14 @@
 import itertools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from mrblat.comparisons.scoring.truth import in_space
 from mrblat.inference.conditionals.strength import estimate_log_strength
 from mrblat.inference.radar.problem import Problem
 from mrblat.models.signals.geometry import facing_vector
+from mrblat.models.signals.readout import power_on
 from mrblat.models.signals.recording import Recording
 from mrblat.models.support.float64 import in_float64
 
@@ -30,8 +32,8 @@ class Conditions(NamedTuple):
     @classmethod
     @in_float64
     def along(cls, track: np.ndarray, problem: Problem) -> "Conditions":
-        echoes = problem.echoes
-        log_strength = estimate_log_strength(problem.device_echoes, problem.prior, track[:, :2] - problem.origin)
+        echoes, path = jax.device_get(problem.echoes), np.asarray(track)[:, :2] - problem.origin
+        log_strength = estimate_log_strength(power_on(echoes, path), path, echoes, problem.prior)
         unit_snr = np.exp(2 * np.asarray(log_strength)) / echoes.channel_share.shape[-1]
         return cls(
             track,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from scipy.ndimage import maximum_filter
-from scipy.stats import gamma
+from scipy.special import gammainccinv
 
 from mrblat.inference.search.maps import Maps
 from mrblat.inference.targets.scene import Scene
@@ -36,8 +36,8 @@ def _of_map(scene: Scene, maps: Maps, pulse: int, radar: int, rate: float) -> li
     # With no bearing, the map is a sum over the channels.
     terms = 1 if scene.sensor.has_bearing else np.count_nonzero(scene.signals.echoes.channel_share[pulse, radar])
     total = terms + (power - 1) * np.sqrt(terms)
-    power = np.maximum(total * gamma.median(terms) / np.median(total[power != 1]) - terms + 1, 0)
-    threshold = gamma.isf(rate, terms) - terms + 1
+    power = np.maximum(total * gammainccinv(terms, 0.5) / np.median(total[power != 1]) - terms + 1, 0)
+    threshold = gammainccinv(terms, rate) - terms + 1
     rows, columns = np.nonzero((power > threshold) & (power == maximum_filter(power, 3)))
     logs = np.pad(np.log(power + 1e-9), 1, "edge")
     distance = (rows + _top(*(logs[rows + step, columns + 1] for step in range(3)))) * sensor.spacing

@@ -5,7 +5,8 @@ data. Its expectation under noise is therefore 1, however the path was fitted, a
 reaches 1/α with a probability of at most α.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,19 +45,23 @@ class BayesFactor(NamedTuple):
 
 
 def target_bayes_factor(problem: "Problem", path: Float[np.ndarray, "pulse 2"]) -> BayesFactor:
+    # Leaving out terms can only lower the estimate, so a slow path is spared those of the fast priors.
+    paces = _PACES if is_fast(problem.echoes, path) else _PACES[:1]
+    terms = jax.device_get([prepared_weighing(problem, path, pace)() for pace in paces])
+    weighted = [term[0] + np.log(weight) for term, weight in zip(terms, _PACE_WEIGHTS, strict=False)]
+    return BayesFactor(float(np.logaddexp.reduce(weighted)), *(part[: len(path)] for part in terms[0][1:]))
+
+
+def prepared_weighing(problem: "Problem", path: Float[np.ndarray, "pulse 2"], pace: float = 1.0) -> Callable[[], Any]:
     white = np.random.default_rng([problem.seed, 1]).standard_normal((len(_AGILITIES), len(path), 4))
     interval = np.median(np.diff(problem.echoes.time))
     # Noise that is stronger than stated would pass for a faint target anywhere, so the test measures it.
     present = problem.echoes.present
     floor = np.maximum(np.sum(problem.peaks.floor * present, axis=0) / np.maximum(present.sum(0), 1), 1)
-    # Leaving out terms can only lower the estimate, so a slow path is spared those of the fast priors.
-    paces = _PACES if is_fast(problem.echoes, path) else _PACES[:1]
     echoes = problem.padded_echoes
     padded = with_last_repeated(np.nan_to_num(path), len(echoes.time))
     white = with_zeros(white.swapaxes(0, 1), len(padded)).swapaxes(0, 1)
-    terms = jax.device_get([_weigh(padded, white, interval, pace, floor, echoes) for pace in paces])
-    weighted = [term[0] + np.log(weight) for term, weight in zip(terms, _PACE_WEIGHTS, strict=False)]
-    return BayesFactor(float(np.logaddexp.reduce(weighted)), *(part[: len(path)] for part in terms[0][1:]))
+    return _weigh.prepared(padded, white, interval, pace, floor, echoes)
 
 
 @program

@@ -4,7 +4,7 @@ from collections.abc import Container
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import chi2, f
+from scipy.special import chdtrc, chdtri, fdtri
 
 from mrblat.inference.checks.leave_radar_out import LeftOut, leave_each_radar_out, lobe_widths
 from mrblat.inference.checks.linearised import Linearised, pseudo_inverse_root
@@ -71,7 +71,7 @@ class _Test(NamedTuple):
 
     @property
     def p_value(self) -> float:
-        return float(chi2.sf(self.statistic, self.freedom)) if self.freedom else 1.0
+        return float(chdtrc(self.freedom, self.statistic)) if self.freedom else 1.0
 
     @property
     def merit(self) -> float:
@@ -108,7 +108,7 @@ def installation_doubts(
     unexplained = _unexplained(remaining, still_off, lobe)
     if unexplained and still_off.freedom_of_drift:
         # Errors that drift pass for constant ones, unless those stand out from the drift too.
-        least = (f.isf(FALSE_FAULT_RATE, test.freedom, still_off.freedom_of_drift) * test.freedom for test in ranked)
+        least = (fdtri(own.freedom, still_off.freedom_of_drift, 1 - FALSE_FAULT_RATE) * own.freedom for own in ranked)
         ranked = [test for test, bound in zip(ranked, least, strict=True) if test.statistic > bound * still_off.drift]
     if ranked and not (doubts and ranked[0].kind.code == "boresight" and ranked[0].radar in wrong):
         doubts.append(_named(ranked))
@@ -137,7 +137,7 @@ def _tested(kind: _Kind, measured: Linearised, lobe: np.ndarray, height: float) 
     finding = kind.finding.format(
         radar=radar, size=np.sqrt(max(height**2 + errors[0], 0)) if is_shared else alone[radar]
     )
-    if not is_shared and alone[radar] * score[radar] < standard @ standard - chi2.isf(0.01, len(score)):
+    if not is_shared and alone[radar] * score[radar] < standard @ standard - chdtri(len(score), 0.01):
         finding += ", and others' are off too"
     return _Test(kind, float(standard @ standard), int(root.any(0).sum()), effect * errors[:, None], finding, radar)
 
@@ -164,7 +164,7 @@ def _channel_phases(measured: Linearised, echoes: Any) -> tuple[np.ndarray, np.n
     root = pseudo_inverse_root(information, 1.0)
     standard, freedom = np.einsum("kmi,km->ki", root, score), np.maximum(root.any(1).sum(1), 1)
     size = np.sqrt(np.sum(np.einsum("kmi,ki->km", root, standard) ** 2, 1) / freedom)
-    return np.rad2deg(size), chi2.sf(np.sum(standard**2, 1), freedom)
+    return np.rad2deg(size), chdtrc(freedom, np.sum(standard**2, 1))
 
 
 def _unexplained(measured: Linearised, left_out: LeftOut, lobe: np.ndarray) -> list[Doubt]:
@@ -172,7 +172,7 @@ def _unexplained(measured: Linearised, left_out: LeftOut, lobe: np.ndarray) -> l
     root = lobe[..., None] * pseudo_inverse_root(measured.information * lobe[..., None] * lobe[:, None], 1e-6)
     by_radar = np.sum(np.einsum("nkai,nka->nki", root, measured.disagreement) ** 2, (0, 2))
     freedom = root.any(2).sum() - measured.whitened_jacobian.any((1, 2)).sum()
-    is_scattered = freedom > 0 and by_radar.sum() > max(_MOST_SCATTER * freedom, chi2.isf(FALSE_FAULT_RATE, freedom))
+    is_scattered = freedom > 0 and by_radar.sum() > max(_MOST_SCATTER * freedom, chdtri(freedom, FALSE_FAULT_RATE))
     is_drifting = left_out.p_value.min() < FALSE_FAULT_RATE / len(lobe)
     if not (is_scattered or is_drifting or wander_p_value(measured) < FALSE_FAULT_RATE):
         return []

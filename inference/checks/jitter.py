@@ -8,7 +8,7 @@ import itertools
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from mrblat.models.support.errors import Doubt
 
@@ -46,7 +46,7 @@ def jitter_doubts(draws: Mapping[str, np.ndarray], time: np.ndarray) -> tuple[st
     products = np.cumsum([np.sum(standard[:, lag:] * standard[:, :-lag], 1).mean(0) for lag in lags], axis=0)
     scores = products / np.sqrt(np.cumsum([len(interval) - lag for lag in lags]))[:, None]
     # The mean over draws varies less than one draw's, so the rate is an upper bound.
-    if scores[[lag - 1 for lag in _LAGS if lag in lags]].min() > norm.ppf(FALSE_JITTER_RATE / (4 * len(_LAGS))):
+    if scores[[lag - 1 for lag in _LAGS if lag in lags]].min() > ndtri(FALSE_JITTER_RATE / (4 * len(_LAGS))):
         return ()
     text = (
         "The track jitters to and fro, so it follows a wandering echo centre and not the target, and the sds are too "

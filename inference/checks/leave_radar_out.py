@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from mrblat.inference.checks.linearised import Linearised, pseudo_inverse_root
 from mrblat.models.support.plain_values import plain
@@ -53,7 +53,7 @@ def leave_each_radar_out(measured: Linearised, echoes: Any) -> LeftOut:
     # An offset that is not known to within a lobe is beyond the linearisation.
     root = lobe[..., None] * pseudo_inverse_root(information * lobe[..., None] * lobe[:, None], 1.0)
     standard, freedom = np.einsum("bkai,bka->bki", root, score), np.any(root != 0, axis=2).sum((0, 2))
-    p_value = np.where(freedom > 0, chi2.sf(np.sum(standard**2, (0, 2)), np.maximum(freedom, 1)), 1.0)
+    p_value = np.where(freedom > 0, chdtrc(np.maximum(freedom, 1), np.sum(standard**2, (0, 2))), 1.0)
     is_known = np.einsum("bkai,bkci,bkca->bka", root, root, information) > 0.9
     offset, sd = (
         np.where(is_known, part, np.nan)

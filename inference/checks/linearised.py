@@ -14,7 +14,7 @@ from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 
 from mrblat.models.signals.echoes import SPLINE_TAPS, spline_slopes, spline_weights
-from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
+from mrblat.models.signals.geometry import polar_jacobian, range_and_sine, to_local
 from mrblat.models.terms.sensor import Sighting
 
 _SMOOTHED_PULSES = 15
@@ -35,8 +35,7 @@ class Geometry(NamedTuple):
         right, ahead = to_local(track[:, None, :2], sensors.position, sensors.facing)
         distance = np.hypot(right, ahead) + 1e-12
         sine, cosine, zero = right / distance, ahead / distance, np.zeros_like(distance)
-        outward, across = to_global(sine, cosine, 0, sensors.facing), to_global(cosine, -sine, 0, sensors.facing)
-        by_position = np.stack([outward, across * (cosine / distance)[..., None]], axis=2)
+        by_position = polar_jacobian(track[:, None, :2], sensors.position, sensors.facing)
         return cls(
             by_position,
             np.stack([zero, -np.deg2rad(cosine)], -1),

@@ -58,7 +58,7 @@ def check_result(problem: "Problem", result: Result, density: Any, is_near_exact
             apparent = moved_to_match(result.mean, echoes, lambda state: flat_view(state, echoes.sensors) - view)
     of_track = track_doubts(problem, result.mean, result.covariance, apparent, facts.power)
     of_model = (*_misfit(problem, facts), *problem.static_echoes)
-    is_held = not {"diverged", "no-target"} & set(map(code_of, of_track))
+    is_held = not {"diverged", "no-target", "lost"} & set(map(code_of, of_track))
     if facts.is_point and is_held and problem.given_start is None and not problem.static_echoes:
         of_model = (*second_target_doubts(echoes, apparent[:, :2]), *of_model)
     found: dict[str, Any] = {"fault_p_values": None}

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.stats import gamma
+from scipy.special import gammainccinv
 
 from mrblat.inference.search.maps import BLOCK, Maps
 from mrblat.models.signals.beams import lobes
@@ -33,16 +33,22 @@ def second_target_doubts(echoes: Any, position: np.ndarray) -> tuple[str, ...]:
     left = signals.without(track, size, [signals.unit_profile(track.distance[:, 0], signals.basis())], True)
     cell, beam = lobes(sensors)
     places = blocks * np.sum(sensors.max_range / cell * (1 + 2 / beam)) * 10  # the maps are finer than the lobes
-    for seed in Maps(signals._replace(echoes=left), rig, sensor).seeds():
-        live = echoes.present[pulses[seed.first : seed.first + BLOCK]].any(0)
-        power, block = seed.power[live], np.s_[seed.first : seed.first + BLOCK]
-        if BLOCK * power.sum() < gamma.isf(FALSE_SECOND_RATE / places, BLOCK * len(power)):
+
+    def is_echo(first: int, power: np.ndarray, is_apart: Any = True) -> bool:
+        """Whether a place with this `power` (radar) in a block is beyond noise, and seen from two radars."""
+        live, of_track = echoes.present[pulses[first : first + BLOCK]].any(0), size[first : first + BLOCK, :, 0, 0]
+        is_seen = (power - 1 > _LEAST_SHARE * np.mean(abs(of_track) ** 2, 0)) & (power > _SEEN) & is_apart
+        least = gammainccinv(BLOCK * live.sum(), FALSE_SECOND_RATE / places)
+        return bool(BLOCK * power[live].sum() >= least and is_seen[live].sum() >= min(live.sum(), 2))
+
+    for seed in Maps(signals._replace(echoes=left), rig, sensor).seeds(is_echo):
+        if not is_echo(seed.first, seed.power):
             continue
+        block = np.s_[seed.first : seed.first + BLOCK]
         place = sensor.state_at(rig, seed.radar, View(*np.array([[seed.view[0]], [0], [seed.view[1]], [0]])))
         seen = sensor.view(rig, place)
         apart = np.hypot((seen.distance - track.distance[block, 0]) / cell, (seen.right - track.right[block, 0]) / beam)
-        is_own = power - 1 > _LEAST_SHARE * np.mean(abs(size[block, :, 0, 0]) ** 2, 0)[live]
-        if np.sum(is_own & (power > _SEEN) & (apart.mean(0) > _APART)[live]) >= min(len(power), 2):
+        if is_echo(seed.first, seed.power, apart.mean(0) > _APART):
             distance = np.linalg.norm(place[0, :2] - position[pulses[block]].mean(0))
             text = (
                 f"A second target echoes {distance:.3g} m from the track near pulse {pulses[seed.first]}. It can pull "

@@ -42,8 +42,7 @@ def track_doubts(
 
     recorded = np.flatnonzero(echoes.present.any(1))
     distance, sine = range_and_sine(apparent[:, None, :2], sensors.position, sensors.facing)
-    padded = with_last_repeated(apparent[:, :2], len(problem.padded_echoes.time))
-    strength = np.exp(estimate_log_strength(problem.padded_echoes, problem.prior, padded))
+    strength = np.exp(estimate_log_strength(evidence.power, apparent[:, :2], echoes, problem.prior))
     expected = snr_at(distance, strength, echoes.channel_share)
     window = np.ones(min(_OUTSHONE_WINDOW, len(recorded)))
     outshone = np.convolve(problem.peaks.is_far_above(power)[recorded].any(1), window, "valid") > len(window) / 2

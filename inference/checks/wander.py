@@ -7,11 +7,12 @@ noise are independent, whatever its level.
 import itertools
 
 import numpy as np
-from scipy.stats import pearson3
+from scipy.special import gammaincc
 
 from mrblat.inference.checks.linearised import Linearised
 
 _LAGS = 8
+_LEAST_SKEW = 1e-4
 _MEMORY = 0.8  # of the wander from one pulse to the next; the test keeps most of its power for others
 
 
@@ -30,4 +31,5 @@ def wander_p_value(measured: Linearised) -> float:
         _MEMORY ** (2 * far) * np.sum(size[:-far] * size[near : near - far] * size[far:])
         for near, far in itertools.combinations(lags, 2)
     )
-    return float(pearson3.sf(products.sum() / np.linalg.norm(products), 8**0.5 * third / second**1.5))
+    score, shape = products.sum() / np.linalg.norm(products), 4 / max(8**0.5 * third / second**1.5, _LEAST_SKEW) ** 2
+    return float(gammaincc(shape, max(shape + score * shape**0.5, 0)))  # the gamma variable with that skew

@@ -1,6 +1,7 @@
 """Each radar's echo strength κ, given a track."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float
 
 from mrblat.inference.core.gaussian.quantile_map import QuantileMap, fit_quantile_map
 from mrblat.models.signals.echoes import Echoes, track_power
+from mrblat.models.signals.readout import power_on
 from mrblat.models.support.programs.program import program
 from mrblat.models.terms.likelihood import Amplitude, echo_snr, log_likelihood_ratio
 from mrblat.models.terms.prior import Prior
@@ -24,19 +26,18 @@ def pulse_log_likelihood(
     return log_likelihood_ratio(power, snr, amplitude)
 
 
-@program
-def estimate_log_strength(echoes: Echoes, prior: Prior, track: Float[Array, "pulse 2"]) -> Float[Array, " radar"]:
-    """From the mean of |c|² − 1 along the track, or the prior's median for a radar with no data."""
-    unit_snr = echo_snr(track, jnp.ones(len(echoes.sensors.position)), echoes.sensors, echoes.channel_share)
-    excess = jnp.sum((track_power(echoes.profiles, echoes.sensors, track) - 1) * echoes.present, axis=0)
-    estimate = jnp.log(jnp.maximum(excess, 1) / unit_snr.sum(0)) / 2
-    return jnp.where(echoes.present.any(0), estimate, prior.log_strength_median(echoes.sensors))
+def estimate_log_strength(power: Any, track: Any, echoes: Echoes, prior: Prior) -> Any:
+    """From the mean of |c|² − 1 along the track, or the prior's median for a radar with no data. In NumPy or JAX."""
+    xp, has_data = power.__array_namespace__(), echoes.present.any(0)
+    unit_snr = echo_snr(track, xp.ones(power.shape[1]), echoes.sensors, echoes.channel_share).sum(0)
+    excess = xp.maximum(xp.sum((power - 1) * echoes.present, axis=0), 1)
+    estimate = xp.log(excess / xp.where(has_data, unit_snr, 1)) / 2
+    return xp.where(has_data, estimate, prior.log_strength_median(echoes.sensors))
 
 
-@functools.partial(program, static_argnames="amplitude")
-def _curvature(log_strength: Array, track: Array, echoes: Echoes, prior: Prior, amplitude: Amplitude) -> Array:
+def _curvature(log_strength: Any, track: Any, echoes: Echoes, prior: Prior, amplitude: Amplitude) -> Any:
     """The Fisher information of log κ with its prior's: exact if fluctuating, and in both limits if not."""
-    snr = echo_snr(track, jnp.exp(log_strength), echoes.sensors, echoes.channel_share)
+    snr = echo_snr(track, track.__array_namespace__().exp(log_strength), echoes.sensors, echoes.channel_share)
     information = (2 * snr / (1 + snr)) ** 2 if amplitude == "fluctuating" else 4 * snr**2 / (1 + 2 * snr)
     return information.sum(0) + prior.strength_log_sd**-2
 
@@ -59,36 +60,25 @@ def fit_log_strength(track: Array, echoes: Echoes, prior: Prior, amplitude: Ampl
     def step(_: Array, point: Array) -> Array:
         return point + scoring_step(point, gradient(point), track, echoes, prior, amplitude)
 
-    mode = jax.lax.fori_loop(0, _SCORING_STEPS, step, estimate_log_strength(echoes, prior, track))
+    mode = jax.lax.fori_loop(0, _SCORING_STEPS, step, estimate_log_strength(power, track, echoes, prior))
     return mode, _curvature(mode, track, echoes, prior, amplitude) ** -0.5
 
 
-@functools.partial(program, static_argnames="amplitude")
-def _expected_log_density(
-    points: Array, nodes: Array, weights: Array, echoes: Echoes, prior: Prior, amplitude: Amplitude
-) -> Float[Array, "point radar"]:
-    power = jax.lax.map(lambda node: track_power(echoes.profiles, echoes.sensors, node), nodes)
-
-    def at(log_strength: Array) -> Array:
-        expected = weights @ pulse_log_likelihood(power, nodes, log_strength, echoes, amplitude).sum(1)
-        standardised = (log_strength - prior.log_strength_median(echoes.sensors)) / prior.strength_log_sd
-        return expected - standardised**2 / 2
-
-    return jax.lax.map(at, points)
-
-
 def strength_map(
-    mode: Array, nodes: Array, weights: np.ndarray, echoes: Echoes, prior: Prior, amplitude: Amplitude
+    mode: Any, nodes: Any, weights: np.ndarray, echoes: Echoes, prior: Prior, amplitude: Amplitude
 ) -> QuantileMap:
     """q(log κ) ∝ exp E[log p(Z, log κ | φ)], over cubature `nodes` (node, pulse, 2) whose first is the mean."""
+    mode, nodes, echoes, prior = jax.device_get((mode, nodes, echoes, prior))
+    power, unit_snr = power_on(echoes, nodes), echo_snr(nodes, np.ones(len(mode)), echoes.sensors, echoes.channel_share)
+
+    def log_density(log_strength: np.ndarray) -> np.ndarray:
+        expected = weights @ log_likelihood_ratio(power, unit_snr * np.exp(2 * log_strength), amplitude).sum(1)
+        return expected - ((log_strength - prior.log_strength_median(echoes.sensors)) / prior.strength_log_sd) ** 2 / 2
 
     def along_each_axis(points: np.ndarray) -> np.ndarray:
         """The density is a product over radars, so one pass serves all their slices."""
         together = np.einsum("kpk->pk", points.reshape(len(mode), -1, len(mode)))
-        return np.asarray(_expected_log_density(together, nodes, weights, echoes, prior, amplitude)).T.ravel()
+        return np.array(list(map(log_density, together))).T.ravel()
 
-    return fit_quantile_map(
-        along_each_axis,
-        np.asarray(mode),
-        np.diag(np.asarray(_curvature(mode, nodes[0], echoes, prior, amplitude))),
-    )
+    with np.errstate(all="ignore"):  # a fit that has run away says so itself
+        return fit_quantile_map(along_each_axis, mode, np.diag(_curvature(mode, nodes[0], echoes, prior, amplitude)))

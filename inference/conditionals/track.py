@@ -25,7 +25,7 @@ class Sites(NamedTuple):
 
     @classmethod
     def centred_on(cls, mean: Array, precision: Array) -> "Sites":
-        return cls(precision, jnp.sum(precision * mean[..., None, :], axis=-1))
+        return cls(precision, (precision * mean[..., None, :]).sum(-1))
 
     def combined(self, axis: int) -> "Sites":
         """The product of the messages along a leading axis, (22) and (23)."""

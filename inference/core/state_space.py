@@ -47,7 +47,8 @@ class StateSpaceProblem(MarkovProblem):
     def density(self) -> JointDensity:
         source = self.source
         spec = ModelSpec(source._bound(), function_name(source.model), StateNames.plain(source.state, 1))
-        spec = inspected(JointDensity(spec=spec)).spec
+        density = inspected(JointDensity(spec=spec))
+        spec = density.spec
         steps, size = (*spec.state_shape, 1)[:2]
         for name, given, count in (("time", source.time, steps), ("components", source.components, size)):
             if given is not None and np.size(given) != count:
@@ -55,7 +56,8 @@ class StateSpaceProblem(MarkovProblem):
                     f"`{name}` has {np.size(given)} entries, but `{source.state}` has the shape {spec.state_shape}."
                 )
         names = StateNames.plain(source.state, size, source.components)  # type: ignore[arg-type]
-        return JointDensity(spec=dataclasses.replace(spec, names=names), other_readings=dict(self.readings or {}))
+        spec = dataclasses.replace(spec, names=names)
+        return dataclasses.replace(density, spec=spec, other_readings=dict(self.readings or {}))
 
     @cached_property
     def model(self) -> Model:

@@ -18,7 +18,7 @@ from mrblat.inference.message_passing.reacquisition import MEMORY, last_place_if
 from mrblat.inference.message_passing.settings import TrackerSettings
 from mrblat.inference.network.node_steps import Report, Situation, checked_samples
 from mrblat.inference.network.wire_format import PAPER_FORM
-from mrblat.inference.search.detections import strongest_cell
+from mrblat.inference.search.detections import Peaks, strongest_cells
 from mrblat.models.signals.beams import steering_grid
 from mrblat.models.signals.echoes import Echoes, Sensors, beam_power
 from mrblat.models.signals.geometry import range_and_sine, to_global
@@ -120,7 +120,7 @@ def _message(
     given start or NaN.
     """
     sensor, is_first, (interval, recent_power), given = antenna.sensor, ~state.window.filled[-1], step[:2], step[2:]
-    peak = strongest_cell(profile, sensor, antenna.sines, antenna.steering)
+    peak = Peaks(*(part[0] for part in strongest_cells(profile[None], sensor, antenna.sines, antenna.steering)))
     at_peak = to_global(peak.distance * peak.sine, peak.distance * jnp.sqrt(1 - peak.sine**2), 0, sensor.facing)
     resumed = last_place_if_void(state, interval, sensor) if settings.reacquire else jnp.nan
     start = jnp.where(is_first, jnp.where(jnp.isnan(given), at_peak, given), resumed)

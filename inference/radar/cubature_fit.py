@@ -30,6 +30,7 @@ from mrblat.inference.core.gaussian import small_matrices as sm
 from mrblat.inference.radar.paper_surrogate import PaperSurrogate
 from mrblat.models.signals.echoes import Echoes, track_power
 from mrblat.models.signals.padding import with_last_repeated, with_zeros
+from mrblat.models.signals.readout import power_on
 from mrblat.models.support.programs.program import program
 from mrblat.models.support.threads import side_by_side
 from mrblat.models.terms.likelihood import Amplitude
@@ -73,10 +74,12 @@ def fit_near(problem: "Problem", path: np.ndarray, pace: float = 1.0, on_peaks: 
     def unpadded(arrays: Any) -> Any:
         return jax.tree.map(lambda array: np.asarray(array)[: len(path)], arrays)
 
-    sites = _first_sites(with_last_repeated(np.nan_to_num(path), len(echoes.time)), echoes, on_peaks)
+    on_host, rough = jax.device_get(echoes), with_last_repeated(np.nan_to_num(path), len(echoes.time))
+    sites = jax.device_put(sites_along(rough, power_on(on_host, rough), on_host, np.inf if on_peaks else ROUGH_SNR))
     log_precision = precision_mode(sites, echoes.time, prior, first_log_precision(problem.echoes, prior, pace))
     moments = _position_moments(sites, echoes.time, np.exp(log_precision), prior)
-    log_strength = estimate_log_strength(echoes, prior, moments[0])
+    centre = np.asarray(moments[0])
+    log_strength = estimate_log_strength(power_on(on_host, centre), centre, on_host, prior)
 
     # On a path through noise, Λ_a and the track can run away together. Such a fit stops as unconverged.
     sensors = problem.echoes.sensors
@@ -94,7 +97,7 @@ def fit_near(problem: "Problem", path: np.ndarray, pace: float = 1.0, on_peaks: 
         count_gradients(_STEPS_PER_ROUND * len(_NODES))
         log_precision = precision_mode(sites, echoes.time, prior, log_precision)
         moments = _position_moments(sites, echoes.time, np.exp(log_precision), prior)
-        change = _change(*unpadded((*previous, *moments))) / rate
+        change = _change(*unpadded((*previous[:2], *moments[:2]))) / rate
         if not (np.isfinite(change) and abs(unpadded(moments[0])).max() < farthest):
             (sites, log_strength, log_precision, moments), change = last_sound, np.inf
             break
@@ -103,7 +106,9 @@ def fit_near(problem: "Problem", path: np.ndarray, pace: float = 1.0, on_peaks: 
 
     maps = side_by_side(
         lambda: precision_map(sites, echoes.time, prior, log_precision),
-        lambda: strength_map(log_strength, program(_cubature)(*moments)[0], _WEIGHTS, echoes, prior, amplitude),
+        lambda: strength_map(
+            log_strength, np.asarray(moments[2])[:, : len(path)], _WEIGHTS, problem.echoes, prior, amplitude
+        ),
     )
     surrogate = PaperSurrogate(problem.echoes.time, prior, unpadded(sites), *maps)
     return PaperFit(jax.device_put(surrogate), log_precision, unpadded(moments[0]), unpadded(moments[1]), steps, change)
@@ -118,41 +123,32 @@ def extrapolated(problem: "Problem", fit: PaperFit, unseen: np.ndarray) -> Float
     return np.asarray(_position_moments(sites, time, np.exp(log_precision), prior)[0])[: len(unseen)]
 
 
-@program
-def _first_sites(path: Array, echoes: Echoes, on_peaks: bool) -> Sites:
-    power = track_power(echoes.profiles, echoes.sensors, path)
-    return sites_along(path, power, echoes, jnp.where(on_peaks, jnp.inf, ROUGH_SNR))
-
-
 def _change(old_mean: np.ndarray, old_covariance: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> float:
     variance, old_variance = (np.einsum("nii->ni", matrix) for matrix in (covariance, old_covariance))
     return float(np.max([np.abs(mean - old_mean) / np.sqrt(variance), np.abs(np.log(variance / old_variance)) / 2]))
 
 
 @program
-def _position_moments(sites: Sites, time: Array, precision: Array, prior: Prior) -> tuple[Array, Array]:
+def _position_moments(sites: Sites, time: Array, precision: Array, prior: Prior) -> tuple[Array, ...]:
+    """Each position's mean and covariance, its cubature nodes, and the U for which Uᵀ(p − mean) is standard."""
     track = condition(sites, time, precision, prior)
-    return track.mean()[:, :2], track.covariance()[:, :2, :2]
-
-
-def _cubature(mean: Array, covariance: Array) -> tuple[Float[Array, "node pulse 2"], Float[Array, "2 2 pulse"]]:
-    """Nodes for each position's Gaussian, and the matrix U that whitens it: Uᵀ(p − mean) is standard."""
+    mean, covariance = track.mean()[:, :2], track.covariance()[:, :2, :2]
     whitener = sm.inverse_root(sm.batch_last(covariance))
     root = sm.multiply(sm.batch_last(covariance), whitener)
-    return mean + jnp.einsum("ijn,qj->qni", root, _NODES), whitener
+    return mean, covariance, mean + jnp.einsum("ijn,qj->qni", root, _NODES), whitener
 
 
 @functools.partial(program, static_argnames="amplitude")
 def _step(
     sites: Sites,
     log_strength: Array,
-    moments: tuple[Array, Array],
+    moments: tuple[Array, ...],
     rate: float,
     echoes: Echoes,
     prior: Prior,
     amplitude: Amplitude,
 ) -> tuple[Sites, Array]:
-    nodes, whitener = _cubature(*moments)
+    nodes, whitener = moments[2:]
 
     def total(position: Array, log_strength: Array) -> Array:
         power = track_power(echoes.profiles, echoes.sensors, position)

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.distributions.transforms import AffineTransform
@@ -130,7 +131,7 @@ def bind(model: Model | None, echoes: Echoes, prior: Prior, amplitude: Amplitude
     data: dict[str, Any] = {"echoes": echoes, "prior": prior, "amplitude": amplitude}
     if model is None or model is radar_model:
         # It is the same in every frame, so it may as well see the precise one.
-        return RadarDensity(spec=_paper_spec(echoes), origin=jnp.zeros(2), **data)
+        return RadarDensity(spec=_paper_spec(echoes), origin=jax.device_put(np.zeros(2)), **data)
     check_model(model)
     spec = ModelSpec(model, model_name(model), TRACK, (len(echoes.time), 4))
     if isinstance(model, TrackModel):

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from mrblat.inference.checks.bayes_factor import BayesFactor, target_bayes_factor
+from mrblat.inference.checks.bayes_factor import BayesFactor, prepared_weighing, target_bayes_factor
 from mrblat.inference.checks.track_check import FALSE_TARGET_RATE
 from mrblat.inference.core.fitter.search import COMPETING_NATS, DISTINCT_SDS, NEGLIGIBLE_NATS
 from mrblat.inference.core.importance import log_weights
@@ -18,7 +18,7 @@ from mrblat.inference.search.fast_targets import PACES, fast_path, is_fast, is_o
 from mrblat.inference.search.track_search import search_track
 from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
 from mrblat.models.support.errors import Doubt
-from mrblat.models.support.threads import one_blas_thread
+from mrblat.models.support.threads import one_blas_thread, side_by_side
 
 if TYPE_CHECKING:
     from mrblat.inference.radar.problem import Problem
@@ -58,7 +58,11 @@ def first_mode(problem: "Problem", keeps_start: bool = False) -> Candidate:
     if (named := problem.named_path) is not None:
         fit = fit_near(problem, named.positions, named.pace)
         return Candidate(fit, target_bayes_factor(problem, fit.mean), named.pace)
-    fit = fit_near(problem, search_track(problem.echoes, problem.hint, problem.seed, peaks=problem.peaks))
+    hint, peaks = problem.hint, problem.peaks
+    fit, _ = side_by_side(
+        lambda: fit_near(problem, search_track(problem.echoes, hint, problem.seed, peaks=peaks)),
+        lambda: prepared_weighing(problem, np.zeros((len(problem.time), 2))),
+    )
     echoes, best = problem.echoes, Candidate(fit, target_bayes_factor(problem, fit.mean), 1.0)
     for attempt, pace in enumerate(PACES):
         # A track that is faster than its search's prior was followed by luck, and may have slipped somewhere.

@@ -19,7 +19,6 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from numpyro.distributions.transforms import ComposeTransform, ExpTransform, Transform
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from mrblat.inference.checks.narrowness import narrowness_doubts
 from mrblat.inference.conditionals.track import Sites, condition
@@ -33,10 +32,11 @@ from mrblat.models.support.programs.program import program
 from mrblat.models.support.threads import side_by_side
 from mrblat.models.terms.prior import Prior
 
-_QUADRATURE_POINTS = 128
 _CHUNK = 50  # draws in one compiled call
-# Sobol points, moved to the middles of their cells, for the expectation over Λ_a.
-_NODES = ndtri(qmc.Sobol(4, scramble=False).random(_QUADRATURE_POINTS) + 0.5 / _QUADRATURE_POINTS)
+# Sobol's first 128 points, mid-cell, for the expectation over Λ_a. SciPy's would cost a slow import.
+_DIRECTIONS = np.array([[1] * 7, [1, 3, 5, 15, 17, 51, 85], [1, 3, 3, 9, 29, 23, 71], [1, 3, 1, 5, 31, 29, 81]])
+_BITS = (np.arange(128)[:, None, None] >> np.arange(7)) & 1
+_NODES = ndtri((np.bitwise_xor.reduce(_BITS * (_DIRECTIONS << np.arange(7)[::-1]), axis=-1) + 0.5) / 128)
 
 
 class PaperSurrogate(NamedTuple):

@@ -215,7 +215,7 @@ class Problem(MarkovProblem):
 
     @cached_property
     def peaks(self) -> Peaks:
-        return find_peaks(self.padded_echoes, len(self.echoes.time))
+        return find_peaks(self.echoes)
 
     @cached_property
     @in_float64

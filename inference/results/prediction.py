@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from mrblat.models.chain import StateNames
 from mrblat.models.support.errors import InputError
@@ -135,7 +135,7 @@ def step_correlations(state: np.ndarray, pulses: np.ndarray) -> tuple[np.ndarray
 
     steps, index = np.unique(pulses, return_inverse=True)
     correlations = np.array([white(n).T @ white(n + 1) for n in steps])
-    independent = len(pooled) * np.sum(correlations**2) < chi2.isf(_MISSED_INDEPENDENCE, correlations.size)
+    independent = len(pooled) * np.sum(correlations**2) < chdtri(correlations.size, _MISSED_INDEPENDENCE)
     return correlations[index], bool(independent)
 
 

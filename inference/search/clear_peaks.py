@@ -1,6 +1,5 @@
 """Clear peaks that a path leaves out, and paths that take them in."""
 
-import itertools
 from collections.abc import Callable
 
 import jax
@@ -8,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from mrblat.inference.search.detections import Peaks
+from mrblat.inference.search.local_search import summits
 from mrblat.models.signals.beams import lobes
 from mrblat.models.signals.echoes import Echoes, Sensors, track_power
 from mrblat.models.signals.geometry import range_and_sine, to_global, to_local
@@ -65,17 +65,11 @@ def _cartesian(polar: np.ndarray, side: np.ndarray | int, sensors: Sensors) -> F
 def _summits(peaks: Peaks, sensors: Sensors, power_at: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """(pulse, radar, 2): each peak's range and sinθ, between the points of its grid."""
 
-    def height(polar: np.ndarray) -> np.ndarray:
-        powers = [power_at(points)[:, radar] for radar, points in enumerate(_cartesian(polar, 1, sensors))]
-        return np.log(np.stack(powers, axis=1) + 1e-30)
+    def power(polar: np.ndarray) -> np.ndarray:
+        return np.stack([power_at(points)[:, radar] for radar, points in enumerate(_cartesian(polar, 1, sensors))], 1)
 
-    polar = np.stack([peaks.distance, peaks.sine], axis=-1)
-    for probe, axis in itertools.product(_PROBES, np.eye(2)):
-        step = probe * axis * np.minimum(np.stack(lobes(sensors), axis=-1), [np.inf, 1])
-        before, here, after = (height(polar + sign * step) for sign in (-1, 0, 1))
-        move = (after - before) / np.maximum(2 * (2 * here - before - after), 1e-9)
-        polar = polar + np.clip(move, -1.5, 1.5)[..., None] * step
-    return polar
+    polar, lobe = np.stack([peaks.distance, peaks.sine], axis=-1), np.stack(lobes(sensors), axis=-1)
+    return summits(lambda trials: np.array(list(map(power, trials))), polar, np.minimum(lobe, [np.inf, 1]), _PROBES)
 
 
 def _fused(position: np.ndarray, polar: np.ndarray, weight: np.ndarray, sensors: Sensors) -> np.ndarray:

@@ -3,16 +3,16 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mrblat.models.signals.beams import beam_map, lobes, sidelobe_level, steering_grid
-from mrblat.models.signals.echoes import Echoes, Sensors, beam_power
-from mrblat.models.support.programs.program import program
-from mrblat.models.support.threads import in_threads
+from mrblat.models.signals.beams import AT_A_KNOT, beam_map, lobes, sidelobe_level, steering_grid
+from mrblat.models.signals.echoes import Echoes, Sensors
+from mrblat.models.signals.sample_file import chunks
 
 _FALSE_ALARM_RATE = 1e-7  # of one map, by the union bound over its grid
+_NO_POWER = 1e-30
+_BEAMS_APART = 3  # nearer beams repeat each other's noise
 _SIDELOBE_MARGIN = 1.5  # for channels that are not quite calibrated
 
 
@@ -52,30 +52,30 @@ def power_map(echoes: Echoes, pulse: int, radar: int) -> tuple[np.ndarray, np.nd
     return rows * spacing, sines, beam_map(np.asarray(echoes.profiles)[pulse, radar], steering)[rows]
 
 
-def strongest_cell(profile: Array, sensor: Sensors, sines: Array, steering: Array) -> Peaks:
-    """Of one pulse of one radar, on its `steering_grid`."""
-    power, cells = beam_map(profile, steering), jnp.ceil(sensor.max_range / sensor.spacing)
-    rows = jnp.arange(len(power))
-    in_gate = (rows > 0) & (rows < cells) & (power.max(1) > 0)  # range 0 has no bearing
-    row = jnp.maximum(jnp.argmax(jnp.where(in_gate, power.max(1), -1)), 1)
-    logs = jnp.sum(jnp.log(power + 1e-30).mean(1) * in_gate) / jnp.maximum(in_gate.sum(), 1)
-    distance, sine = row * sensor.spacing, sines[jnp.argmax(power[row])]
-    threshold = jnp.log(jnp.maximum(cells - 1, 1) * len(sines) / _FALSE_ALARM_RATE)
-    return Peaks(distance, sine, beam_power(profile, sensor, distance, sine), threshold, jnp.exp(logs + np.euler_gamma))
+def strongest_cells(profiles: Any, sensor: Sensors, sines: Any, steering: Any) -> Peaks:
+    """Of one radar's `profiles` (pulse, knot, 2, channel), on its `steering_grid`. In NumPy or JAX."""
+    xp, power = profiles.__array_namespace__(), beam_map(profiles, steering)
+    rows, cells = xp.arange(power.shape[1]), xp.ceil(sensor.max_range / sensor.spacing)
+    power *= ((rows > 0) & (rows < cells))[:, None].astype(power.dtype)  # range 0 has no bearing
+    row, beam = xp.divmod(power.reshape(len(power), -1).argmax(1), len(sines))
+    row, logs = xp.maximum(row, 1), xp.log(power[..., ::_BEAMS_APART] + _NO_POWER)
+    logs = logs @ xp.full(logs.shape[-1], 1 / logs.shape[-1], logs.dtype)
+    in_gate = logs > np.log(2 * _NO_POWER)
+    mean_log = xp.sum(logs * in_gate, axis=1) / xp.maximum(in_gate.sum(1), 1)
+    taps = profiles[xp.arange(len(row))[:, None], row[:, None] + np.arange(len(AT_A_KNOT))]
+    values = xp.sum(AT_A_KNOT[:, None] * (taps[:, :, 0] + 1j * taps[:, :, 1]), axis=1)
+    output = xp.sum(values * steering.T[beam].conj(), axis=-1)
+    threshold = xp.log(xp.maximum(cells - 1, 1) * len(sines) / _FALSE_ALARM_RATE) + 0 * row
+    return Peaks(row * sensor.spacing, sines[beam], abs(output) ** 2, threshold, xp.exp(mean_log + np.euler_gamma))
 
 
-@program
-def _radar_peaks(echoes: Echoes, pulses: int, radar: int, sines: Array, steering: Array) -> Array:
-    sensor = jax.tree.map(lambda field: field[radar], echoes.sensors)
+def find_peaks(echoes: Echoes) -> Peaks:
+    profiles, sensors = jax.device_get((echoes.profiles, echoes.sensors))
 
-    def add(pulse: Array, rows: Array) -> Array:
-        return rows.at[pulse].set(jnp.stack(strongest_cell(echoes.profiles[pulse, radar], sensor, sines, steering)))
+    def of_radar(radar: int) -> np.ndarray:
+        sensor = jax.tree.map(lambda field: field[radar], sensors)
+        grid = steering_grid(sensor.elements)
+        stretches = chunks(len(profiles), profiles.shape[2] * len(grid[0]) // 4)
+        return np.hstack([strongest_cells(profiles[pulses, radar], sensor, *grid) for pulses in stretches])
 
-    return jax.lax.fori_loop(0, pulses, add, jnp.zeros((len(echoes.time), len(Peaks._fields))))
-
-
-def find_peaks(echoes: Echoes, pulses: int) -> Peaks:
-    """Of the first `pulses`."""
-    grids = list(map(steering_grid, np.asarray(echoes.sensors.elements)))
-    columns = in_threads(lambda radar: np.asarray(_radar_peaks(echoes, pulses, radar, *grids[radar])), len(grids))
-    return Peaks(*np.stack([column[:pulses].T for column in columns], axis=-1))
+    return Peaks(*np.stack(list(map(of_radar, range(profiles.shape[1]))), axis=-1))

@@ -1,9 +1,11 @@
-"""The nearest maximum of a function of two variables, by a trust-region Newton method."""
+"""The nearest maximum of a function of two variables."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 _LARGEST_STEP = 0.5
@@ -11,8 +13,26 @@ _TOLERANCE = 1e-7
 _MOST_STEPS = 60
 
 
+def summits(
+    power: Callable[[np.ndarray], np.ndarray],
+    near: Float[np.ndarray, "... 2"],
+    lobe: np.ndarray,
+    probes: Sequence[float],
+) -> Float[np.ndarray, "... 2"]:
+    """Many peaks at once, in NumPy, by parabolas along each axis. `probes` are their half-widths, in a peak's `lobe`.
+
+    `power` gets three trials for each peak, along a new first axis.
+    """
+    for probe, axis in itertools.product(probes, np.eye(2)):
+        step = probe * axis * lobe
+        before, here, after = np.log(power(np.stack([near - step, near, near + step])) + 1e-30)
+        move = (after - before) / np.maximum(2 * (2 * here - before - after), 1e-9)
+        near = near + np.clip(move, -1.5, 1.5)[..., None] * step
+    return near
+
+
 def local_maximum(objective: Callable[[Array], Array], start: Float[Array, " 2"]) -> Float[Array, " 2"]:
-    """Go uphill from `start`. Scale the variables so that a peak is about 1 wide."""
+    """Go uphill from `start` by a trust-region Newton method. Scale the variables so that a peak is about 1 wide."""
 
     def gradient_twice(point: Array) -> tuple[Array, tuple[Array, Array]]:
         value, gradient = jax.value_and_grad(objective)(point)

@@ -1,5 +1,6 @@
 """Each radar's range-bearing maps, and the places in them from which a track is worth following."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,8 +50,9 @@ class Maps:
         distance, margin = sensors.spacing[radar] * np.arange(power.shape[1]), sensors.resolution[radar] / 2
         in_gate = (distance > self._signals.min_range[radar] + margin) & (distance < sensors.max_range[radar] - margin)
         if in_gate.any():
-            floor = np.median(power[:, in_gate, ::4].reshape(len(power), -1), axis=1) / np.log(2)
-            power /= np.maximum(floor / _RAISED, 1)[:, None, None]
+            ordered = np.sort(power[:, in_gate, ::4].reshape(len(power), -1))  # many times faster than np.median
+            floor = (ordered[:, (ordered.shape[1] - 1) // 2] + ordered[:, ordered.shape[1] // 2]) / np.log(4)
+            power[floor > _RAISED] /= floor[floor > _RAISED, None, None] / _RAISED
         if (haze := self._signals.haze) is not None:
             nearness = np.exp(-LOBE * ((distance - haze.view.distance[..., radar, None]) / (2 * margin)) ** 2)
             power /= 1 + (haze.sd[:, radar] ** 2 @ nearness).swapaxes(1, 2)
@@ -69,11 +71,17 @@ class Maps:
             found[:, radar] = map_coordinates(power, place, order=1, cval=1.0)
         return found
 
-    def seeds(self) -> list[Seed]:
-        """The best first: each block's strongest peaks at each radar, moved along their arcs to suit the others."""
+    def seeds(self, is_promising: Callable[[int, np.ndarray], bool] = lambda *_: True) -> list[Seed]:
+        """The best first: each block's strongest peaks at each radar, moved along their arcs to suit the others.
+
+        `is_promising` chooses the blocks, from a block's first pulse and the highest power (radar) in its maps.
+        """
         found = []
         for first in range(0, len(self.present), BLOCK):
-            maps = [(1 + (power[first : first + BLOCK] - 1).sum(0) / BLOCK) for power in self.power]
+            blocks = (power[first : first + BLOCK] for power in self.power)
+            maps = [1 + (block.sum(0) - len(block)) / BLOCK for block in blocks]
+            if not is_promising(first, np.array([max(own.max(), 1) for own in maps])):
+                continue
             for radar in np.flatnonzero(self.present[first : first + BLOCK].any(0)).tolist():
                 distance, sine = self._arcs(maps[radar], radar)
                 state = self.sensor.state_at(

@@ -4,26 +4,28 @@ Around a clear peak, three range cells of every channel hold the echo and noise.
 target is taken out, the energy that is left is a gamma variable if the model holds.
 """
 
+from typing import Any
+
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
-from scipy.stats import gamma
+from scipy.special import gammainccinv
 
 from mrblat.inference.search.detections import Peaks
-from mrblat.inference.search.local_search import local_maximum
-from mrblat.models.signals.echoes import Echoes, Sensors, beam_power, channel_values
+from mrblat.inference.search.local_search import summits
+from mrblat.models.signals.echoes import Echoes, spline_at
+from mrblat.models.signals.readout import power_at
 from mrblat.models.support.errors import Doubt
-from mrblat.models.support.programs.program import program
 
 FALSE_MISFIT_RATE = 1e-6
 _MOST_EXCESS = 1.5  # over the noise; less would hardly widen an interval
 _CHECKED_PULSES = 48
+_PROBES = (0.2, 0.01)
 _CELLS = np.array([-1.0, 0.0, 1.0])
 
 
 def misfit_doubts(echoes: Echoes, peaks: Peaks) -> tuple[str, ...]:
     """Radars with no clear peak in whole channels are not checked: any misfit is then below the noise."""
+    echoes = jax.device_get(echoes)
     share, channels = np.asarray(echoes.channel_share), echoes.channel_share.shape[-1]
     is_whole = ((share == 0) | np.isclose(share * channels, 1)).all(-1)
     ratios = {}
@@ -31,17 +33,13 @@ def misfit_doubts(echoes: Echoes, peaks: Peaks) -> tuple[str, ...]:
         pulses = np.flatnonzero(clear)
         if not len(pulses):
             continue
-        pulses = pulses[:: -(-len(pulses) // _CHECKED_PULSES)]
-        at = (np.resize(pulses, _CHECKED_PULSES), radar)  # one size, so one compilation
+        at = pulses[:: -(-len(pulses) // _CHECKED_PULSES)], radar
         sensor = jax.tree.map(lambda field, radar=radar: field[radar], echoes.sensors)
-        starts = np.stack([peaks.distance[at], peaks.sine[at]], axis=-1)
-        energy = np.asarray(
-            _left_over(np.asarray(echoes.profiles)[at], starts, share[at] > 0, sensor, _whitener(sensor))
-        )[: len(pulses)]
+        starts, recorded = np.stack([peaks.distance[at], peaks.sine[at]], axis=-1), np.sum(share[at] > 0, axis=1)
+        energy = _left_over(np.asarray(echoes.profiles)[at], starts, recorded, sensor)
         # Each pulse spends one complex amplitude, and a real number each on the range and on any bearing.
-        recorded = np.sum(share[pulses, radar] > 0, axis=1)
         freedom = np.sum(len(_CELLS) * recorded - 1 - np.minimum(recorded, 2) / 2)
-        if energy.sum() > max(_MOST_EXCESS * freedom, gamma.isf(FALSE_MISFIT_RATE / share.shape[1], freedom)):
+        if energy.sum() > max(_MOST_EXCESS * freedom, gammainccinv(freedom, FALSE_MISFIT_RATE / share.shape[1])):
             ratios[radar] = energy.sum() / freedom
     if not ratios:
         return ()
@@ -56,27 +54,17 @@ def misfit_doubts(echoes: Echoes, peaks: Peaks) -> tuple[str, ...]:
     )
 
 
-def _whitener(sensor: Sensors) -> np.ndarray:
-    """Of the noise in the three cells."""
-    on_host = jax.device_get(sensor)
-    offsets = _CELLS * on_host.resolution
-    overlap = np.exp(1j * (offsets[:, None] - offsets)[..., None] * on_host.wavenumber) @ on_host.spectrum
-    return np.linalg.inv(np.linalg.cholesky(overlap))
+def _left_over(profiles: np.ndarray, starts: np.ndarray, recorded: np.ndarray, sensor: Any) -> np.ndarray:
+    """The whitened energy of each pulse's three cells, less its point target's."""
 
+    def power(polar: np.ndarray) -> np.ndarray:
+        values = spline_at(profiles, polar[..., 0].T / sensor.spacing)
+        return power_at(values.swapaxes(0, 1), sensor.elements, polar[..., 1])
 
-@program
-def _left_over(profiles: Array, starts: Array, recorded: Array, sensor: Sensors, whitener: Array) -> Array:
-    offsets = _CELLS * sensor.resolution
-    lobe = jnp.stack([sensor.resolution, 1 / (jnp.ptp(sensor.elements) + 0.5)]) / 2
-
-    def one(profile: Array, start: Array, recorded: Array) -> Array:
-        def power(offset: Array) -> Array:
-            return beam_power(profile, sensor, *(start + lobe * offset))
-
-        best = local_maximum(lambda offset: jnp.log(power(offset)), jnp.zeros(2))
-        distance = start[0] + lobe[0] * best[0]
-        values = jax.vmap(lambda offset: channel_values(profile, sensor, distance + offset))(offsets)
-        is_inside = (distance > 3 * sensor.resolution) & (distance < sensor.max_range - sensor.resolution)
-        return jnp.where(is_inside, recorded.sum() * jnp.sum(abs(whitener @ values) ** 2) - power(best), 0)
-
-    return jax.vmap(one)(profiles, starts, recorded)
+    best = summits(power, starts, np.array([sensor.resolution, 1 / (np.ptp(sensor.elements) + 0.5)]), _PROBES)
+    distance, offsets = best[:, 0], _CELLS * sensor.resolution
+    overlap = np.exp(1j * (offsets[:, None] - offsets)[..., None] * sensor.wavenumber) @ sensor.spectrum
+    values = spline_at(profiles, (distance[:, None] + offsets) / sensor.spacing)
+    energy = recorded * np.sum(abs(np.linalg.inv(np.linalg.cholesky(overlap)) @ values) ** 2, (1, 2))
+    is_inside = (distance > 3 * sensor.resolution) & (distance < sensor.max_range - sensor.resolution)
+    return np.where(is_inside, energy - power(best[None])[0], 0)

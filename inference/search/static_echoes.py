@@ -6,7 +6,7 @@ A moving target's phase turns from pulse to pulse, so it leaves the mean over pu
 from typing import Any
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from mrblat.models.signals.echoes import knot_ranges
 from mrblat.models.support.errors import Doubt
@@ -49,7 +49,7 @@ def _static_ranges(echoes: Any, radar: int) -> np.ndarray:
     ranges, order = knot_ranges(sensors.spacing[radar], len(static)), np.argsort(-static * is_static)
     is_apart = np.abs(ranges - ranges[order[0]]) > _APART_CELLS * sensors.resolution[radar]
     moving, samples = power - static, np.sum(echoes.channel_share[:, radar] > 0)
-    floor = np.median(moving[power > 0]) * (1 + 1.2 * norm.isf(_FALSE_MOVER_RATE / len(power)) / np.sqrt(samples))
+    floor = np.median(moving[power > 0]) * (1 - 1.2 * ndtri(_FALSE_MOVER_RATE / len(power)) / np.sqrt(samples))
     has_mover = np.any(is_apart & (moving > max(floor, _SECOND_ECHO * moving[~is_apart].max())))
     has_second = np.any(is_apart & is_static & (static > _SECOND_ECHO * static[order[0]]))
     return ranges[order[: is_static.sum()]] if has_mover or has_second else np.empty(0)

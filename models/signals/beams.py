@@ -7,6 +7,7 @@ import numpy as np
 from mrblat.models.signals.echoes import SPLINE_TAPS, Sensors, spline_weights
 
 _BEAMS_PER_BEAMWIDTH = 4
+AT_A_KNOT = spline_weights(np.zeros(1))[0, :-1]
 _NEARBY = (-0.3, 0.0, 0.3)  # lobes
 
 
@@ -24,10 +25,13 @@ def beam_map(profile: Any, steering: Any) -> Any:
     """
     xp, rows = profile.__array_namespace__(), profile.shape[-3] - SPLINE_TAPS + 1
     knots = profile.reshape(*profile.shape[:-2], -1).astype(xp.float32)
-    weights = spline_weights(np.zeros(1))[0, :-1].astype(np.float32)
-    values = sum(weight * knots[..., tap : tap + rows, :] for tap, weight in enumerate(weights))
+    taps, (outer, inner, middle) = [knots[..., tap : tap + rows, :] for tap in range(5)], AT_A_KNOT[:3].tolist()
+    values = taps[1] + taps[3]  # in place from here on, and in units of the outer taps' weight
+    values *= inner / outer
+    for term in (taps[0], taps[4], middle / outer * taps[2]):
+        values += term
     real, imaginary = (
-        values @ xp.concatenate(parts, axis=-2).astype(xp.float32)
+        values @ (outer * xp.concatenate(parts, axis=-2)).astype(xp.float32)
         for parts in ((steering.real, steering.imag), (-steering.imag, steering.real))
     )
     real *= real

@@ -161,9 +161,10 @@ def spline_at(profiles: Any, cells: Any) -> Any:
     cells = xp.clip(cells, 0, knots - SPLINE_TAPS)
     first, rows = xp.floor(cells), xp.asarray(profiles).reshape(-1, 2 * channels)
     index, total = first.astype(int) + knots * np.arange(math.prod(lead)).reshape(*lead, 1), 0.0
-    for tap, terms in enumerate(_SPLINE.T):
-        weight = functools.reduce(lambda value, term: value * (cells - first) + term, terms[::-1])
-        total = total + weight[..., None] * rows[index + tap]
+    fraction = (cells - first)[..., None]
+    weights = functools.reduce(lambda value, row: value * fraction + row, _SPLINE[::-1])
+    for tap in range(SPLINE_TAPS):
+        total = total + weights[..., tap, None] * rows[index + tap]
     return total[..., :channels] + 1j * total[..., channels:]  # type: ignore[index]
 
 
@@ -190,12 +191,6 @@ def _interpolate(profile: Array, cells: Array) -> tuple[Array, Array]:
     return value, derivative  # type: ignore[return-value]
 
 
-def channel_values(profile: Array, sensor: Sensors, distance: Array) -> Array:
-    """The complex P_m (channel) of one pulse of one radar, at a range."""
-    real, imaginary = _interpolate(profile, distance / sensor.spacing)[0]
-    return real + 1j * imaginary
-
-
 @jax.custom_jvp
 def _sums(terms: tuple[Array, ...]) -> tuple[Array, ...]:
     """One reduction with six outputs is one pass over the taps. Six reductions would be six."""
@@ -208,6 +203,7 @@ def _sums_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[tuple[Array, .
     return _sums(*primals), tuple(term.sum(0) for term in tangents[0])
 
 
+@jax.jit  # traced once for all programs
 def _power_and_gradient(profile: Array, elements: Array, cells: Array, sine: Array) -> tuple[Array, Array, Array]:
     cos, sin = cos_sin_of_turns(elements * sine)
     value, slope = _interpolate(profile, cells)

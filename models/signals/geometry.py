@@ -21,8 +21,16 @@ def to_global(right: Any, ahead: Any, radar_position: Any, facing: Any) -> Any:
 def range_and_sine(position: Any, radar_position: Any, facing: Any) -> tuple[Any, Any]:
     """Range in m, and sin θ with θ clockwise from boresight: all that a line array can measure."""
     right, ahead = to_local(position, radar_position, facing)
-    distance = (right**2 + ahead**2 + 1e-24) ** 0.5  # finite gradients on top of the radar
+    distance = right.__array_namespace__().sqrt(right**2 + ahead**2 + 1e-24)  # finite gradients on top of the radar
     return distance, right / distance
+
+
+def polar_jacobian(position: Any, radar_position: Any, facing: Any) -> Any:
+    """The derivatives (..., range or sin θ, x or y) of `range_and_sine`."""
+    distance, sine = range_and_sine(position, radar_position, facing)
+    cosine = to_local(position, radar_position, facing)[1] / distance
+    outward, across = to_global(sine, cosine, 0, facing), to_global(cosine, -sine, 0, facing)
+    return sine.__array_namespace__().stack([outward, across * (cosine / distance)[..., None]], axis=-2)
 
 
 def facing_vector(boresight: Any) -> Any:

@@ -8,6 +8,7 @@ from types import CodeType
 from typing import Any, NamedTuple
 
 _JUMPS = frozenset(dis.hasjrel + dis.hasjabs)
+_GLOBAL = dis.opmap["LOAD_GLOBAL"]
 
 
 class Reading(NamedTuple):
@@ -19,6 +20,19 @@ class Reading(NamedTuple):
     """Each global with the attributes taken from it, such as ("config", "GAIN"), in nested code too."""
     imports: tuple[tuple[str, int, tuple[str, ...]], ...]
     """The module, level and names of each import statement, in nested code too."""
+
+
+@functools.lru_cache(maxsize=4096)
+def skim_code(code: CodeType) -> Reading:
+    """Ten times faster than `read_code`, but a new layout or docstring counts, and attributes and imports do not."""
+    if len(code.co_names) > 127:  # the place of a name then takes a second byte
+        return read_code(code)
+    raw = code.co_code
+    names: list[tuple[str, ...]] = [
+        (code.co_names[place >> 1],) for step, place in zip(raw[::2], raw[1::2], strict=True) if step == _GLOBAL
+    ]
+    names += [name for nested in code.co_consts if isinstance(nested, CodeType) for name in skim_code(nested).names]
+    return Reading(repr((raw, code.co_names, code.co_varnames)), code.co_consts, tuple(dict.fromkeys(names)), ())
 
 
 @functools.lru_cache(maxsize=4096)

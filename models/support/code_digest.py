@@ -19,9 +19,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mrblat.models.support.bytecode import read_code
+from mrblat.models.support.bytecode import Reading, read_code, skim_code
 from mrblat.models.support.errors import warnings_of_thread
-from mrblat.models.support.packages import release_of
+from mrblat.models.support.packages import SOURCE_FOLDERS, release_of
 
 _ATOMS = (type(None), bool, float, complex, str, type(...))
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
@@ -36,8 +36,11 @@ _PURE_PACKAGES = frozenset(
     {"python", "jax", "jaxlib", "jaxtyping", "numpy", "numpyro", "scipy"}
     | {"pydantic", "pydantic_core", "annotated_types", "typing_extensions"}
 )
-# Their state changes as they work, and is no part of the maths.
-_KEEPERS = ("mrblat.models.support.programs.program_files", "mrblat.models.support.programs.mappings")
+# No part of the maths. Their state changes as they work, or they reach libraries that no program calls.
+_KEEPERS = frozenset(
+    {f"mrblat.models.support.{name}" for name in ("programs.program_files", "programs.mappings", "threads", "float64")}
+    | {"mrblat.inference.results.result"}
+)
 
 
 class Survey(NamedTuple):
@@ -116,6 +119,11 @@ class _Walk(NamedTuple):
             digest.update(token.encode(errors="backslashreplace") + b"\0")
         return digest.hexdigest()[:32]
 
+    def _read(self, code: types.CodeType) -> Reading:
+        """Our own code is read only beside the digest of its files, so only what was changed in memory must show."""
+        is_ours = code.co_filename.startswith(SOURCE_FOLDERS) and self.release_of is not release_of
+        return skim_code(code) if is_ours else read_code(code)
+
     def _release(self, module: object) -> str | None:
         release = self.release_of(module) if isinstance(module, str) else None
         self.packages.add(release.split()[0] if release else "mrblat" * _is_ours(module))
@@ -126,7 +134,7 @@ class _Walk(NamedTuple):
         if kind in (tuple, list, set, frozenset, dict, types.MappingProxyType):
             yield from self._contents(value)
         elif kind is types.CodeType:
-            yield from read_code(value)[:2]
+            yield from self._read(value)[:2]
         elif isinstance(value, types.ModuleType):
             if release := self._release(value.__name__):
                 yield release, value.__name__
@@ -175,7 +183,7 @@ class _Walk(NamedTuple):
             yield release, scope["__name__"], code.co_qualname, code
         else:
             yield code
-            reading = read_code(code)
+            reading = self._read(code)
             yield from (self._named(scope, *path) for path in reading.names if path[0] in scope)
             for statement in reading.imports:
                 yield from self._imported(scope.get("__package__"), *statement)

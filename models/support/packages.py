@@ -4,19 +4,21 @@ import functools
 import hashlib
 import importlib.metadata
 import importlib.util
+import os
 import platform
 import sys
 import sysconfig
 from pathlib import Path
 
 _distributions = functools.cache(importlib.metadata.packages_distributions)
+_ROOT = Path(__file__).parents[2]
+SOURCE_FOLDERS = tuple(f"{_ROOT / top}{os.sep}" for top in ("models", "inference", "comparisons"))
 
 
 def _source_digest() -> str:
-    root = Path(__file__).parents[2]
-    paths = (path for top in ("models", "inference", "comparisons") for path in (root / top).rglob("[!.]*.py"))
+    paths = (path for folder in SOURCE_FOLDERS for path in Path(folder).rglob("[!.]*.py"))
     return _digest(
-        repr(sorted((path.relative_to(root).as_posix(), _digest(path.read_bytes())) for path in paths)).encode()
+        repr(sorted((path.relative_to(_ROOT).as_posix(), _digest(path.read_bytes())) for path in paths)).encode()
     )
 
 

@@ -9,6 +9,7 @@ import threading
 from collections import UserList
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
@@ -22,8 +23,6 @@ _SETTINGS_OF_A_THREAD = (
     *("default_device", "disable_jit", "debug_nans", "debug_infs"),
     *("default_prng_impl", "threefry_partitionable"),
 )
-_lock = threading.Lock()
-_limit, _holders = contextlib.ExitStack(), 0
 
 
 def own_cores() -> int:
@@ -56,24 +55,33 @@ def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
     return in_threads(lambda job: jobs[job](), len(jobs))
 
 
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """BLAS's own threads gain little on small products, and then spin for a while on the cores that ours need.
+def shared_by_threads(setting: Callable[[], AbstractContextManager[Any]]) -> Callable[[], Any]:
+    """For a `setting` of the whole process: the first block to begin makes it, and the last to end takes it back."""
+    lock, stack, holders = threading.Lock(), contextlib.ExitStack(), 0
 
-    The limit holds for the whole process, so the last block to end puts the user's setting back.
-    """
-    global _holders
-    with _lock:
-        if not _holders:
-            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _holders += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _holders -= 1
-            if not _holders:
-                _limit.close()
+    @contextlib.contextmanager
+    @functools.wraps(setting)
+    def shared() -> Iterator[None]:
+        nonlocal holders
+        with lock:
+            if not holders:
+                stack.enter_context(setting())
+            holders += 1
+        try:
+            yield
+        finally:
+            with lock:
+                holders -= 1
+                if not holders:
+                    stack.close()
+
+    return shared
+
+
+@shared_by_threads
+def one_blas_thread() -> Any:
+    """BLAS's own threads gain little on small products, and then spin for a while on the cores that ours need."""
+    return _libraries().limit(limits=1, user_api="blas")
 
 
 @functools.cache

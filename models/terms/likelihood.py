@@ -4,10 +4,12 @@ from typing import Any, ClassVar, Literal, Protocol, get_args, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import i0e
+from jax.scipy.special import i0e, i1e
 from jaxtyping import Array, Complex, Float
 from numpyro.distributions import constraints
+from scipy import special
 
 from mrblat.models.signals.echoes import (
     Echoes,
@@ -30,17 +32,27 @@ def check_amplitude(amplitude: str) -> None:
         raise InputError(f"There is no amplitude model {amplitude!r}. Choose constant or fluctuating.")
 
 
-def log_likelihood_ratio(power: Array, snr: Array, amplitude: Amplitude) -> Array:
+def log_likelihood_ratio(power: Array | np.ndarray, snr: Array | np.ndarray, amplitude: Amplitude) -> Array:
     """log p(Z | target) − log p(Z | noise alone), from |c|² and the SNR a² summed over channels.
 
     `constant`: magnitude a and uniform phase, log I0(2a|c|) − a².
     `fluctuating`: complex normal with power a², |c|²·a²/(1 + a²) − log(1 + a²).
     """
     check_amplitude(amplitude)
+    xp: Any = np if isinstance(power, np.ndarray) and isinstance(snr, np.ndarray) else jnp
     if amplitude == "fluctuating":
-        return power * snr / (1 + snr) - jnp.log1p(snr)
-    argument = 2 * jnp.sqrt(snr * power + 1e-30)  # a finite gradient where a pulse is missing
-    return jnp.log(i0e(argument)) + argument - snr
+        return power * snr / (1 + snr) - xp.log1p(snr)
+    argument = 2 * xp.sqrt(snr * power + 1e-30)  # a finite gradient where a pulse is missing
+    return (np.log(special.i0e(argument)) + argument if xp is np else _log_i0(argument)) - snr
+
+
+@jax.custom_jvp
+def _log_i0(argument: Array) -> Array:
+    return jnp.log(i0e(argument)) + argument
+
+
+# As one quotient, XLA evaluates the Bessel series once. It repeats those of JAX's own rule in every use of the slope.
+_log_i0.defjvps(lambda tangent, _, argument: tangent * (i1e(argument) / i0e(argument)))
 
 
 def snr_at(distance: Any, strength: Any, channel_share: Any) -> Any:
@@ -48,7 +60,7 @@ def snr_at(distance: Any, strength: Any, channel_share: Any) -> Any:
     return strength[..., None, :] ** 2 / distance**4 * channel_share.sum(-1)
 
 
-def echo_snr(position: Array, strength: Array, sensors: Sensors, channel_share: Array) -> Array:
+def echo_snr(position: Array, strength: Array | np.ndarray, sensors: Sensors, channel_share: Array) -> Array:
     return snr_at(range_and_sine(position[..., None, :], sensors.position, sensors.facing)[0], strength, channel_share)
 
 

@@ -75,10 +75,11 @@ class Prior:
             if np.shape(getattr(self, name)) not in ((), (radars,)):
                 raise InputError(f"The prior's `{name}` needs one value, or one for each of {radars} radars.")
 
-    def log_strength_median(self, sensors: Any) -> jax.Array:
+    def log_strength_median(self, sensors: Any) -> Any:
         """`sensors` has each radar's `max_range`."""
         median = sensors.max_range**2 if self.strength_median is None else self.strength_median
-        return jnp.broadcast_to(jnp.log(median), sensors.max_range.shape)
+        xp = jnp if isinstance(median, jax.Array) else np  # outside a program, JAX would compile each operation
+        return xp.broadcast_to(xp.log(median), sensors.max_range.shape)
 
     def moved(self, offset: Any) -> "Prior":
         """The same prior in a frame where every position is larger by `offset`."""

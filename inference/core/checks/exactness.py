@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from mrblat.inference.core.checks.diagnostics import ess, failed_checks, sampler_diagnostics
 from mrblat.inference.core.density.centres import cut_opposite, mean_of_draws
@@ -50,7 +50,7 @@ def checked_as_reference(problem: MarkovProblem, method: str, result: Result) ->
         failed = list(failed_checks(found).values())
         if not failed:
             scores = np.abs(stein_scores(density, result.draws))
-            found["max_stein_z"], most = float(scores.max()), norm.isf(FALSE_REJECTION_RATE / (2 * scores.size))
+            found["max_stein_z"], most = float(scores.max()), -ndtri(FALSE_REJECTION_RATE / (2 * scores.size))
             if not found["max_stein_z"] < most:
                 failed.append(f"its draws do not follow the model's density (z {scores.max():.1f}, needs < {most:.1f})")
     doubt = Doubt("sampler-failed", f"{method} failed its checks, so it is no reference: {', '.join(failed)}.")

@@ -1,32 +1,61 @@
-"""From a user's NumPyro function to a `JointDensity`, or to an error that names the site and the cause."""
+"""From a user's NumPyro function to a `JointDensity`, whose compiled programs serve new readings too."""
 
+import contextlib
 import dataclasses
 import hashlib
 import math
 import re
-from typing import Any, TypeVar
+import uuid
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
-from numpyro import handlers
-from numpyro.distributions import biject_to, constraints
-from numpyro.infer.util import compute_log_probs
-from numpyro.primitives import Messenger
+from jax.extend.core import jaxpr_as_fun
 
-from mrblat.inference.core.density.angles import Circle
-from mrblat.inference.core.density.derived import derived_sites
-from mrblat.inference.core.density.joint import Global, JointDensity, Model, ModelSpec
-from mrblat.inference.core.density.slips import check_readings
+from mrblat.inference.core.density.inspection import STACK_THEM, inspect_model
+from mrblat.inference.core.density.joint import JointDensity, Model
+from mrblat.inference.core.density.model_data import taken_out
 from mrblat.models.support.code_digest import code_digest
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import naming
+from mrblat.models.support.programs.xla_hints import compiler_options
 
 MOST_GLOBALS = 2000
-_STACK_THEM = "To give each step more latents, sample them as components of one site of shape (step, component)."
+_MOST_TRIED = 8  # arrays, each of which costs a trace
 
 Density = TypeVar("Density", bound=JointDensity)
+
+_kept_in_the_model: dict[str, frozenset[int]] = {}
+"""By a model's code and its arrays' shapes: the arrays that it cannot take as traced ones."""
+_agreeing: set[str] = set()
+"""The digests of the models that were seen to compute the same from traced arrays as from their own."""
+
+
+class _Traced(NamedTuple):
+    density: Any
+    program: Any
+
+    @classmethod
+    def of(cls, density: JointDensity) -> "_Traced":
+        spec, program = inspect_model(density)
+        # The program shows all else that the model read, from a changed number to a changed file.
+        code = code_digest(spec.template if density.data else spec.function)
+        digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", f"{program} {code}").encode())
+        for constant in program.consts:
+            digest.update(np.asarray(constant).tobytes())
+        return cls(dataclasses.replace(density, spec=dataclasses.replace(spec, digest=digest.hexdigest())), program)
+
+    def agrees_with(self, other: "_Traced") -> bool:
+        """In its latents, and in each site at one point. A model may ask whether it has been given NumPy's array."""
+        spec, pair = self.density.spec, (self, other)
+        if dataclasses.replace(other.density.spec, digest=spec.digest) != spec:
+            return False
+        both = jax.jit(
+            lambda leaves: [jaxpr_as_fun(own.program)(*given) for own, given in zip(pair, leaves, strict=True)],
+            compiler_options=compiler_options(),
+        )
+        ours, theirs = both([jax.tree.leaves(own.density) for own in pair])
+        return all(np.allclose(*terms, rtol=1e-9, equal_nan=True) for terms in zip(ours, theirs, strict=True))
 
 
 def function_name(model: Model) -> str:
@@ -34,142 +63,56 @@ def function_name(model: Model) -> str:
 
 
 def inspected(density: Density) -> Density:
-    """`density` with all of its spec, of which it has the function and the names. The model is traced, and not run."""
+    """`density` with its `data` and all of its spec, of which it has the function and the names."""
     with naming(f"The model `{density.spec.name}`"):
-        spec, program = _inspect(density)
-    # The program shows all that the model read, from a changed global variable to a changed file.
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", f"{program} {code_digest(spec.function)}").encode())
-    for constant in program.consts:
-        digest.update(np.asarray(constant).tobytes())
-    spec = dataclasses.replace(spec, digest=digest.hexdigest())
-    if spec.size > MOST_GLOBALS:
+        density = _with_data_as_arguments(density)
+    if (spec := density.spec).size > MOST_GLOBALS:
         largest = max(spec.globals, key=lambda site: math.prod(site.free_shape))
         raise InputError(
             f"The model `{spec.name}` has {spec.size:,} latent values besides `{spec.names.site}`, most of them in "
             f"`{largest.name}`. The methods hold their covariance as a dense matrix, and take up to {MOST_GLOBALS:,}. "
-            f"Use fewer {spec.names.step}s. {_STACK_THEM}"
+            f"Use fewer {spec.names.step}s. {STACK_THEM}"
         )
-    return dataclasses.replace(density, spec=spec)
+    return density
 
 
-class _AnyValue(Messenger):
-    """Gives each latent a value inside its support, and keeps the name of the last site for an error."""
-
-    def __init__(self, state: str) -> None:
-        self.state, self.latents = state, set[str]()
-        self.last: str | None = None
-        super().__init__()
-
-    def process_message(self, message: dict[str, Any]) -> None:
-        name = message.get("name")
-        if message["type"] in ("param", "mutable"):
-            raise InputError(
-                f"the site `{name}` is a numpyro.{message['type']}. Give it a prior, or make it a constant."
-            )
-        if message["type"] == "control_flow":
-            message["kwargs"]["substitute_stack"].append(("substitute", self._inside_scan))
-        if message["type"] == "plate" and message["args"][1] not in (None, message["args"][0]):
-            raise InputError(f"the plate `{name}` subsamples, so the density is random. Leave `subsample_size` out.")
-        if message["type"] != "sample":
-            return
-        self.last = name
-        if message["value"] is None:
-            message["value"] = self._value(message)
-        elif name not in self.latents:
-            check_readings(message)
-
-    def _inside_scan(self, site: dict[str, Any]) -> Array | None:
-        self.last = site["name"]
-        if site["value"] is None and site["name"] != self.state:
-            advice = "Leave a missing reading out with `.mask`." if self.last.endswith("_unobserved") else _STACK_THEM
-            raise InputError(
-                f"the site `{self.last}` is a latent inside scan or cond, where only the state `{self.state}` may be. "
-                f"Sample the state itself there, and not its innovations. {advice}"
-            )
-        return self._value(site) if site["value"] is None else None
-
-    def _value(self, site: dict[str, Any]) -> Array:
-        if site["fn"].support.is_discrete:
-            raise InputError(f"the site `{site['name']}` is discrete, and every method follows gradients. Sum it out.")
-        self.latents.add(site["name"])
-        transform = biject_to(site["fn"].support)
-        return transform(jnp.ones(transform.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"]))))
-
-
-def _inspect(density: JointDensity) -> tuple[ModelSpec, Any]:
-    """All of the spec but its digest, and the program of the log density and the deterministic sites."""
-    found: dict[str, Any] = {}
-    state = density.spec.names.site
-    handler = _AnyValue(state)
-
-    def log_joint(density: JointDensity) -> tuple[Array, dict[str, Array]]:
-        def model() -> None:
-            with handler:
-                density.run()
-
-        with handlers.block():
-            log_probs, trace = compute_log_probs(model, (), {}, {})
-        _check_state(trace, state, handler.latents, density.spec.state_shape)
-        if not any(site["type"] == "sample" and site["is_observed"] for site in trace.values()):
-            raise InputError("no site is observed, so there is no posterior. Give the readings' site `obs=`.")
-        others = [name for name in trace if name in handler.latents - {state}]
-        found["globals"] = tuple(_global(name, trace) for name in others)
-        found["event_dims"] = tuple(trace[name]["fn"].event_dim for name in (*others, state))
-        found["state_shape"] = shape = jnp.shape(trace[state]["value"])
-        found["names"] = trace[state]["infer"].get("names") or density.spec.names.resized((*shape, 1)[1])
-        return jnp.asarray(sum(log_probs.values())), derived_sites(trace)
-
+def _with_data_as_arguments(density: JointDensity) -> Any:
+    """An array that decides a shape or a Python `if` stays in the function, so a change of it costs a compilation."""
     try:
-        program = jax.make_jaxpr(log_joint)(density)
-    except InputError:
-        raise
-    except Exception as error:
-        place = "before its first site" if handler.last is None else f"at or after the site `{handler.last}`"
-        is_tracing = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
-        hint = " It is compiled, so use jax.numpy, and no Python `if`, on its arguments and latents." * is_tracing
-        cause = str(error).partition("\n")[0]
-        hint += " It must be in range, and not NaN even under `.mask`." * ("distribution got invalid" in cause)
-        raise InputError(f"it fails {place}, with {type(error).__name__}: {cause}{hint}") from error
-    size = sum(output.size * output.dtype.itemsize for output in program.out_avals[1:])
-    return dataclasses.replace(density.spec, derived_bytes=size, **found), program
+        template, arrays = taken_out(density.spec.function)
+    except Exception:  # such as an object that refuses to be copied
+        arrays = []
+    if not arrays:
+        return _Traced.of(density).density
+    kind = code_digest((template, [(array.shape, str(array.dtype)) for array in arrays]))
+    found = _attempt(density, _kept_in_the_model.get(kind, frozenset()))
+    if found and found.density.spec.digest in _agreeing:
+        return found.density
+    plain = _Traced.of(density)  # a mistake in the model shows here
+
+    def is_sound(changed: _Traced | None) -> bool:
+        with contextlib.suppress(Exception):
+            return changed is not None and changed.agrees_with(plain)
+        return False
+
+    if not is_sound(found):
+        kept, found = frozenset(range(len(arrays))), None
+        for place in sorted(kept, key=lambda place: -arrays[place].nbytes)[:_MOST_TRIED]:
+            if is_sound(better := _attempt(density, kept - {place})):
+                kept, found = kept - {place}, better
+        _kept_in_the_model[kind] = kept
+    _agreeing.add((found or plain).density.spec.digest)
+    return (found or plain).density
 
 
-def _global(name: str, trace: dict[str, Any]) -> Global:
-    support, shape = trace[name]["fn"].support, jnp.shape(trace[name]["value"])
-    transform = biject_to(support)
-    free_shape = tuple(transform.inverse_shape(shape))
-    constant: tuple[int, ...] = ()
-    if math.prod(free_shape) < math.prod(shape):  # or a bijection would need every entry
-        with jax.ensure_compile_time_eval():
-            values = transform(0.1 * np.random.default_rng(0).standard_normal((4, *free_shape)))
-        if not isinstance(values, jax.core.Tracer):
-            constant = tuple(np.flatnonzero(np.ptp(np.asarray(values), axis=0) < 1e-12).tolist())
-    is_positive = getattr(support, "base_constraint", support) is constraints.positive
-    return Global(name, shape, free_shape, is_positive, constant, Circle.of(name, trace))
-
-
-def _check_state(trace: dict[str, Any], name: str, latents: set[str], expected: tuple[int, ...]) -> None:
-    if name not in trace:
-        raise InputError(f"it has no site `{name}`, which is the chain. Its sites are {', '.join(trace) or 'none'}.")
-    if name not in latents:
-        raise InputError(
-            f"the site `{name}` is fixed or computed from others. Sample the state itself, and not its innovations: "
-            f'in scan, numpyro.sample("{name}", dist.Normal(step(previous), sd)). The methods whiten it for you.'
-        )
-    if name != "state" and "state" in trace:
-        raise InputError(f"it has a site `state` beside its state `{name}`. The methods use that name, so rename it.")
-    shape = jnp.shape(trace[name]["value"])
-    if expected and (len(shape) != 2 or shape[0] != expected[0] or shape[1] < expected[1]):
-        raise InputError(
-            f"the site `{name}` has shape {shape}. It needs {expected}, or further components after those."
-        )
-    if len(shape) not in (1, 2) or shape[0] < 2 or not math.prod(shape):
-        raise InputError(f"the site `{name}` has shape {shape}. It needs (step,) or (step, component), and two steps.")
-    support = trace[name]["fn"].support
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    if support is not constraints.real:
-        raise InputError(
-            f"the site `{name}` has the support {type(support).__name__.strip('_')}. Leave it real: sample a "
-            "logarithm or a logit, or bound it by a smooth factor."
-        )
+def _attempt(density: JointDensity, kept: frozenset[int]) -> _Traced | None:
+    """With all arrays as `data` but those that are `kept`. None if the model cannot take them so."""
+    with contextlib.suppress(Exception):
+        template, arrays = taken_out(density.spec.function, kept)
+        if len(kept) == len(arrays):
+            return _Traced.of(density)
+        data = tuple(None if place in kept else array for place, array in enumerate(arrays))
+        # Without a digest of its own, it would count as any other model of its name that JAX has traced.
+        spec = dataclasses.replace(density.spec, template=template, digest=uuid.uuid4().hex)
+        return _Traced.of(dataclasses.replace(density, spec=spec, data=data))
+    return None

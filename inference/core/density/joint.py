@@ -23,6 +23,7 @@ from numpyro.infer.util import compute_log_probs
 from numpyro.primitives import Messenger
 
 from mrblat.inference.core.density.angles import Circle
+from mrblat.inference.core.density.model_data import put_back
 from mrblat.inference.core.density.readings import put_readings
 from mrblat.inference.core.density.scans import StepsAtOnce
 from mrblat.models.chain import StateNames
@@ -64,6 +65,8 @@ class ModelSpec:
     """Of each of `latents`, which NumPyro's SVI wants a guide to match."""
     derived_bytes: int = 0
     """Of one draw of its deterministic sites."""
+    template: Any = field(default=None, compare=False)
+    """`function` without the arrays that a density holds as its `data`."""
 
     @property
     def latents(self) -> tuple[str, ...]:
@@ -124,6 +127,8 @@ class JointDensity:
     """How far each angle's circle is turned. It changes what the unconstrained vector means, and not the model."""
     other_readings: dict[str, Any] = field(default_factory=dict)
     """Values for observed sites, in place of the function's own."""
+    data: tuple[Any, ...] = ()
+    """The arrays that a user's function reads. As arguments of a program, new ones need no compilation."""
 
     @property
     def arguments(self) -> tuple[Any, ...]:
@@ -168,7 +173,7 @@ class JointDensity:
 
     def run(self, *arguments: Any, **options: Any) -> Any:
         """The model in its own frame."""
-        model = self.spec.function
+        model = put_back(self.spec.template, self.data) if self.data else self.spec.function
         if self.other_readings:
             model = handlers.substitute(model, substitute_fn=functools.partial(put_readings, self.other_readings))
         with ProperImputation(), StepsAtOnce():

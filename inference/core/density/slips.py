@@ -18,6 +18,7 @@ from numpyro.distributions import constraints
 from mrblat.inference.core.density.joint import JointDensity
 from mrblat.models.support.errors import InputError
 from mrblat.models.support.files import naming
+from mrblat.models.support.programs.program import program
 
 _MASK_IT = (
     "Leave a missing reading out with `.mask`, as in "
@@ -65,7 +66,7 @@ def check_slips(density: JointDensity, values: Mapping[str, Any], has_failed: bo
     try:
         error, found = _with_index_errors(*arguments)
     except Exception:  # checkify is experimental, and knows no rule for some loops
-        error, found = None, jax.jit(_slips)(*arguments)
+        error, found = None, program(_slips)(*arguments)
     text, is_certain = _index_slip(error)
     with naming(f"The model `{density.spec.name}`"):
         if is_certain:
@@ -178,7 +179,7 @@ def _slips(density: JointDensity, values: dict[str, Array]) -> dict[_Slip, Array
     return found
 
 
-@jax.jit
+@program
 def _with_index_errors(density: JointDensity, values: dict[str, Array]) -> tuple[Any, dict[_Slip, Array]]:
     from jax.experimental import checkify
 

@@ -3,8 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
-from scipy.stats import chi2, qmc
+from scipy.special import chdtri, ndtri
 
 from mrblat.models.chain import StateNames
 
@@ -58,6 +57,8 @@ def pool(name: str, values: np.ndarray) -> np.ndarray:
 
 def covered_mass(moments: Any, reference: Any, scored: int) -> np.ndarray:
     """(step): the share of the reference's Gaussian that lies in the 95% region of the first `scored` components."""
+    from scipy.stats import qmc  # half a second, which a plain fit need not wait for
+
     points = ndtri(qmc.Sobol(scored, scramble=False).random(_POINTS) + 0.5 / _POINTS).T
     fitted, exact = (np.nan_to_num(part.covariance[:, :scored, :scored]) for part in (moments, reference))
     (spread, axes), (exact_spread, exact_axes) = np.linalg.eigh(fitted), np.linalg.eigh(exact)
@@ -67,4 +68,4 @@ def covered_mass(moments: Any, reference: Any, scored: int) -> np.ndarray:
         offset = whitener @ (reference.mean[:, :scored] - moments.mean[:, :scored])[..., None]
         parts = (slice(first, first + _STEPS_AT_ONCE) for first in range(0, len(root), _STEPS_AT_ONCE))
         squares = (np.sum((root[part] @ points + offset[part]) ** 2, axis=1) for part in parts)
-        return np.concatenate([np.mean(square <= chi2.ppf(LEVEL, scored), axis=1) for square in squares])
+        return np.concatenate([np.mean(square <= chdtri(scored, 1 - LEVEL), axis=1) for square in squares])

@@ -123,5 +123,5 @@ def turned_start(start: Start, fitted: Surrogate) -> Start | None:
         return None
     density, vector, gradients = with_angles_at_mode(fitted.density, centre, centre_of(fitted)["state"])
     count_gradients(gradients)
-    moved: Any = {"density": density, "centre": vector, "pivot": np.asarray(jax.jit(features)(density, vector))}
+    moved: Any = {"density": density, "centre": vector, "pivot": np.asarray(program(features)(density, vector))}
     return start._replace(surrogate=start.surrogate._replace(**moved))

@@ -65,6 +65,7 @@ class GaussMarkov(NamedTuple):
         return sm.batch_first(sm.congruence_recursion(self.gain, sm.multiply(self.root, sm.transpose(self.root))))
 
 
+@functools.partial(jax.jit, static_argnames="may_be_indefinite")  # traced once for all programs
 def factorise(
     information: Float[Array, "row column step"],
     shift: Float[Array, "row step"],

@@ -95,6 +95,7 @@ def shifted(array: Array, steps: int) -> Array:
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+@functools.partial(jax.jit, static_argnums=2)  # traced once for all programs
 def affine_recursion(gain: Matrices, offset: Vectors, reverse: bool = False) -> Vectors:
     """x_n = gain_n x_{n−1} + offset_n along the last axis, from zero. With `reverse`, x_{n+1} feeds x_n."""
 

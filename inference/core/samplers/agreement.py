@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from mrblat.inference.core.checks.diagnostics import ess
 from mrblat.inference.core.density.joint import ModelSpec
@@ -58,7 +58,7 @@ def disagreement(one: Result, other: Result, spec: ModelSpec) -> Disagreement:
             label = f"{name}[{', '.join(map(str, place))}]" if place else name
             worst.append((float(np.nan_to_num(z[place], nan=1e9)), f"the {moment} of {label}"))
             count += np.size(z)
-    (largest, what), limit = max(worst), float(norm.isf(FALSE_DISAGREEMENT_RATE / (2 * count)))
+    (largest, what), limit = max(worst), float(-ndtri(FALSE_DISAGREEMENT_RATE / (2 * count)))
     text = f"{what} differs by {largest:.1f} standard errors (needs < {limit:.1f})"
     return Disagreement(largest, limit, "" if largest < limit else text)
 

@@ -80,10 +80,11 @@ class WarmStart(NamedTuple):
 
         def outline(*_: Any) -> None:
             for name, shape in shapes.items():
-                numpyro.sample(name, dist.Normal(np.zeros(shape)).to_event())
+                numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
 
         guide = kind(outline, init_loc_fn=init_to_value(values={k: np.zeros(s) for k, s in shapes.items()}), **options)
-        handlers.seed(guide, 0)()
+        # A first call sets it up too, but would compile each operation of a draw by itself.
+        handlers.seed(getattr(guide, "_setup_prototype", guide), 0)()
         return Partial(guide)
 
 

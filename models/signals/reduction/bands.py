@@ -123,9 +123,12 @@ def _noise_sd(
     wanted = min(wanted, max(1, 4 * MOST_CHUNK_SAMPLES // (recording.iq.shape[2] * len(samples))))
     pulses = recorded[:: -(-len(recorded) // wanted)]
     chosen = radar_samples(recording.iq, pulses, radar, samples).astype(complex, copy=False)
-    scale, frequency = np.nanmax(np.abs(chosen.view(float))), recording.frequency[radar, samples]
+    scale, frequency = (
+        max(np.nanmax(chosen.view(float)), -np.nanmin(chosen.view(float))),
+        recording.frequency[radar, samples],
+    )
     variance = estimate_noise_variance(
-        chosen / scale,
+        (chosen.view(float) / scale).view(complex),
         template,
         4 * np.pi * (frequency - frequency.mean()) / SPEED_OF_LIGHT,
         gate,

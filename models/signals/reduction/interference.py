@@ -92,14 +92,17 @@ def noise_rises(echoes: Echoes) -> Float[np.ndarray, "pulse radar"]:
     shape = echoes.present.shape
     rises, spikes, is_flash = np.ones(shape), np.zeros(shape), np.zeros(shape, bool)
     for radar, present in enumerate(echoes.present.T):
-        recorded, usual = np.flatnonzero(present), Usual.of(echoes, radar)
+        if not len(recorded := np.flatnonzero(present)):
+            continue
+        usual = functools.cache(functools.partial(Usual.of, echoes, radar))  # most recordings never need it
         energy, time = _energy(echoes, radar)[recorded], np.asarray(echoes.time)[recorded]
         nearby = percentile_filter(energy, 40, 2 * _NEIGHBOURS + 1, mode="reflect")
         map_at = functools.lru_cache(2 * _NEIGHBOURS)(functools.partial(_recorded_map, echoes, recorded, radar))
         horizon = _MOST_STEPS_AWAY * np.median(np.diff(time)) if len(time) > 1 else 0.0
-        for index in np.flatnonzero(energy > _suspect_ratio(echoes, radar) * np.minimum(nearby, usual.energy)).tolist():
+        is_suspect = energy > _suspect_ratio(echoes, radar) * np.minimum(nearby, _lower_quartile(energy))
+        for index in np.flatnonzero(is_suspect).tolist():
             at = recorded[index], radar
-            rises[at] = usual.burst_rise(map_at(index))
+            rises[at] = usual().burst_rise(map_at(index)) if map_at(index).level > _BURST_RISE else 1.0
             is_point = rises[at] == 1 or map_at(index).power.max() > _CLEAR_POWER * map_at(index).level
             if is_point and energy[index] > _suspect_ratio(echoes, radar) * nearby[index]:
                 spikes[at], is_flash[at] = Spike.of(map_at(index), list(map(map_at, _neighbours(time, index, horizon))))

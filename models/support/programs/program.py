@@ -29,7 +29,6 @@ _CHANGE_A_TRACE = (
 )
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 _COMPILATION_EVENT = "/jax/core/compile/program_duration"  # for those who tell compilation from work by JAX's events
-_ONE_AT_A_TIME = threading.RLock()  # or each of a sampler's threads would compile the same program
 
 
 @jax.tree_util.register_static
@@ -59,12 +58,18 @@ class Program:
         self._static_places = {place for place, name in names if name in static_argnames}
         self._plain = jax.jit(function, static_argnames=static_argnames)
         self._compiled: dict[Any, Callable[..., Any]] = {}
+        self._lock = threading.RLock()  # or each of a sampler's threads would compile the same program
         mappings.may_empty(self._compiled)
 
     @falls_back
     def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self.prepared(*arguments, **named)()
+
+    @falls_back
+    def prepared(self, *arguments: Any, **named: Any) -> Callable[[], Any]:
+        """The call, compiled but not made. One thread can so spare another the wait for its next program."""
         if _may_be_tracing() or any(getattr(jax.config, name) for name in _DEBUGGING):
-            return self._plain(*arguments, **named)
+            return functools.partial(self._plain, *arguments, **named)
         leaves, tree = jax.tree.flatten(
             (
                 [_Static(value) if place in self._static_places else value for place, value in enumerate(arguments)],
@@ -74,12 +79,15 @@ class Program:
         settings = (refused.is_set(), *(getattr(jax.config, name) for name in _CHANGE_A_TRACE))
         key = (tree, tuple(map(jax.typeof, leaves)), settings)
         if (compiled := self._compiled.get(key)) is None:
-            with _ONE_AT_A_TIME:
+            with self._lock:
                 mappings.make_room()
-                compiled = self._compiled[key] = self._compiled.get(key) or self._prepared(tree, leaves)
-        return compiled(*leaves)
+                compiled = self._compiled[key] = self._compiled.get(key) or self._loaded_or_compiled(tree, leaves)
+                if program_files.runs_users_code(tree):
+                    mappings.hold_for_a_while(self._compiled, key)
+        mappings.mark_used(compiled)
+        return functools.partial(compiled, *leaves)
 
-    def _prepared(self, tree: Any, leaves: list[Any]) -> Callable[..., Any]:
+    def _loaded_or_compiled(self, tree: Any, leaves: list[Any]) -> Callable[..., Any]:
         def flat(*leaves: Any) -> Any:
             arguments, named = jax.tree.unflatten(tree, leaves)
             return self._function(*map(_unwrapped, arguments), **{name: _unwrapped(arg) for name, arg in named.items()})

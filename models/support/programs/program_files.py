@@ -14,17 +14,19 @@ import pickle
 import platform
 import uuid
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from mrblat.models.support.code_digest import digest_of_own_code
+from mrblat.models.support.code_digest import digest_of_own_code, survey
 from mrblat.models.support.packages import SOURCE_DIGEST, release_of
 from mrblat.models.support.programs import cache_folder
 from mrblat.models.support.programs.compilation_cache import store_jaxs_entries
+from mrblat.models.support.programs.xla_hints import switch
+from mrblat.models.support.threads import shared_by_threads
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
 _SHORTEST_CACHED = "jax_persistent_cache_min_compile_time_secs"
@@ -55,9 +57,15 @@ def label_for(name: str, code: object, tree: Any, leaves: list[Any]) -> Path | N
     folder = settings["jax_compilation_cache_dir"]
     if not (folder and "://" not in folder and settings["jax_enable_compilation_cache"] and _surroundings()):
         return None
+    if not switch("MRBLAT_PROGRAM_CACHE", True):
+        return None
     if _serialiser() is None or (digest := digest_of_own_code((code, _nodes(tree)))) is None:
         return None
     return cache_folder.own_folder(folder) / f"{name}-{_key(SOURCE_DIGEST, digest, *map(jax.typeof, leaves))}.label"
+
+
+def runs_users_code(tree: Any) -> bool:
+    return survey(_nodes(tree)).has_user_code
 
 
 def _key(*parts: object) -> str:
@@ -135,10 +143,17 @@ def _hoisted_constants(lowered: Any) -> list[str] | None:
 
 
 def _compiled_outside_jaxs_cache(lowered: Any) -> Any:
+    with _outside_jaxs_cache():
+        return lowered.compile()
+
+
+@shared_by_threads
+@contextlib.contextmanager
+def _outside_jaxs_cache() -> Iterator[None]:
     before = jax.config.values[_SHORTEST_CACHED]
     jax.config.update(_SHORTEST_CACHED, float("inf"))
     try:
-        return lowered.compile()
+        yield
     finally:
         jax.config.update(_SHORTEST_CACHED, before)
 

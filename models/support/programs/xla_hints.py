@@ -19,13 +19,16 @@ refused = threading.Event()
 """Set once the compiler has refused a hint. The process then goes on without them."""
 
 
+def switch(variable: str, default: bool) -> bool:
+    """From the environment."""
+    if (choice := os.environ.get(variable, "")) not in ("", "on", "off"):
+        raise InputError(f"{variable} is {choice!r}. Give on or off, or leave it unset.")
+    return choice == "on" if choice else default
+
+
 def uses_hints() -> bool:
     """XLA can abort the process over a hint, which nothing could catch. So an untested release gets none unasked."""
-    choice = os.environ.get("MRBLAT_XLA_HINTS", "")
-    if choice not in ("", "on", "off"):
-        raise InputError(f"MRBLAT_XLA_HINTS is {choice!r}. Give on or off, or leave it unset.")
-    is_tested = jax.__version_info__[:2] <= _NEWEST_TESTED_JAX
-    is_wanted = choice == "on" or (is_tested and choice != "off")
+    is_wanted = switch("MRBLAT_XLA_HINTS", jax.__version_info__[:2] <= _NEWEST_TESTED_JAX)
     return is_wanted and not refused.is_set() and jax.default_backend() == "cpu"
 
 
