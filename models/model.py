@@ -19,16 +19,29 @@ from mrblat.models.terms.prior import Prior
 def radar_model(
     echoes: Echoes, prior: Prior | None = None, amplitude: Amplitude = "constant", observed: bool = True
 ) -> Array:
-    """p(Z, φ, Λ_a, κ) = p(Λ_a) p(κ) p(φ_0) ∏_n p(φ_n | φ_{n−1}, Λ_a) ∏_{n,k} p(Z_n^k | φ_n, κ_k).
+    """The paper's model of one target in a plane, as a NumPyro function.
 
-    Sites: `precision` is diag Λ_a (4) in (m/s²)⁻², `strength` is κ (radar) in m², `state` is φ (pulse, 4),
-    and `echo` is Z as range profiles. It returns `state`, so that another model can add terms in it.
+    p(Z, φ, Λ_a, κ) = p(Λ_a) p(κ) p(φ_0) ∏_n p(φ_n | φ_{n−1}, Λ_a) ∏_{n,k} p(Z_n^k | φ_n, κ_k), for pulses n and radars
+    k.
+
+    | site | shape | meaning |
+    |---|---|---|
+    | `precision` | (4) | diag Λ_a, the precision of the random accelerations, in (m/s²)⁻² |
+    | `strength` | (radar) | κ in m². The echo's signal-to-noise ratio (SNR) is κ²/distance⁴ |
+    | `state` | (pulse, 4) | φ: x and y in m, then vx and vy in m/s |
+    | `echo` | as `echoes.profiles` | Z, the observed data, as range profiles |
+
+    To run it yourself, call `numpyro.enable_x64()` first.
 
     Args:
         echoes: the data, from `reduce_recording`. Positions are in their frame.
-        prior: None for the paper's.
-        amplitude: how the echo's amplitude varies, `constant` or `fluctuating`.
-        observed: False draws `echo`, for predictive checks.
+        prior: the priors. None is the paper's.
+        amplitude: how the echo's amplitude varies. `constant` has a fixed magnitude and a uniform phase, and
+            `fluctuating` is complex normal. Either is independent between pulses and radars.
+        observed: whether `echo` is observed. False draws it, for predictive checks.
+
+    Returns:
+        The value of `state`, so that another model can add terms in it.
     """
     check_arguments(radar_model, {"echoes": echoes, "prior": prior})
     require_float64()

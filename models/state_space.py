@@ -18,18 +18,20 @@ from mrblat.models.support.float64 import Sendable
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StateSpaceModel(Sendable):
-    """The posterior of a NumPyro function. It stands where a `Recording` does in `fit`, `compare` and `FlatDensity`.
+    """Any NumPyro model with a Markov state, together with its data.
 
+    It takes the place of a `Recording` in `fit`, `diagnose`, `compare` and `FlatDensity`, and of a scenario in `study`.
     Each step of the state may depend on the step before it and on any other latents, and on nothing earlier.
     """
 
     model: Callable[..., Any]
     """The NumPyro function, with its readings observed."""
     args: Sequence[Any] = ()
-    """With `kwargs`, what it is called with."""
+    """The function's positional arguments. For one argument, write `args=(y,)`."""
     kwargs: Mapping[str, Any] | None = None
+    """The function's keyword arguments."""
     state: str = "state"
-    """The site of the state, of shape (step,) or (step, component). It is one distribution, or lies inside `scan`."""
+    """The name of the state's site, of shape (step,) or (step, component). It is one distribution, or inside `scan`."""
     time: ArrayLike | None = None
     """A rising number for each step, which labels results and figures. None counts the steps from 0."""
     components: Sequence[str] | None = None

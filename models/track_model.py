@@ -115,12 +115,45 @@ class TrackModel:
 
 
 def build_model(**keys: Any) -> Callable[..., Any]:
-    """A model for `model=`. With no keys, or only their defaults, it is `radar_model`.
+    """Build a model of a track from its dynamics, its sensor and its echo.
+
+    Every key is optional. With no keys, or only their defaults, the model is `radar_model`.
+
+    | key | meaning |
+    |---|---|
+    | `dynamics` | `constant-velocity` (default), `constant-acceleration`, `coordinated-turn`, or your own `Dynamics` |
+    | `boresight_sd_deg` | the prior sd of each radar's pointing error `boresight_error`, in degrees, up to 45 |
+    | `range_bias_sd_m` | the prior sd of each radar's `range_bias`, in m |
+    | `clock_sd_s` | the prior sd of each radar's `clock_offset`, in s |
+    | `channel_phase_sd_deg` | the prior sd of each channel's `channel_phase`, in degrees, up to 60 |
+    | `height_m` | the target's constant height above the radars, in m |
+    | `height_sd_m` | the prior sd of that height, in m. The site `height` is its absolute value |
+    | `extent_m` | the diameter of a target that is no point, in m |
+    | `dimensions` | 1 (range alone), 2 or 3. The default is 3 if the radars have heights, and otherwise 2 |
+    | `clutter` | `none` (default), or `static` to integrate out what stays the same over a pulse's chirps |
+    | `targets` | a known number of targets that are present throughout, up to 12 |
+    | `max_targets` | a limit of up to 12 on an unknown number of targets, which may come and go |
+    | `sensor` | your own `Sensor` |
+    | `echo` | your own `Echo` |
+
+    The keys in degrees, m and s are 0 by default, which leaves their term out. A radar's error is constant in time,
+    with a normal prior about 0 and the sign that `Installation` gives it. `constant-acceleration` adds an acceleration
+    in m/s² for each axis to the state, and `coordinated-turn` adds `turn_rate` in rad/s.
+
+    Some keys have conditions:
+
+    - `extent_m` must be at least a range cell, and needs the amplitude `fluctuating`. It excludes `echo`.
+    - `sensor` excludes the radars' errors and the height. Give those to a `LineArray` that yours builds on.
+    - The static clutter needs at least two chirps in a pulse.
+    - For one target with chirps, heights, or 1 or 3 dimensions, only `dynamics`, `dimensions` and `clutter` apply.
+    - `targets` and `max_targets` exclude each other, and every other key but `dimensions` of 1 or 2. They need a
+      recording with one chirp a pulse and no heights.
 
     Args:
-        **keys: those of docs/real-radars.md, `dimensions` (1, 2 or 3), `clutter` (`none` or `static`), `targets` or
-            `max_targets`, and `dynamics`, which is `constant-velocity`, `constant-acceleration` or `coordinated-turn`.
-            Your own `Dynamics`, `Sensor` or `Echo` goes in as `dynamics`, `sensor` or `echo`.
+        **keys: those of the table.
+
+    Returns:
+        A model to give as `model=` to `fit`, `compare`, `study` or `calibrate`.
     """
     given = {
         name: value.item() if isinstance(value, np.generic) else value
@@ -147,7 +180,14 @@ def build_model(**keys: Any) -> Callable[..., Any]:
 
 
 def load_model(path: PathLike) -> Callable[..., Any]:
-    """`build_model` of the keys at the top of the TOML file `path`."""
+    """Build a model from a TOML file.
+
+    Args:
+        path: a file with at least one key of `build_model` at its top level. It cannot hold parts of your own.
+
+    Returns:
+        A model to give as `model=`.
+    """
     check_arguments(load_model, locals())
     path = existing_file(path, "a TOML file with the model's keys")
     with naming(path):

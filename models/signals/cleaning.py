@@ -23,19 +23,34 @@ _MOST_CALIBRATION_SAMPLES = 2**22
 
 
 def gate_range(recording: Recording, near: ArrayLike, far: ArrayLike) -> Recording:
-    """`recording` with its echoes ignored outside `near` to `far`. The samples stay as they are.
+    """Limit the ranges at which echoes are looked for.
 
-    Each is in m, as one value or one for each radar.
+    Args:
+        recording: the data.
+        near: the nearest range in m, as one value or one for each radar.
+        far: the farthest range in m, in the same form.
+
+    Returns:
+        A copy with these as `min_range` and `max_range`. The samples stay as they are.
     """
     check_arguments(gate_range, locals())
     return replace(recording, min_range=numbers("near", near), max_range=numbers("far", far))
 
 
 def remove_background(recording: Recording, background: Recording | None = None) -> Recording:
-    """`recording` less the mean over pulses of `background`, a recording of the empty scene, or else less its own.
+    """Remove the echoes of static objects, by subtracting a mean over pulses.
 
-    Its own mean also holds a target that hovers to within a fraction of a wavelength. Each chirp has a mean of its
-    own, so `background` needs the same chirps.
+    Each chirp has a mean of its own. A stated `noise_variance` is adjusted for the subtraction.
+
+    Args:
+        recording: the data.
+        background: a recording of the empty scene, with the same radars, settings and chirps. Its noise stays in every
+            pulse, so one that is under a quarter as long as `recording` gives the warning `short-background`. None
+            takes the mean of `recording` itself, which needs 3 pulses or more. That also removes a target that hovers
+            to within a fraction of a wavelength.
+
+    Returns:
+        A copy with the mean subtracted from `iq`.
     """
     check_arguments(remove_background, locals())
     source = recording if background is None else background
@@ -67,10 +82,22 @@ def remove_background(recording: Recording, background: Recording | None = None)
 
 
 def calibrate_channels(recording: Recording, reference: Recording, reflector: ArrayLike) -> Recording:
-    """`recording` with each channel's gain and phase, and each radar's range bias, undone.
+    """Correct each channel's gain and phase, and each radar's range bias, from a recording of a known reflector.
 
-    `reference` holds a point reflector at `reflector`, (x, y) in m in its own frame, or (x, y, z), which
-    radars with a height need. The gains rescale the noise, so the result has no `noise_variance`.
+    The range bias may be up to 4 range cells. A channel with under half the median gain is marked as missing, with the
+    warning `weak-channel`.
+
+    Args:
+        recording: the data to correct.
+        reference: a recording of a still point reflector, with the same radars and settings. It may have any chirps, or
+            none.
+        reflector: its position (x, y) or (x, y, z) in m, in the frame of `reference`. Radars with a height need z.
+
+    Returns:
+        A corrected copy. The gains rescale the noise, so it has no `noise_variance`.
+
+    Raises:
+        InputError: if a radar sees no clear, still reflector near that range.
     """
     check_arguments(calibrate_channels, locals())
     _check_same_radars(recording, reference, "reference")

@@ -62,21 +62,31 @@ class Sensors(NamedTuple):
 
 
 class Echoes(NamedTuple):
-    """A recording reduced to what the likelihood needs. It does not hold the truth.
+    """A recording reduced to what the likelihood needs, which is each channel's range profile.
 
-    `reduce_recording` gives it in the recording's frame.
+    A range profile is the matched filter's output as a function of range. Summing the profiles over the channels, with
+    the phases of one bearing, gives the output c for a target at one place. The likelihood depends on the data through
+    c alone.
+
+    `reduce_recording` makes it, in the recording's frame. It does not hold the truth.
     """
 
     time: Float[Array, " pulse"]
+    """(pulse): the times in s."""
     sensors: Sensors
+    """What does not change from pulse to pulse, with the radar as the first axis of each field.
+
+    `position` (radar, 2) is in m, and `facing` (radar, 2) is the boresight as a unit vector. `resolution` (radar) is
+    the size of a range cell, and `max_range` (radar) is the farthest range, both in m.
+    """
     profiles: Float[Array, "pulse radar knot 2 channel"]
-    """Spline coefficients of P_m, real and imaginary, scaled so that noise alone gives E|c|² = 1."""
+    """The profiles' spline coefficients, real and imaginary, scaled so that noise alone gives E|c|² = 1."""
     channel_share: Float[Array, "pulse radar channel"]
-    """The share of a whole pulse's echo energy that each channel recorded. Zero where it is missing."""
+    """The share of a whole pulse's echo energy that each channel recorded. It is zero for a missing channel."""
     slope_mean: Float[Array, "pulse radar 2"]
-    """The energy-weighted mean, over recorded samples, of ∂(phase of ŝ)/∂(r, sinθ)."""
+    """The slope of the signal's phase in range and in sinθ, as an energy-weighted mean over the recorded samples."""
     slope_covariance: Float[Array, "pulse radar 2 2"]
-    """Its covariance. 2·SNR times this is the Fisher information of (r, sinθ) for an unknown amplitude."""
+    """That slope's covariance. 2·SNR times this is the Fisher information of (r, sinθ) for an unknown amplitude."""
 
     @property
     def present(self) -> Any:
@@ -84,17 +94,25 @@ class Echoes(NamedTuple):
         return self.channel_share.sum(-1) > 0
 
     def select(self, pulses: Any) -> "Echoes":
-        """The echoes of some pulses only."""
+        """Return the echoes of some pulses only.
+
+        Args:
+            pulses: a slice, an array of indices or a mask.
+        """
         return Echoes(self.time[pulses], self.sensors, *(field[pulses] for field in self[2:]))
 
     def select_radar(self, radar: int) -> "Echoes":
-        """The echoes of one radar only."""
+        """Return the echoes of one radar only. The radar axis stays, with size 1.
+
+        Args:
+            radar: its index, from 0.
+        """
         radar = checked_choice("radars", [radar], len(self.sensors.position))[0]
         kept = slice(radar, radar + 1)
         return Echoes(self.time, jax.tree.map(lambda field: field[kept], self.sensors), *(f[:, kept] for f in self[2:]))
 
     def moved(self, offset: Any) -> "Echoes":
-        """The same scene in a frame where every position is larger by `offset`."""
+        # The same scene in a frame where every position is larger by `offset`.
         return self._replace(sensors=self.sensors._replace(position=self.sensors.position + offset))
 
 

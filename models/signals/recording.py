@@ -20,55 +20,94 @@ _LOWEST_RF_HZ = 1e6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recording:
-    """iq[m, f] = α · exp(+j2π d_m sinθ/λ) · template[f] · exp(−j2π f τ) + noise, per pulse and radar.
+    """Radar samples with the geometry needed to interpret them, checked on construction.
 
-    τ = 2(r + ṙt)/c, where r and ṙ are the range and its rate at the pulse's `time`, and t is the sum of `chirp_time`,
-    `channel_time` and `sample_time`. Those three may have a row for each of several radars, and are stored as given.
-    Other fields that may be shared between radars are stored with a row for each. Axes of size 1 may be added or left
-    out, so a vector may be a row or a column.
+    A pulse is one time step. A channel is one pair of a transmitter and a receiver, and a sample is its reading at one
+    frequency. For each pulse and radar, a point target in the plane gives
+
+    `iq[m, f] = α · exp(+j2π d_m sinθ/λ) · template[f] · exp(−j2π f τ) + noise`
+
+    Here α is an unknown complex amplitude, d_m is channel m's `element_position`, θ is the bearing from the boresight,
+    and λ is the wavelength. The delay is τ = 2(r + ṙt)/c, where r and ṙ are the range and its rate at the pulse's
+    `time`. t is the sum of `chirp_time`, `channel_time` and `sample_time`.
+
+    Those three times may have a row for each of several radars, and keep that shape. Other fields that radars may share
+    are stored with a row for each. Axes of size 1 may be added or left out, so a vector may be a row or a column.
     """
 
     iq: np.ndarray
-    """Z: complex (pulse, radar, channel, sample), at any scale. NaN marks what is missing.
+    """(pulse, radar, channel, sample): the complex samples Z, at any scale. NaN marks what is missing.
 
-    With `chirp_time` it is (pulse, radar, chirp, channel, sample).
-    When it is loaded and large it stays on disk, and offers `shape`, indexing and `numpy.asarray` only.
+    With `chirp_time` it is (pulse, radar, chirp, channel, sample). When it is loaded and large it stays on disk, and
+    offers `shape`, indexing and `numpy.asarray` only.
     """
     time: np.ndarray
-    """(pulse) in s, increasing. Durations are converted, and dates become seconds since the first pulse."""
+    """(pulse): the times in s. They must increase by at least 0.1 ns, and need not be even.
+
+    These forms are converted:
+
+    | given | read as |
+    |---|---|
+    | numbers | seconds |
+    | `timedelta64`, `timedelta`, or text such as `13:45:07.25` | seconds |
+    | `datetime64`, `datetime`, pandas' dates, or ISO 8601 text | seconds since the first pulse |
+    | numbers with `units`, such as `ms`, in a `.nc` file or a `DataArray` | seconds |
+
+    In any unit but s, a count of over three years is taken for a date. Dates count from the first pulse because float64
+    would round seconds since 1970 to 0.2 µs.
+
+    Bare numbers that cannot be seconds are refused, and the message says how to correct them:
+
+    | bare numbers | taken for |
+    |---|---|
+    | over 3 · 10¹¹ | ms, µs or ns since 1970 |
+    | starting between 10,000 and 2,500,000, with nine steps in ten under 6.4 · 10⁻⁵ | days, as in `datenum` |
+    | four or more, with a median step of 10,000 or more | µs or ns |
+    | float32 with a rounding over 1, or over 5% of a step if the steps are uneven | damaged |
+
+    A median step of 10 or more may be in ms. It is read as seconds, and a fit warns with `log-assumed`.
+    """
     frequency: np.ndarray
-    """(sample) or (radar, sample): RF frequency in Hz, in any order or spacing."""
+    """(sample) or (radar, sample): each sample's radio frequency in Hz, in any order or spacing."""
     radar_position: np.ndarray
     """(radar, 2) in m, or (radar, 3) with z upwards."""
     boresight: np.ndarray
-    """(radar) in degrees clockwise from +y."""
+    """(radar): the direction in which each array faces, in degrees clockwise from +y."""
     element_position: np.ndarray
-    """d_m: (channel) or (radar, channel) in m, positive to the right of boresight."""
+    """(channel) or (radar, channel): each channel's place along the array in m, positive to the right of boresight."""
     template: np.ndarray | None = None
-    """The echo's spectrum at zero delay, shaped as `frequency`. Default 1."""
+    """The echo's spectrum at zero delay, shaped as `frequency`. The default is 1."""
     noise_variance: np.ndarray | None = None
-    """E|noise|² of one sample: a scalar, (radar, 1) or as `frequency`. Estimated if absent."""
+    """E|noise|² of one sample, as a scalar, (radar, 1) or shaped as `frequency`. It is estimated if absent."""
     carrier_frequency: np.ndarray | None = None
-    """A scalar or (radar) in Hz, which sets λ. Default: the mean of `frequency`."""
+    """A scalar or (radar) in Hz, which sets λ. The default is the mean of `frequency`."""
     max_range: np.ndarray | None = None
-    """A scalar or (radar) in m: the farthest echo to look for. Default: the unambiguous range."""
+    """A scalar or (radar) in m: the farthest echo to look for. The default is the unambiguous range."""
     truth: np.ndarray | None = None
-    """(pulse, 4): x, y, vx, vy, or (pulse, 6): x, y, z, vx, vy, vz. For scoring only.
+    """(pulse, 4): the true x, y, vx and vy in m and m/s, with NaN where unknown. It is used for scoring only.
 
-    With several targets it is (pulse, target, 4 or 6), with NaN while a target is absent.
+    With height it is (pulse, 6): x, y, z, vx, vy, vz. With several targets it is (pulse, target, 4 or 6), with NaN
+    while a target is absent.
     """
     min_range: np.ndarray | None = None
-    """A scalar or (radar) in m: the nearest echo to look for. Default 0."""
+    """A scalar or (radar) in m: the nearest echo to look for. The default is 0."""
     chirp_time: np.ndarray | None = None
-    """(chirp) in s after the pulse's `time`, increasing. Needed where `iq` has five axes."""
+    """(chirp) in s after the pulse's `time`, increasing. It is needed where `iq` has five axes.
+
+    This, `channel_time` and `sample_time` may be durations. These cases suggest a wrong unit, and are refused:
+
+    - Any of the three is beyond 10 s.
+    - A pulse lasts over 1.1 times the median step of `time`.
+    - `sample_time` spans more than the step between chirps, unless all chirps fit between two samples.
+    """
     channel_time: np.ndarray | None = None
-    """(channel) in s after the chirp's time, where transmitters take turns. Default 0."""
+    """(channel) in s after the chirp's time, where transmitters take turns. The default is 0."""
     sample_time: np.ndarray | None = None
-    """(sample) in s after the channel's chirp begins, where the band is swept. Default 0."""
+    """(sample) in s after the channel's chirp begins, where the band is swept. The default is 0."""
     element_height: np.ndarray | None = None
-    """(channel) or (radar, channel) in m, along the array's own up. Default 0."""
+    """(channel) or (radar, channel) in m, along the array's own up. The default is 0."""
     tilt: np.ndarray | None = None
-    """A scalar or (radar): the boresight in degrees above the horizon. Default 0."""
+    """A scalar or (radar): the boresight in degrees above the horizon, from −90 to 90. The default is 0."""
 
     def __post_init__(self) -> None:
         given = {name: _numeric(name, value) for name in _FORMS if (value := getattr(self, name)) is not None}
@@ -137,7 +176,7 @@ class Recording:
 
     @property
     def known_truth(self) -> np.ndarray | None:
-        """`truth`, unless it gives no pulse's position."""
+        """`truth`, or None if that gives no pulse's position."""
         return self.truth if self._has_position.any() else None
 
     @property
@@ -146,13 +185,21 @@ class Recording:
         return self.radar_position.shape[1] == 2 and all(getattr(self, name) is None for name in _BEYOND_SNAPSHOT)
 
     def select(self, pulses: slice | np.ndarray) -> "Recording":
-        """The recording of some pulses only."""
+        """Return the recording of some pulses only.
+
+        Args:
+            pulses: a slice, a list of indices or a mask.
+        """
         pulses = checked_choice("pulses", pulses, len(self.time))
         truth = None if self.truth is None else self.truth[pulses]
         return replace(self, iq=self.iq[pulses], time=self.time[pulses], truth=truth)
 
     def select_radars(self, radars: list[int]) -> "Recording":
-        """The recording of some radars only."""
+        """Return the recording of some radars only.
+
+        Args:
+            radars: their indices, from 0.
+        """
         radars = checked_choice("radars", radars, len(self.boresight))
         given = {name: value for name in _FORMS if (value := getattr(self, name)) is not None}
         changes = {name: value[radars] for name, value in given.items() if _has_radar_rows(name, value)}

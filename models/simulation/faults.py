@@ -17,34 +17,50 @@ _MOST_REFLECTORS = 1000
 
 @dataclass(frozen=True)
 class Faults:
-    """An error of each radar is the sum of a stated part, one value or one a radar, and of a normal draw for each seed.
+    """Imperfections that a scenario simulates, and that its recording does not state.
 
-    Their signs are those of `Installation`. docs/real-radars.md describes each.
+    Each field has the same name as its key in a scenario's `[faults]` table.
+
+    A radar's error is constant in time. It is the sum of a stated part and a normal draw, which is new for each seed
+    and for each run of a study. The signs are those of `Installation`.
     """
 
     boresight_deg: Any = 0.0
+    """The true boresight minus the stated one, in degrees. It is one value, or one for each radar."""
     boresight_sd_deg: float = 0.0
+    """The sd of each radar's random boresight error, in degrees."""
     range_bias_m: Any = 0.0
+    """The measured range minus the true one, in m. It is one value, or one for each radar."""
     range_bias_sd_m: float = 0.0
+    """The sd of each radar's random range bias, in m."""
     clock_s: Any = 0.0
+    """A pulse's true time minus its stated time, in s. It is one value, or one for each radar."""
     clock_sd_s: float = 0.0
+    """The sd of each radar's random clock offset, in s."""
     channel_phase_sd_deg: float = 0.0
+    """The sd of the random phase that each channel adds, in degrees."""
     height_m: float = 0.0
+    """The target's constant height above the radars, in m. It is for a scenario with no z."""
     height_sd_m: float = 0.0
+    """The sd of a random part of that height, in m. The absolute value of the sum is used."""
     wander_sd_m: float = 0.0
-    """Of the echo's centre about the target's, in x and in y."""
+    """The sd of the echo's centre about the target's, in m, in x and in y."""
     wander_time_s: float = 0.5
-    """Its correlation time, and that of an extended target's scatterers. 0 is new at each pulse."""
+    """The correlation time in s of that wander, and of the scatterers' amplitudes. 0 makes them new at each pulse."""
     wander_shared: bool = False
-    """Whether all radars see the same centre."""
+    """Whether all radars see the same wander."""
     reflectors: tuple[tuple[float, ...], ...] = ()
-    """Static ones: x, y and perhaps z in m, and the cross-section in m²."""
+    """Up to 1000 static point reflectors, as rows of x, y and perhaps z in m, and then the cross-section in m².
+
+    In TOML, each is a table with `position_m`, and with `cross_section_m2` or `relative_amplitude`. The latter is the
+    `amplitude` of `Scenario.with_reflectors`.
+    """
     extent_m: float = 0.0
-    """The diameter of the disc that holds the target's scatterers."""
+    """The diameter in m of a disc of 12 scatterers that make up the target. 0 leaves it a point."""
     multipath_share: float = 0.0
-    """The power that comes by longer ways, over the direct echo's."""
+    """The power of 12 later echoes that come by longer paths, over that of the direct echo."""
     multipath_m: float = 1.0
-    """The mean range by which it lags."""
+    """The mean extra range of those echoes, in m."""
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
@@ -76,7 +92,7 @@ class Faults:
 
     @property
     def reflector_rows(self) -> np.ndarray:
-        """(reflector, 4): x, y, z and the cross-section."""
+        # (reflector, 4): x, y, z and the cross-section.
         rows = np.array(self.reflectors, float) if np.size(self.reflectors) else np.zeros((0, 4))
         return np.c_[in_space(rows[:, :-1]), rows[:, -1]]
 
@@ -86,7 +102,16 @@ class Faults:
                 raise InputError(f"The fault `{name}` needs one value, or one for each of {radars} radars.")
 
     def draw(self, seed: int, radars: int, channels: int) -> Installation:
-        """The errors of the simulation with this seed, as NumPy arrays."""
+        """Return the errors that a simulation with this seed has.
+
+        Args:
+            seed: the one given to `simulate`.
+            radars: the number of radars.
+            channels: the largest number of channels of any radar.
+
+        Returns:
+            The errors as NumPy arrays, with the stated and the random parts added.
+        """
         check_arguments(Faults.draw, locals())
         if min(radars, channels) < 1:
             raise InputError(f"There are {radars} radars and {channels} channels. Give at least one of each.")

@@ -20,17 +20,21 @@ from mrblat.models.track_model import DYNAMICS
 
 @dataclass(frozen=True, eq=False)
 class RandomTrack:
-    """It stands where a `Track` does in `Scenario.from_track`. It takes one random step for each pulse."""
+    """A true track in a plane, drawn from a model's dynamics with one random step for each pulse.
+
+    Give it to `Scenario.from_track`.
+    """
 
     dynamics: str | Dynamics
-    """As in `build_model`."""
+    """`constant-velocity`, `constant-acceleration`, `coordinated-turn`, or your own `Dynamics`."""
     first: ArrayLike
-    """The first state: x, y, vx, vy, and the dynamics' further components."""
+    """The first state: x and y in m, vx and vy in m/s, and the dynamics' further components."""
     duration: float
-    """In s."""
+    """The track's length in time, in s."""
     latents: Mapping[str, Any] = field(default_factory=dict)
-    """A value for each of the dynamics' sites, such as `precision`. Any other is drawn from its prior."""
+    """Values for the dynamics' sites by name, such as `precision`. Any other site is drawn from its prior."""
     seed: int = 0
+    """The seed of the steps, and of the latents that are drawn."""
 
     def __post_init__(self) -> None:
         check_arguments(RandomTrack, vars(self))
@@ -47,12 +51,26 @@ class RandomTrack:
         return DYNAMICS[self.dynamics] if isinstance(self.dynamics, str) else self.dynamics
 
     def states(self, time: np.ndarray) -> np.ndarray:
-        """(pulse, 4): x, y, vx, vy at `time`, in s. The first of those times has the first state."""
+        """Draw the positions and velocities. The same `time` always gives the same track.
+
+        Args:
+            time: (pulse) in s. The first of these times has the state `first`.
+
+        Returns:
+            An array (pulse, 4) of x, y, vx and vy.
+        """
         return self.whole_states(time)[:, :4]
 
     @in_float64
     def whole_states(self, time: np.ndarray) -> np.ndarray:
-        """(pulse, component): `states(time)` with the further components."""
+        """Draw the same track as `states`, with the dynamics' further components.
+
+        Args:
+            time: (pulse) in s.
+
+        Returns:
+            An array (pulse, component).
+        """
         time = read_times("time", time).seconds.ravel()
         # The fits take a seed itself, so the truth must come from other random numbers.
         prior_key, key = jax.random.split(jax.random.fold_in(jax.random.key(self.seed), 2**31 + 1))

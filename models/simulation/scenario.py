@@ -25,17 +25,24 @@ _MOST_TIME_SAMPLES = 2**22
 
 @dataclass(frozen=True)
 class Waveform:
-    """A linear chirp and the receiver that samples its echo, in SI units."""
+    """One linear chirp a pulse, and the receiver that samples its echo. The defaults follow the paper's Table I."""
 
     carrier_frequency: float = 10e9
+    """The frequency in the middle of the chirp, in Hz."""
     bandwidth: float = 20e6
+    """The band that the chirp sweeps, in Hz. A range cell is the speed of light over twice this."""
     duration: float = 16e-6
+    """The chirp's length, in s."""
     sample_rate: float = 256e6
+    """The receiver's sample rate in Hz, which is at least `bandwidth`."""
     power: float = 6.99
+    """The transmitted power, in W."""
     gain: float = 1.0
+    """Each antenna's gain, as a ratio of powers and not in dB."""
     noise_temperature: float = 290.0
+    """The receiver's noise temperature, in K."""
     max_range: float = 450.0
-    """The receive window holds whole echoes out to here. The paper's tracks pass its R_max of 300 m."""
+    """The range in m out to which whole echoes are received. The paper's tracks pass its R_max of 300 m."""
 
     def __post_init__(self) -> None:
         check_arguments(Waveform, vars(self))
@@ -60,44 +67,50 @@ class Waveform:
 
     @property
     def wavelength(self) -> float:
+        """The carrier's wavelength, in m."""
         return SPEED_OF_LIGHT / self.carrier_frequency
 
     @property
     def noise_variance(self) -> float:
-        """σ_w² of one time sample, in W."""
+        """The noise power σ_w² of one time sample, in W."""
         return self.bandwidth * Boltzmann * self.noise_temperature
 
     @property
     def sample_times(self) -> np.ndarray:
-        """Mid-points of the sampling intervals in one transmitter's receive window."""
+        # Mid-points of the sampling intervals in one transmitter's receive window.
         return (np.arange(np.ceil(self._window * self.sample_rate)) + 0.5) / self.sample_rate
 
     def pulse_duration(self, transmitters: int) -> float:
-        """In s. The paper takes a pulse for one instant."""
+        # In s. The paper takes a pulse for one instant.
         return 0.0
 
     def chirp(self, time: np.ndarray) -> np.ndarray:
-        """u(t): unit magnitude while it sweeps from −BW/2 to +BW/2, and zero outside."""
+        # u(t): unit magnitude while it sweeps from −BW/2 to +BW/2, and zero outside.
         phase = np.pi * self.bandwidth / self.duration * (time - self.duration / 2) ** 2
         return np.where((time >= 0) & (time < self.duration), np.exp(1j * phase), 0)
 
     def received_power(self, distance: np.ndarray, cross_section: float) -> np.ndarray:
-        """|α|² in W, by the radar equation."""
+        # |α|² in W, by the radar equation.
         return self.power * self.gain**2 * self.wavelength**2 * cross_section / ((4 * np.pi) ** 3 * distance**4)
 
 
 @dataclass(frozen=True)
 class Radar:
-    """A MIMO array: `position` in m, `boresight` in degrees clockwise from +y, `tilt` in degrees above the horizon.
+    """One radar of a scenario, with a channel for each pair of a transmitter and a receiver (a MIMO array).
 
-    Antenna positions are in wavelengths, positive to the right of boresight. A planar array gives pairs: right and up.
+    The default antennas are those of the paper's Table I.
     """
 
     position: tuple[float, ...]
+    """(x, y) or (x, y, z) in m."""
     boresight: float = 0.0
+    """The direction in which the array faces, in degrees clockwise from +y."""
     transmitters: tuple[Any, ...] = (0.0, 1.5, 3.0)
+    """Each one's place in wavelengths, positive to the right of boresight. A planar array has pairs (right, up)."""
     receivers: tuple[Any, ...] = (0.0, 0.5, 1.0)
+    """Each one's place, in the same form as `transmitters`."""
     tilt: float = 0.0
+    """The boresight in degrees above the horizon, from −90 to 90."""
 
     def __post_init__(self) -> None:
         checked_place("The radar's `position`", self.position)
@@ -120,12 +133,12 @@ class Radar:
 
     @property
     def virtual_elements(self) -> np.ndarray:
-        """In wavelengths, one channel for each transmitter and receiver, with the receiver running fastest."""
+        """(channel): the sum of each transmitter's and receiver's place in wavelengths. The receiver runs fastest."""
         return self._virtual(0)
 
     @property
     def virtual_heights(self) -> np.ndarray:
-        """As `virtual_elements`, along the array's up."""
+        """(channel): the same as `virtual_elements`, along the array's up."""
         return self._virtual(1)
 
     def _virtual(self, axis: int) -> np.ndarray:
@@ -140,22 +153,29 @@ PAPER_RADARS = (Radar((0.0, 0.0)), Radar((50.0, 0.0)), Radar((100.0, 0.0)))
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A target with `states` (pulse, 4 or 6) at `time` (pulse) and a `cross_section` in m², seen by `radars`.
+    """What to simulate: the true states of one or more targets, the radars, and their waveform.
 
-    A state is a position and then a velocity. If the target or any radar has a z, all have one, which is 0 by default.
-    Several targets have `states` (pulse, target, 4 or 6), with NaN while one is absent, and may have a `cross_section`
-    each.
+    `load_scenario` reads one from a file, and `from_track` makes one from a path.
     """
 
     time: np.ndarray
+    """(pulse) in s, or in another form that `Recording.time` takes."""
     states: np.ndarray
+    """(pulse, 4 or 6): the position in m, and then the velocity in m/s.
+
+    If the target or any radar has a z, all have one, which is 0 by default. Several targets have the shape (pulse,
+    target, 4 or 6), with NaN while one is absent.
+    """
     radars: tuple[Radar, ...] = PAPER_RADARS
+    """The radars. The default is the paper's three, at x = 0, 50 and 100 m, facing +y."""
     waveform: Waveform | Fmcw = field(default_factory=Waveform)
+    """What every radar sends."""
     cross_section: Any = 0.05
+    """The target's radar cross-section in m², which scales its echo's power. Several targets may have one each."""
     prior: Prior = field(default_factory=Prior)
-    """What a study of this scenario fits with."""
+    """The prior that a study of this scenario fits with."""
     faults: Faults = field(default_factory=Faults)
-    """What is simulated, and not stated in the recording."""
+    """Imperfections that are simulated, and not stated in the recording."""
     random_acceleration: float = 0.0
     """The sd of the paper's random accelerations in m/s². Each seed then flies a new track about `states`."""
 
@@ -203,6 +223,7 @@ class Scenario:
 
     @property
     def dimensions(self) -> int:
+        """The number of axes of a position, which is 2 or 3."""
         return self.states.shape[-1] // 2
 
     @property
@@ -212,14 +233,20 @@ class Scenario:
 
     @property
     def distances(self) -> np.ndarray:
-        """(pulse, [target,] radar) in m."""
+        """(pulse, radar) or (pulse, target, radar): the distance from each target to each radar, in m."""
         return np.linalg.norm(self.states[..., None, : self.dimensions] - self.radar_positions, axis=-1)
 
     @classmethod
     def from_track(
         cls, track: Track | Waypoints | RandomTrack, radars: tuple[Radar, ...] = PAPER_RADARS, pulse_rate: float = 10.0
     ) -> "Scenario":
-        """The whole of `track`, sampled at `pulse_rate` in Hz."""
+        """Make a scenario from the whole of a track.
+
+        Args:
+            track: the target's path.
+            radars: the radars that see it.
+            pulse_rate: the pulses a second, in Hz. The first pulse is at time 0.
+        """
         check_arguments(Scenario.from_track, {"radars": radars, "pulse_rate": pulse_rate})
         if not hasattr(track, "states") or pulse_rate <= 0:
             raise InputError(f"Give a Track and a positive `pulse_rate`, not {track!r:.40} and {pulse_rate}.")
@@ -227,7 +254,7 @@ class Scenario:
         return cls(time, track.states(time), radars)
 
     def check_ranges(self, distance: np.ndarray) -> None:
-        """Refuse distances (pulse, ..., radar) from which the receive window would not hold the echo."""
+        # Refuse distances (pulse, ..., radar) from which the receive window would not hold the echo.
         outside = (distance > self.waveform.max_range) | (distance < self.waveform.wavelength)
         if outside.any():
             pulse, *_, radar = place = tuple(np.argwhere(outside)[0])
@@ -239,7 +266,7 @@ class Scenario:
             )
 
     def scatterers(self, seed: int) -> Scatterers:
-        """The target with its faults, and any reflectors. Each must lie in the receive window."""
+        # The target with its faults, and any reflectors. Each must lie in the receive window.
         angles = np.array([(radar.boresight, radar.tilt) for radar in self.radars], float).T
         channels = max(len(radar.virtual_elements) for radar in self.radars)
         states, each = self.states.reshape(len(self.time), -1, 2 * self.dimensions), []
@@ -254,7 +281,13 @@ class Scenario:
         return Scatterers.joined(each)
 
     def flown(self, seed: int) -> "Scenario":
-        """With the random accelerations of this `seed` in its `states`. They begin after the first pulse."""
+        """Return the scenario with one draw of the random accelerations in its `states`.
+
+        They begin after the first pulse.
+
+        Args:
+            seed: the one given to `simulate`.
+        """
         check_arguments(Scenario.flown, locals())
         if not self.random_acceleration:
             return self
@@ -263,10 +296,12 @@ class Scenario:
         return replace(self, states=self.states + departure, random_acceleration=0.0)
 
     def with_reflectors(self, positions: ArrayLike, amplitude: ArrayLike) -> "Scenario":
-        """With static reflectors added at `positions` (reflector, 2 or 3) in m.
+        """Return the scenario with static reflectors added. It must have one target.
 
-        At the first radar each echo has `amplitude` times that of the target at its median distance. That is one
-        value, or one for each reflector.
+        Args:
+            positions: (reflector, 2 or 3) in m.
+            amplitude: each echo's amplitude at the first radar, over that of the target at its median distance. It is
+                one value, or one for each reflector.
         """
         places, ratio = finite_reals(positions), finite_reals(amplitude)
         if places is None or places.shape[1:] not in ((2,), (3,)):
@@ -284,7 +319,13 @@ class Scenario:
         return replace(self, faults=replace(self.faults, reflectors=rows if len(rows) else ()))
 
     def with_radar_count(self, count: int) -> "Scenario":
-        """`count` radars, evenly along the path through the present ones. Each is a copy of the nearest."""
+        """Return the scenario with another number of radars, spread along the path through the present ones.
+
+        Each new radar is a copy of the nearest present one on that path.
+
+        Args:
+            count: the number of radars. More than one needs a scenario with at least two.
+        """
         check_arguments(Scenario.with_radar_count, locals())
         if count < 1 or (count > 1 and len(self.radars) == 1):
             raise InputError(f"Cannot spread {count} radars along the scenario's {len(self.radars)}.")
@@ -297,7 +338,11 @@ class Scenario:
         return replace(self, radars=radars)
 
     def select(self, pulses: slice | np.ndarray) -> "Scenario":
-        """The scenario of some pulses only."""
+        """Return the scenario of some pulses only.
+
+        Args:
+            pulses: a slice, a list of indices or a mask.
+        """
         pulses = checked_choice("pulses", pulses, len(self.time))
         return replace(self, time=self.time[pulses], states=self.states[pulses])
 

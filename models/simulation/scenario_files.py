@@ -193,7 +193,12 @@ _KEYS_OF_DYNAMICS = {
 
 
 def load_scenario(name: PathLike) -> Scenario:
-    """The scenario `name`: a built-in one, such as `track-a`, or the path of a TOML file."""
+    """Load a built-in scenario, or one from a TOML file.
+
+    Args:
+        name: the path of a TOML file, or one of `track-a`, `track-b`, `climb`, `doppler`, `clutter`, `crossing` and
+            `traffic`. The first two are the paper's.
+    """
     check_arguments(load_scenario, locals())
     return load_scenario_and_track(name)[0]
 
@@ -244,7 +249,20 @@ def _of_several(keys: list[Any], tracks: list[Any], pulse_rate: float) -> tuple[
 
 
 def load_prior(path: PathLike) -> Prior:
-    """The `[prior]` table of the TOML file `path`, which may be a whole scenario."""
+    """Load a prior from the `[prior]` table of a TOML file.
+
+    | key | field of `Prior` |
+    |---|---|
+    | `zeta`, `chi_m2_s4` | `zeta`, `chi` |
+    | `initial_position_m`, `initial_velocity_m_s` | `initial_mean` |
+    | `initial_position_sd_m`, `initial_velocity_sd_m_s` | `initial_sd` |
+    | `strength_median_m2`, `strength_log_sd` | `strength_median`, `strength_log_sd` |
+
+    The table needs at least one key. Give all four `initial_` keys, or none for a flat prior on the first state.
+
+    Args:
+        path: the file, which may be a whole scenario.
+    """
     check_arguments(load_prior, locals())
     path = existing_file(path, "a TOML file with a [prior] table")
     with naming(path):

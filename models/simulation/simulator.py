@@ -22,17 +22,21 @@ def simulate(
     time_domain: bool = False,
     progress: bool = False,
 ) -> Recording:
-    """Simulate every virtual channel, in the scenario's frame.
+    """Simulate the recording that a scenario's radars would make.
 
-    A `Waveform` gives Z, the matched-filter output on the chirp's band. An `Fmcw` gives each chirp's samples.
+    A `Waveform` gives Z, the matched filter's output on the chirp's band. An `Fmcw` gives each chirp's samples.
 
     Args:
-        scenario: a `Scenario`, or what `load_scenario` takes.
-        seed: of the noise, of any random faults and of the track's random accelerations.
-        snr_offset: in dB. It scales the echo and leaves the noise draw as it is.
-        time_domain: generate and transform every delayed chirp and noise sample of (1). That is slower than drawing
-            the spectrum directly, as in (2), and gives the same distribution. An `Fmcw` is always sampled in time.
+        scenario: a `Scenario`, or a name or path that `load_scenario` takes.
+        seed: the seed of the noise, of any random faults and of the track's random accelerations.
+        snr_offset: a change of the signal-to-noise ratio, in dB. It scales the echo and leaves the noise as it is.
+        time_domain: whether to generate and transform every delayed chirp and noise sample, as in the paper's (1). That
+            is slower than drawing the spectrum directly, as in its (2), and gives the same distribution. An `Fmcw` is
+            always sampled in time.
         progress: whether to show a progress bar.
+
+    Returns:
+        The recording in the scenario's frame, with the true states as `truth`.
     """
     check_arguments(simulate, locals())
     scenario = (scenario if isinstance(scenario, Scenario) else load_scenario(scenario)).flown(seed)

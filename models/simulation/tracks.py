@@ -13,26 +13,32 @@ from mrblat.models.support.times import read_times
 
 @dataclass(frozen=True)
 class Arc:
-    """A circle segment: `radius` in m, `degrees` positive to the left, and the `climb` over it in m."""
+    """A leg of a `Track` that follows a circle."""
 
     radius: float
+    """The circle's radius, in m."""
     degrees: float
+    """The angle turned, positive to the left."""
     climb: float = 0.0
+    """The height gained over the leg, in m."""
 
 
 @dataclass(frozen=True)
 class Straight:
-    """Steady flight over `length` in m, and the `climb` over it in m."""
+    """A leg of a `Track` that goes straight on at a steady speed."""
 
     length: float
+    """The distance over the ground, in m."""
     climb: float = 0.0
+    """The height gained over the leg, in m."""
 
 
 @dataclass(frozen=True)
 class Stop:
-    """Brake to rest in a straight line, turn `degrees` to the left, and speed up again."""
+    """A leg of a `Track` that brakes to rest in a straight line, turns, and speeds up again."""
 
     degrees: float = 0.0
+    """The angle turned while at rest, positive to the left."""
 
 
 Leg = Arc | Straight | Stop
@@ -40,16 +46,18 @@ Leg = Arc | Straight | Stop
 
 @dataclass(frozen=True)
 class Track:
-    """`start` in m, `heading` in degrees anticlockwise from +x, `speed` in m/s, `acceleration` in m/s².
-
-    Speeds and lengths are over the ground. With a z in `start` the legs may climb, and each levels off at its ends.
-    """
+    """A flight path made of arcs, straight lines and stops. Give it to `Scenario.from_track`."""
 
     start: tuple[float, ...]
+    """(x, y) or (x, y, z) in m. With a z the legs may climb, and each levels off at its ends."""
     heading: float
+    """The first direction of flight, in degrees anticlockwise from +x."""
     legs: tuple[Leg, ...]
+    """Each `Arc`, `Straight` or `Stop`, in the order flown."""
     speed: float = 10.0
+    """The speed over the ground, in m/s."""
     acceleration: float = 10.0
+    """The rate at which a `Stop` brakes and speeds up, in m/s²."""
 
     def __post_init__(self) -> None:
         start = checked_place("The track's `start`", self.start)
@@ -67,10 +75,18 @@ class Track:
 
     @property
     def duration(self) -> float:
+        """The time that all legs take, in s."""
         return sum(self._duration(leg) for leg in self.legs)
 
     def states(self, time: np.ndarray) -> np.ndarray:
-        """(pulse, 4 or 6): the exact positions, then velocities, at `time` in s from the start."""
+        """Return the exact positions and velocities at some times.
+
+        Args:
+            time: (pulse) in s, from 0 to `duration`.
+
+        Returns:
+            An array (pulse, 4 or 6) of the position in m, and then the velocity in m/s.
+        """
         time = _within(time, self.duration)
         # Points and directions of the plane are complex numbers, so that turning is multiplying.
         position, velocity = np.zeros((2, len(time)), complex)
@@ -122,10 +138,15 @@ class Track:
 
 @dataclass(frozen=True, eq=False)
 class Waypoints:
-    """The natural cubic spline through `positions` (point, 2 or 3) in m at `time` in s. Two give a straight line."""
+    """A flight path along the natural cubic spline through some points. Give it to `Scenario.from_track`.
+
+    Two points give a straight line.
+    """
 
     time: ArrayLike
+    """(point) in s. The times begin at 0 and increase."""
     positions: ArrayLike
+    """(point, 2 or 3) in m."""
 
     def __post_init__(self) -> None:
         time, positions = finite_reals(self.time), finite_reals(self.positions)
@@ -138,10 +159,18 @@ class Waypoints:
 
     @property
     def duration(self) -> float:
+        """The last point's time, in s."""
         return float(np.max(self.time))
 
     def states(self, time: np.ndarray) -> np.ndarray:
-        """(pulse, 4 or 6): positions, then velocities, at `time` in s."""
+        """Return the positions and velocities at some times.
+
+        Args:
+            time: (pulse) in s, from 0 to `duration`.
+
+        Returns:
+            An array (pulse, 4 or 6) of the position in m, and then the velocity in m/s.
+        """
         curve, time = CubicSpline(self.time, self.positions, bc_type="natural"), _within(time, self.duration)
         return np.c_[curve(time), curve(time, 1)]
 

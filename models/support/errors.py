@@ -12,7 +12,7 @@ class InputError(ValueError):
 
 
 class Doubt(str):
-    """A warning's text, with a `code` by which a program can tell its kind. docs/warnings.md lists the codes."""
+    """A warning's text, with a `code` by which a program can tell its kind."""
 
     code: str
 
@@ -35,6 +35,7 @@ class DoubtfulResultWarning(UserWarning):
 
     @property
     def code(self) -> str:
+        """The kind of warning, such as `not-converged`. It is `other` for plain text."""
         return code_of(self.args[0] if self.args else None)
 
 

@@ -18,51 +18,85 @@ from mrblat.models.terms.prior import Prior
 
 
 class Component(NamedTuple):
-    """One entry of the state beyond the position and the velocity."""
+    """One entry of the state beyond the position and the velocity, for `Dynamics.further`."""
 
     name: str
+    """Its label in results and tables. It must differ from the other components' names, and from `time`."""
     unit: str
+    """Its unit as text, such as `m/s`."""
     initial_sd: float
-    """Of its normal prior about zero, at the first pulse."""
+    """The sd of its normal prior about zero, at the first pulse."""
 
 
 @runtime_checkable
 class Dynamics(Protocol):
-    """A Gaussian step from one pulse's state to the next.
+    """The protocol for how a target moves, which is a Gaussian step from one pulse's state to the next.
 
     A state is the position, the velocity and the `further` components: x, y, vx, vy, … in two dimensions.
+
+    Give an object with these members to `build_model` as `dynamics`. Its class need not inherit from this one. The
+    methods are compiled, so use `jax.numpy` on their arguments.
     """
 
     @property
-    def further(self) -> Sequence[Component]: ...
+    def further(self) -> Sequence[Component]:
+        """A `Component` for each entry of the state after the position and the velocity. It may be empty."""
+        ...
 
     def latents(self, prior: Prior) -> Any:
-        """Sample, with `numpyro.sample`, what all steps share. `prior` is the one that the fit was given."""
+        """Sample, with `numpyro.sample`, what all steps share.
+
+        Args:
+            prior: the one that the fit was given.
+
+        Returns:
+            The values that `step` gets as `latents`.
+        """
         ...
 
     def step(self, state: Float[Array, " component"], interval: Float[Array, ""], latents: Any) -> tuple[Array, Array]:
-        """The next state's mean and covariance.
+        """Return the next state's mean and covariance.
 
         Args:
-            state: the state at one pulse. The mean may be any smooth function of it.
+            state: (component), the state at one pulse. The mean may be any smooth function of it.
             interval: the time to the next pulse, in s.
             latents: what `latents` returned.
 
         Returns:
-            The mean, and either each component's variance, which is faster, or a positive definite matrix.
+            mean: the next state's mean (component).
+            covariance: each component's positive variance (component), which is faster, or a positive definite matrix.
         """
         ...
 
 
 class ConstantVelocity:
-    """The paper's (3) and (4). Its latents are diag Λ_a."""
+    """The paper's `Dynamics`, its (3) and (4): a constant velocity, disturbed by random accelerations.
+
+    Subclass it to build on it.
+    """
 
     further: Sequence[Component] = ()
+    """Empty, since the state is the position and the velocity alone."""
 
     def latents(self, prior: Prior) -> Any:
+        """Sample the site `precision`, which is diag Λ_a in (m/s²)⁻².
+
+        Args:
+            prior: its `zeta` and `chi` give the Gamma prior.
+
+        Returns:
+            The precision of the random acceleration, for each position and velocity.
+        """
         return numpyro.sample("precision", dist.Gamma(prior.zeta / 2, prior.chi / 2).to_event(1))
 
     def step(self, state: Array, interval: Array, latents: Any) -> tuple[Array, Array]:
+        """Return the next state's mean and variances.
+
+        Args:
+            state: the position and then the velocity at one pulse, with no further components.
+            interval: the time to the next pulse, in s.
+            latents: diag Λ_a, as `latents` returns it.
+        """
         return advance(state, interval), noise_gain(interval, len(state) // 2) ** 2 / latents
 
 

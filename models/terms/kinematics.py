@@ -57,11 +57,18 @@ def accelerations(state: Array, interval: Array) -> Float[Array, "... step compo
 
 
 class MarkovKinematics(dist.Distribution):
-    """A whole track (pulse, 4), given diag Λ_a and the time steps.
+    """The paper's prior on a whole track (pulse, 4), as a NumPyro distribution.
 
-    φ_0 is normal with `initial_mean` and `initial_sd`, or has the paper's flat prior if they are None.
-    `step_scale`, (step, 4) or (step, 1), multiplies the sd of each acceleration: a scale mixture gives heavy tails.
-    Positions are in the frame of `initial_mean`.
+    Each step is φ_n = T φ_{n−1} + G a, with a ~ N(0, Λ_a⁻¹). T moves the position at the velocity, and G is diag(Δt²/2,
+    Δt²/2, Δt, Δt).
+
+    Args:
+        precision: (4), diag Λ_a in (m/s²)⁻².
+        interval: (step), the times Δt between pulses in s.
+        initial_mean: (4), the mean of the first state's normal prior. Positions are in its frame. None gives the
+            paper's flat prior, which cannot be sampled.
+        initial_sd: (4), the sds of that prior. Give it together with `initial_mean`.
+        step_scale: (step, 4) or (step, 1), a factor on the sd of each acceleration. A latent one gives heavy tails.
     """
 
     arg_constraints: ClassVar = {"precision": constraints.independent(constraints.positive, 1)}
@@ -90,7 +97,7 @@ class MarkovKinematics(dist.Distribution):
 
     @property
     def step_precision(self) -> Float[Array, "step 4"]:
-        """Of each acceleration."""
+        # Of each acceleration.
         return jnp.broadcast_to(self.precision / self._scale**2, (len(self.interval), 4))
 
     def steps_near(self, path: Float[Array, "pulse 4"]) -> Steps:

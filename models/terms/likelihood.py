@@ -72,12 +72,21 @@ def draw_gain(key: Array, snr: Array, amplitude: Amplitude) -> Array:
 
 @runtime_checkable
 class Echo(Protocol):
+    """The protocol for what the samples look like, given where the radars see the target.
+
+    Give an object with this method to `build_model` as `echo`. Its class need not inherit from this one. The method is
+    compiled, so use `jax.numpy` on its arguments. The paper's echo returns
+    `RadarEcho(sighting, strength, echoes, amplitude)`.
+    """
+
     def distribution(self, sighting: Sighting, strength: Array, echoes: Echoes, amplitude: Amplitude) -> Any:
-        """The NumPyro distribution of `echoes.profiles`, with the batch axes (pulse, radar). It may sample latents.
+        """Return the NumPyro distribution of `echoes.profiles`, with the batch axes (pulse, radar).
+
+        It may sample latents, with `numpyro.sample`.
 
         Args:
             sighting: where the sensor sees the target.
-            strength: κ (radar) in m². A point's SNR over all channels is κ²/distance⁴.
+            strength: κ (radar) in m². A point's signal-to-noise ratio over all channels is κ²/distance⁴.
             echoes: the data.
             amplitude: what the fit was given, `constant` or `fluctuating`.
         """
@@ -92,12 +101,23 @@ class PointEcho:
 
 
 class RadarEcho(dist.Distribution):
-    """The range profiles of every pulse and radar, for a target at `position` with echo `strength` κ.
+    """The paper's likelihood of a point target, as a NumPyro distribution. Observe it at `echoes.profiles`.
 
-    `echoes` gives the radars, what they recorded, and the frame of `position`. Observe `echoes.profiles`.
-    The batch axes are (pulse, radar), and an event is one entry of `Echoes.profiles`. The density is
-    relative to that of noise alone, so a missing pulse has log-probability 0. An `installation` gives the
-    radars errors, of which a clock's needs the target's `velocity`. A `Sighting` may stand for all three.
+    The batch axes are (pulse, radar), and an event is one radar's range profiles in one pulse. The echo's complex
+    amplitude is integrated out. The density is relative to that of noise alone, so a missing pulse has log-probability
+    0.
+
+    For another law of the amplitude, subclass it and write `log_prob(value)` from `self.power(value)` and `self.snr`.
+    For predictive checks, such a subclass also needs its own `sample`.
+
+    Args:
+        position: (pulse, 2), the target's position in m, in the frame of `echoes`. A `Sighting` may stand for
+            `position`, `velocity` and `installation` together.
+        strength: κ (radar) in m². The signal-to-noise ratio (SNR) over all channels is κ²/distance⁴.
+        echoes: the radars, and which of their channels were recorded.
+        amplitude: `constant` for a fixed magnitude with a uniform phase, or `fluctuating` for a complex normal.
+        velocity: (pulse, 2) in m/s. Only a clock's offset needs it.
+        installation: the radars' errors, if they have any.
     """
 
     arg_constraints: ClassVar = {"strength": constraints.positive}
@@ -123,16 +143,25 @@ class RadarEcho(dist.Distribution):
 
     @property
     def sighting(self) -> Sighting:
+        """Where each radar sees the target."""
         if isinstance(self.position, Sighting):
             return self.position
         return sighting(self.position, self.velocity, self.sensors, self.installation)
 
     @property
     def snr(self) -> Float[Array, "... pulse radar"]:
+        """(pulse, radar): the echo's SNR over the samples that were recorded, as a ratio and not in dB."""
         return snr_at(self.sighting.distance, self.strength, self.channel_share)
 
     def power(self, profiles: Array) -> Float[Array, "... pulse radar"]:
-        """|c|² where each radar sees the target."""
+        """Return the matched filter's power |c|² where each radar sees the target.
+
+        Args:
+            profiles: the data, shaped as `echoes.profiles`.
+
+        Returns:
+            An array (pulse, radar). For noise alone, its mean is 1.
+        """
         phase = self.sighting.channel_phase
         at_radars = jax.vmap(beam_power if phase is None else phased_beam_power)
         phases = () if phase is None else (phase / 360,)
@@ -140,10 +169,22 @@ class RadarEcho(dist.Distribution):
         return jnp.vectorize(at_pulses, signature="(p,r,k,c,m),(p,r),(p,r)->(p,r)")(profiles, *self.sighting[1:3])
 
     def log_prob(self, value: Array) -> Array:
+        """Return the log-likelihood ratio (pulse, radar) of this target against noise alone.
+
+        Args:
+            value: the data, shaped as `echoes.profiles`.
+        """
         return log_likelihood_ratio(self.power(value), self.snr, self.amplitude)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Exact for missing pulses and channels. Part of a channel is drawn as a weaker whole channel."""
+        """Draw range profiles.
+
+        The draw is exact for missing pulses and channels. A partly recorded channel is drawn as a weaker whole one.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: the leading axes of the draws.
+        """
         keys = jax.random.split(key, sample_shape) if sample_shape else key
         draw: Any = self._draw
         for _ in sample_shape:
@@ -159,7 +200,7 @@ class RadarEcho(dist.Distribution):
         return jnp.stack([profile.real, profile.imag], axis=-2)
 
     def range_factors(self) -> tuple[Complex[Array, "pulse radar knot"], Complex[Array, "radar knot knot"]]:
-        """What all draws share: a unit echo's profile, and the upper triangular root of the noise's covariance."""
+        # What all draws share: a unit echo's profile, and the upper triangular root of the noise's covariance.
         sensors = self.sensors
         basis = jax.vmap(spline_basis, (0, 0, None))(sensors.wavenumber, sensors.spacing, self.event_shape[0])
         delayed = sensors.spectrum * jnp.exp(-1j * sensors.wavenumber * self.sighting.measured_range[..., None])
@@ -167,7 +208,7 @@ class RadarEcho(dist.Distribution):
         return summed_in_order(delayed, basis), root
 
     def channel_factors(self, key: Array) -> tuple[Array, Array, Array]:
-        """One draw's complex amplitude and share of the energy, each (pulse, radar, channel), and its noise's key."""
+        # One draw's complex amplitude and share of the energy, each (pulse, radar, channel), and its noise's key.
         amplitude_key, noise_key = jax.random.split(key)
         gain = draw_gain(amplitude_key, self.snr, self.amplitude)
         steering = gain[..., None] * jnp.exp(2j * jnp.pi * self.sensors.elements * self.sighting.sine[..., None])

@@ -14,18 +14,29 @@ from mrblat.models.terms.kinematics import track_names
 
 @dataclass(frozen=True)
 class Prior:
-    """The defaults are the paper's, with a weak prior on the echo strength that it leaves unknown."""
+    """The priors on the process noise, the first state and the echo's strength.
+
+    The defaults are the paper's, with a weak prior on the strength, which the paper leaves unknown.
+    """
 
     zeta: Any = 1.0
-    """ζ, one value or one for each position and velocity: each entry of diag Λ_a is Gamma(shape ζ/2, rate χ/2)."""
+    """ζ in the prior Gamma(shape ζ/2, rate χ/2) of each entry of diag Λ_a, the random accelerations' precision.
+
+    It is one value, or one for each position and velocity.
+    """
     chi: Any = 1.0
-    """χ in (m/s²)², shaped as ζ."""
+    """χ in that prior, in (m/s²)². It is shaped as `zeta`."""
     initial_mean: Any = None
-    """With `initial_sd`, a normal prior on φ_0: positions, then velocities. Flat if both are None."""
+    """The mean of a normal prior on the first state: positions in m, then velocities in m/s. None makes it flat."""
     initial_sd: Any = None
+    """The sds of that prior, as one value or one for each component. Give it together with `initial_mean`."""
     strength_median: Any = None
-    """The median of each radar's log-normal κ in m², one value or one a radar. Default: max_range²."""
+    """The median in m² of the log-normal prior on κ, where the echo's signal-to-noise ratio is κ²/distance⁴.
+
+    It is one value, or one for each radar. None is the square of each radar's `max_range`.
+    """
     strength_log_sd: Any = 4.0
+    """The sd of log κ, as one value or one for each radar."""
 
     def __post_init__(self) -> None:
         if (self.initial_mean is None) != (self.initial_sd is None):
@@ -52,7 +63,7 @@ class Prior:
             object.__setattr__(self, name, array)
 
     def in_dimensions(self, dimensions: int) -> "Prior":
-        """With a value for each position and velocity of such a track. Equal values stand for any number of them."""
+        # With a value for each position and velocity of such a track. Equal values stand for any number of them.
         values, size = dict(vars(self)), 2 * dimensions
         for name in ("zeta", "chi", "initial_mean", "initial_sd"):
             if (value := values[name]) is not None and len(value) != size:
@@ -65,7 +76,7 @@ class Prior:
         return unchecked_prior(**values)
 
     def as_settings(self) -> dict[str, Any]:
-        """Plain values, from which the constructor makes this prior again."""
+        # Plain values, from which the constructor makes this prior again.
         found = {name: None if (value := getattr(self, name)) is None else value.tolist() for name in _NAMES}
         is_short = len(self.zeta) == 2 and self.initial_mean is None
         return found | ({"zeta": float(self.zeta[0]), "chi": float(self.chi[0])} if is_short else {})
@@ -76,13 +87,13 @@ class Prior:
                 raise InputError(f"The prior's `{name}` needs one value, or one for each of {radars} radars.")
 
     def log_strength_median(self, sensors: Any) -> Any:
-        """`sensors` has each radar's `max_range`."""
+        # `sensors` has each radar's `max_range`.
         median = sensors.max_range**2 if self.strength_median is None else self.strength_median
         xp = jnp if isinstance(median, jax.Array) else np  # outside a program, JAX would compile each operation
         return xp.broadcast_to(xp.log(median), sensors.max_range.shape)
 
     def moved(self, offset: Any) -> "Prior":
-        """The same prior in a frame where every position is larger by `offset`."""
+        # The same prior in a frame where every position is larger by `offset`.
         if self.initial_mean is None:
             return self
         return unchecked_prior(

@@ -14,60 +14,82 @@ from mrblat.models.support.errors import InputError
 
 
 class Installation(NamedTuple):
-    """Each error is constant in time, and None where there is none."""
+    """The errors of a set of radars, for `RadarEcho`. Each is constant in time, and None where there is none."""
 
     boresight_error: Float[Array, " radar"] | None = None
-    """In degrees: the true boresight minus the stated one."""
+    """(radar) in degrees: the true boresight minus the stated one."""
     range_bias: Float[Array, " radar"] | None = None
-    """In m: the measured range minus the true one."""
+    """(radar) in m: the measured range minus the true one."""
     clock_offset: Float[Array, " radar"] | None = None
-    """In s: the true time of a pulse minus its stated time."""
+    """(radar) in s: the true time of a pulse minus its stated time."""
     channel_phase: Float[Array, "radar channel"] | None = None
-    """In degrees: what a channel adds to the phase of its samples."""
+    """(radar, channel) in degrees: what a channel adds to the phase of its samples."""
     height: Float[Array, ""] | None = None
-    """In m: the target's, above the plane of the radars."""
+    """The target's height above the plane of the radars, in m."""
 
 
 class Sighting(NamedTuple):
-    """The target as the radars see it. The first three are each (pulse, radar)."""
+    """The target as the radars see it. A `Sensor` returns one, and an `Echo` takes it."""
 
     distance: Any
-    """In m: the true one, which sets the echo's power."""
+    """(pulse, radar) in m: the true distance, which sets the echo's power."""
     measured_range: Any
-    """In m: where the echo lies in the range profile."""
+    """(pulse, radar) in m: where the echo lies in the range profile."""
     sine: Any
-    """Of the echo's angle from the boresight, positive to the right."""
+    """(pulse, radar): the sine of the echo's angle from the boresight, positive to the right."""
     channel_phase: Any = None
     """(radar, channel) in degrees: what each channel adds to the phase of its samples."""
     height: Any = None
-    """In m: the target's above the radars, which the checks then allow for."""
+    """The target's height above the radars in m, which the checks of a fit then allow for."""
 
 
 @runtime_checkable
 class Sensor(Protocol):
+    """The protocol for where each radar sees the target.
+
+    Give an object with this method to `build_model` as `sensor`. Its class need not inherit from this one. The method
+    is compiled, so use `jax.numpy` on its arguments.
+    """
+
     def sighting(self, state: Float[Array, "pulse component"], echoes: Echoes) -> Sighting:
-        """Where each radar finds the echo. Any latents of the sensor are sampled here, with `numpyro.sample`.
+        """Return where each radar finds the echo. Sample any latents of the sensor here, with `numpyro.sample`.
 
         Args:
-            state: the whole track. Each pulse's sighting must depend on that pulse's state alone.
-            echoes: the data. `echoes.time`, `echoes.sensors.position` and `echoes.sensors.facing` are in the frame of
-                `state`.
+            state: (pulse, component), the whole track. Each pulse's sighting must depend on that pulse's state alone.
+            echoes: the data. The radars are in `echoes.sensors.position` and `echoes.sensors.facing`, each (radar, 2)
+                in the frame of `state`. The pulses' times are in `echoes.time`.
         """
         ...
 
 
 @dataclass(frozen=True)
 class LineArray:
-    """The radars as the recording states them, but for errors with these priors. Zero leaves an error out."""
+    """The built-in `Sensor`: each radar is a line of antennas, placed as the recording states but for unknown errors.
+
+    Each error of a radar is constant in time, with a normal prior about 0. An sd of zero leaves it out. The signs are
+    those of `Installation`.
+    """
 
     boresight_sd_deg: float = 0.0
+    """The prior sd of the site `boresight_error` (radar), in degrees."""
     range_bias_sd_m: float = 0.0
+    """The prior sd of the site `range_bias` (radar), in m."""
     clock_sd_s: float = 0.0
+    """The prior sd of the site `clock_offset` (radar), in s."""
     channel_phase_sd_deg: float = 0.0
+    """The prior sd of the site `channel_phase` (radar, channel), in degrees."""
     height_m: float = 0.0
+    """The target's constant height above the radars in m, or the centre of its prior if it has an sd."""
     height_sd_m: float = 0.0
+    """The prior sd of the height, in m. The data hold only its square, so the site `height` is its absolute value."""
 
     def sighting(self, state: Array, echoes: Echoes) -> Sighting:
+        """Sample the errors, and return where each radar finds the echo.
+
+        Args:
+            state: (pulse, component), the whole track, which begins with x, y, vx and vy.
+            echoes: the data, in the frame of `state`.
+        """
         radars, channels = echoes.channel_share.shape[1:]
 
         def error(site: str, sd: float, *shape: int) -> Array | None:

@@ -82,17 +82,21 @@ def import_captures(
     chirps: bool = False,
     progress: bool = False,
 ) -> Recording:
-    """Read TI DCA1000 raw captures.
+    """Read the raw captures of Texas Instruments' (TI's) DCA1000 capture card into one recording.
+
+    Each capture becomes a radar, and each of its frames becomes a pulse. A frame consists of loops, in each of which
+    every transmitter sends one chirp.
 
     Args:
-        captures: the file of each radar.
-        config: a mmWave SDK .cfg, a Lua script, JSON export or LogFile.txt of mmWave Studio, or a TOML description.
-            None reads the LogFile.txt beside the first capture.
-        board: TI's board, such as "xwr1843".
-        remove_background: subtract what stands still before the loops are added, so that they add up for what moves.
-        chirps: keep each loop as a chirp, with the samples' times and the antennas' heights, so that a fit uses
-            Doppler. A pulse's time is then the middle of its frame. Otherwise a frame's loops are added into one sweep,
-            which shows the target at the frame's start.
+        captures: the `.bin` file of each radar. Several radars need a TOML description that places them.
+        config: a mmWave SDK `.cfg`, a Lua script, JSON export or `LogFile.txt` of mmWave Studio, or a TOML description.
+            None reads the `LogFile.txt` beside the first capture.
+        board: the name of TI's board, such as `xwr1843`.
+        remove_background: whether to subtract what stands still before the loops are added, so that they add up for
+            what moves.
+        chirps: whether to keep each loop as a chirp, with the samples' times and the antennas' heights, so that a fit
+            uses Doppler. A pulse's time is then the middle of its frame. Otherwise a frame's loops are added into one
+            sweep, which shows the target at the frame's start.
         progress: whether to show a progress bar.
     """
     check_arguments(import_captures, locals())

@@ -28,7 +28,12 @@ _BROKEN_FILE_ERRORS = (
 
 
 def save_recording(recording: Recording, path: PathLike) -> None:
-    """Write `recording` atomically, in the format that the suffix of `path` names."""
+    """Write a recording to a file, atomically.
+
+    Args:
+        recording: what to write.
+        path: the file. Its suffix chooses the format, and is `.nc` (netCDF-4), `.npz` or `.mat`.
+    """
     check_arguments(save_recording, locals())
     path = prepare_file(path, SUFFIXES)
     arrays = {name: value for name in FIELDS if (value := getattr(recording, name)) is not None}
@@ -43,7 +48,14 @@ def version_needed(recording: Recording) -> int:
 
 
 def load_recording(path: PathLike) -> Recording:
-    """Read and check the recording at `path`. Nothing is unpickled, and an `iq` over 256 MB stays on disk."""
+    """Read a recording from a file, and check it.
+
+    The file holds the fields of `Recording` as arrays of the same names. Other arrays are ignored, unless their name
+    looks like a misspelt field. Nothing is unpickled, and an `iq` over 256 MB stays on disk.
+
+    Args:
+        path: a `.nc` (netCDF-4), `.npz` or `.mat` file.
+    """
     check_arguments(load_recording, locals())
     path = existing_file(path, "a recording file")
     suffix = path.suffix.lower()

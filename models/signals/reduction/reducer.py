@@ -28,7 +28,17 @@ _ROWS_FOR_SPEED = 128  # of a matrix product
 
 
 def reduce_recording(recording: Recording) -> Echoes:
-    """Reduce `recording` to the statistic that the model observes. The arrays are NumPy float64."""
+    """Reduce a recording to the range profiles that the model observes.
+
+    The samples are whitened and matched to the template. Stuck channels count as missing, and pulses with a burst of
+    noise count for less. `fit` does this itself, so call it only to run the model on your own.
+
+    Args:
+        recording: the data, with one chirp a pulse and the radars in a plane.
+
+    Returns:
+        The echoes in the recording's frame, as NumPy float64 arrays.
+    """
     check_arguments(reduce_recording, locals())
     echoes, doubts, _ = reduce_with_doubts(recording)
     warn_of(doubts)
