@@ -34,14 +34,17 @@ def diagnose(
     """Estimate how far a fit is from the posterior, with no reference and no truth.
 
     Args:
-        result: of any method, or `Result.from_draws` of another library's draws.
+        result: the fit of any method, or `Result.from_draws` of another library's draws.
         recording: the `Recording` or the `StateSpaceModel` that was fitted.
-        seed: of the diagnosis's own random numbers.
+        seed: the seed of the diagnosis's own random numbers.
         start: as in `fit`. For a recording, None is the result's own.
         amplitude: as in `fit`. None is the result's own, or else `constant`.
         prior: as in `fit`. None is the result's own, or else the paper's.
         progress: whether to show a progress bar.
         model: as in `fit`. A result does not hold its model, so give it again.
+
+    Raises:
+        InputError: if the result's times or shape are not those of the data, or if its model is not given.
     """
     check_arguments(diagnose, locals())
     options = {"start": start, "amplitude": amplitude, "prior": prior, "model": model}

@@ -16,11 +16,15 @@ from mrblat.models.support.float64 import Sendable, in_float64, require_float64
 
 
 class FlatDensity(Sendable):
-    """The exact log density of a posterior over one real vector, with a `start`, and the way back to named sites.
+    """The exact log density of a posterior over one real vector, for libraries that know nothing of NumPyro.
 
-    It is made from a `Recording`, with `fit`'s `model`, `prior`, `amplitude`, `start` and `seed` as `options`, or from
-    a `StateSpaceModel` or a `Problem`. Its sites are in the frame of that source. If `whitened`, `structured`'s guide
-    is standard normal in its variables. Otherwise they are the unconstrained latents, with the state last.
+    Making one fits `structured`. Positions are in the frame of `source`.
+
+    Args:
+        source: a `Recording`, a `StateSpaceModel`, or the problem that a registered method is given.
+        whitened: whether to use variables in which `structured`'s guide is standard normal. Otherwise they are the
+            unconstrained latents, with the state last.
+        **options: `fit`'s `model`, `prior`, `amplitude`, `start` and `seed`. A problem has its own, and takes none.
     """
 
     @in_float64
@@ -28,21 +32,34 @@ class FlatDensity(Sendable):
         problem, self._shift = as_problem(source, options)
         self._target, self._density = problem.approximate("if-doubtful").flat_target(whitened), problem.density
         self.start = np.zeros(self._target.size)
-        """Near the centre of the best mode that the search finds."""
+        """(latent): a vector to start from, near the centre of the best mode that the search finds."""
         if isinstance(self._target, RawTarget):
             of_state = np.tile(self._shift, len(problem.time))
             self.start = np.asarray(self._target.centre) + np.r_[np.zeros(problem.density.spec.size), of_state]
         self._zero = self.start.copy()
 
     def log_density(self, vector: Float[Array, " latent"]) -> Float[Array, ""]:
-        """With every Jacobian, so that its integral is the evidence Z. JAX can compile, batch and differentiate it."""
+        """Return the log density, with every Jacobian, so that the density's integral is the evidence Z.
+
+        JAX can compile, batch and differentiate it. Call `numpyro.enable_x64()` first.
+
+        Args:
+            vector: one point, shaped as `start`.
+        """
         require_float64()
         self._check(jnp.shape(vector), 1)
         return self._target.log_density(vector - self._zero)
 
     @in_float64
     def constrain(self, vectors: ArrayLike) -> dict[str, np.ndarray]:
-        """The model's latent sites. Leading axes, such as (chain, draw), are kept."""
+        """Convert vectors to the model's latent sites.
+
+        Args:
+            vectors: (..., latent), such as a sampler's draws.
+
+        Returns:
+            Each site's values by name. Leading axes, such as (chain, draw), are kept.
+        """
         vectors = numbers("vectors", vectors).astype(float)
         self._check(vectors.shape, max(vectors.ndim, 1))
         values = values_at(self._target, (vectors - self._zero).reshape(-1, len(self._zero)))

@@ -87,10 +87,25 @@ _BUILT_IN = frozenset(_METHODS)
 
 
 def register_method(name: str, estimator: Callable[[Problem], Result], *, exact: bool = False) -> None:
-    """Make `estimator` available to `fit`, `compare`, `study` and `calibrate` under `name`, in this process.
+    """Add your own estimator as a method of `fit`, `compare`, `study`, `calibrate` and `suite`, in this process.
 
-    It works relative to `problem.origin`. With `exact`, it is offered as the reference, which it becomes if its
-    draws of every latent pass the checks on a sampler.
+    With `exact`, its result becomes a reference if the draws pass these checks. Otherwise it gets the warning
+    `sampler-failed`.
+
+    - They hold every latent of `problem.model`, with the axes (chain, draw, ...).
+    - There are at least 4 chains, R-hat is under 1.01, and the bulk and tail ESS are over 400.
+    - There is no divergence and the BFMI is over 0.3, if `sample_stats` has `diverging` and `energy`.
+    - Stein's identities for the model's density hold to within the Monte Carlo error. They are tested at 8 steps, for
+      up to 32 other latent values, and over all, with a false-alarm rate of about 10⁻⁴.
+
+    The last check finds a wrong centre or width. No check finds a mode that every chain misses, or an error that is
+    smaller than the draws' own.
+
+    Args:
+        name: up to 64 letters, digits, `-` and `_`. It becomes a file name.
+        estimator: a function from a `Problem` to a `Result`, such as one from `Result.from_draws`. It works relative to
+            `problem.origin`, and its result is moved back to the recording's frame.
+        exact: whether it is an exact sampler, against which other methods may be scored.
     """
     check_arguments(register_method, locals())
     _register(
@@ -111,11 +126,15 @@ def _run_registered(
 
 
 def register_guide(name: str, make_guide: Callable[[Problem], Callable[..., Any]]) -> None:
-    """Make the method `name`, which trains a NumPyro guide by SVI, with the settings of the `svi-` methods.
+    """Add a method that trains your own NumPyro guide by SVI, in this process.
 
-    `make_guide` takes the problem and returns the guide. The guide takes `problem.model_args`, so it works relative to
-    `problem.origin`. Steps begin at 0.05 in each unconstrained parameter, so scale those to move the posterior by about
-    one sd per unit.
+    The method has the settings of the `svi-` methods. Steps begin at 0.05 in each unconstrained parameter, so scale the
+    parameters to move the posterior by about one sd per unit.
+
+    Args:
+        name: up to 64 letters, digits, `-` and `_`. It becomes a file name.
+        make_guide: a function from a `Problem` to the guide. The guide takes `problem.model_args` and samples every
+            latent of the model, with positions relative to `problem.origin`.
     """
     check_arguments(register_guide, locals())
     _register(
@@ -140,6 +159,7 @@ def checked_name(name: str) -> str:
 
 
 def method_names() -> tuple[str, ...]:
+    """Return the names of the methods, with any that you registered."""
     return tuple(_METHODS)
 
 
@@ -159,19 +179,23 @@ def fit(
 ) -> Result:
     """Approximate the posterior of a recording's track, or of a `StateSpaceModel`.
 
+    Fits may run in several threads, and give the numbers that they give one at a time. For that, importing `fit` gives
+    each thread its own stack of NumPyro's handlers, and BLAS has one thread during a fit.
+
     Args:
         recording: a `Recording`, in whose frame every position is given and returned, or a `StateSpaceModel`.
         method: one of `method_names()`.
-        seed: of every random number that the method uses.
-        start: for a recording, the position (x, y) in m at the first recorded pulse. For a model, a value of its state,
-            or a dict of values for any latents. None finds a start from the data.
+        seed: the seed of every random number that the method uses.
+        start: for a recording of one target, its position in m at the first recorded pulse, with a value for each axis.
+            For a model, a value of its state, or a dict of values for any latents. None finds a start from the data.
         amplitude: how the echo's amplitude varies, `constant` or `fluctuating`. For a recording only.
-        prior: the priors of the paper's model. For a recording only.
+        prior: the priors of the paper's model. None is `Prior()`. For a recording only.
         settings: changes to the method's defaults, by name.
         evidence: whether to add the pointwise log-likelihood, a posterior predictive check, and a guide's ELBO and
-            Pareto k. `nuts` and `smc` always have them.
+            Pareto k. It is always on for `nuts` and `smc`.
         progress: whether to show a progress bar.
-        model: a NumPyro function with the arguments of `radar_model` and a `state` site. For a recording only.
+        model: one from `build_model`, or any NumPyro function with the arguments of `radar_model` and a `state` site.
+            None is the paper's. For a recording only.
         diagnose: whether to estimate how far the fit is from the posterior, as the result's `diagnosis`.
 
     Returns:

@@ -24,12 +24,14 @@ from mrblat.models.support.float64 import Sendable, in_float64, require_float64
 
 @in_float64
 def first_guess(problem: Source | MarkovProblem, **options: Any) -> dict[str, np.ndarray]:
-    """A value for each latent site near the posterior's centre, found from the data, to start a method from.
+    """Find a value for each latent site near the posterior's centre, to start a method from.
 
     Args:
-        problem: a `Recording`, a `StateSpaceModel` or a `Problem`. The values are in a recording's frame, as those of
-            `reduce_recording` are, and relative to a problem's `origin`, as its `model_args` are.
-        **options: `fit`'s `model`, `prior`, `amplitude`, `start` and `seed`. A `Problem` has its own.
+        problem: a `Recording`, a `StateSpaceModel` or a `Problem`.
+        **options: `fit`'s `model`, `prior`, `amplitude`, `start` and `seed`. A `Problem` has its own, and takes none.
+
+    Returns:
+        The values by site. Positions are in a recording's frame, or relative to a problem's `origin`.
     """
     shifted, shift = as_problem(problem, options)
     values = jax.device_get(centre_of(shifted.approximate("never").surrogate))
@@ -47,8 +49,12 @@ def whitened_log_density(
 class Whitening(Sendable):
     """A reparameteriser that makes the posterior nearly standard normal, for NumPyro's own `MCMC` and `SVI`.
 
-    It is fitted to a `Recording`, with `fit`'s `model`, `prior`, `amplitude`, `start` and `seed` as `options`, and then
-    works in the recording's frame. Fitted to a `Problem`, it works relative to `origin`, as `problem.model` does.
+    Making one fits `structured`, whose guide gives the change of variables.
+
+    Args:
+        recording: a `Recording`, a `StateSpaceModel` or a `Problem`. It works in a recording's frame, or relative to a
+            problem's `origin`, as `problem.model` does.
+        **options: `fit`'s `model`, `prior`, `amplitude`, `start` and `seed`. A `Problem` has its own, and takes none.
     """
 
     @in_float64
@@ -58,7 +64,17 @@ class Whitening(Sendable):
         self._sites = {f"{name}_white": shape for name, shape in self._surrogate.shapes.items()}
 
     def reparam(self, model: Model) -> Model:
-        """`model` over new latents, NAME_white. Its own become deterministic sites, with the same posterior."""
+        """Rewrite a model over whitened latents, which are named `NAME_white`.
+
+        The model's own latents become deterministic sites, with the same posterior. Call `numpyro.enable_x64()` before
+        you run it.
+
+        Args:
+            model: a NumPyro function with the latents that the whitening was fitted to.
+
+        Returns:
+            A NumPyro function with the same arguments.
+        """
 
         def whitened(*arguments: Any, **options: Any) -> None:
             require_float64()
@@ -84,7 +100,11 @@ class Whitening(Sendable):
         return whitened
 
     def guide(self, white_guide: Guide) -> Guide:
-        """A guide on the model itself, from one on `reparam(model)`."""
+        """Turn a guide on the whitened model into a guide on the model itself.
+
+        Args:
+            white_guide: a guide on `reparam(model)`, such as an autoguide.
+        """
 
         def guide(*arguments: Any, **options: Any) -> None:
             white = run_as_auxiliary(white_guide, self._sites, *arguments, **options)

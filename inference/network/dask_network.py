@@ -33,12 +33,31 @@ def run_network(
     progress: bool = False,
     model: Model | None = None,
 ) -> Result:
-    """Give each radar's part of `recording` to a Dask worker of its own, and pass only messages between them.
+    """Track a target with one process for each radar, passing only messages between them.
 
-    Positions are in the recording's frame. The cluster is a local one unless a `scheduler`'s address is given.
-    `settings` are those of the method `network`, and `seed`, `start`, `prior` and `progress` are as in `fit`. A
-    `model` may set `dimensions` and `clutter`. The diagnostics hold the bytes sent, what each node received, and how
-    far the nodes' tracks differ.
+    Each radar's part of the recording goes to a `RadarNode` on a Dask worker of its own. This process relays the
+    messages. If a worker dies, the others carry on, and the result has the warning `node-ended`. The method `network`
+    of `fit` runs the same nodes in one process.
+
+    The result's `diagnostics` include these keys:
+
+    | key | meaning |
+    |---|---|
+    | `shown_radar` | the node whose track is returned, which is the first that held the most pulses |
+    | `message_bytes`, `bytes_sent` | the size of one message, and of all that were sent |
+    | `received` | each node's `counts` |
+    | `largest_disagreement` | the largest distance in m from any node's position to the returned node's |
+    | `unsettled_pulses` | the pulses whose last live estimate still had the errors of a start |
+
+    Args:
+        recording: the data of all radars, in whose frame every position is given and returned.
+        scheduler: the address of a Dask scheduler with a worker for each radar. None starts a cluster on loopback.
+        seed: the seed of the draws, and of any simulated faults of the link.
+        start: the target's position in m at the first pulse. None lets each node find its own.
+        prior: as in `fit`.
+        settings: changes to the defaults of the method `network`, such as `lag`, `calibrated` and `loss`.
+        progress: whether to show a progress bar.
+        model: one from `build_model`, which may set `dimensions` and `clutter`.
     """
     check_arguments(run_network, locals())
     chosen = NetworkSettings().changed(settings or {}, "network")

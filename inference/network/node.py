@@ -57,13 +57,23 @@ class _Clock:
 
 
 class RadarNode(Sendable):
-    """Radar number `radar` of `radars`, which measure at the same times and number their pulses alike.
+    """MRBLaT as it runs live on one radar of a network.
 
-    `sample` is a recording of this radar alone, which fixes its array, waveform and noise level. Reduced
-    `Echoes` will do for a node that gets reduced pulses only. `start` is the target's position at the first
-    pulse, and defaults to the radar's strongest peak. `settings` are those of `mrblat`'s messages and sweeps.
-    A `model` from `build_model` may set `dimensions` and `clutter`. Every position, given or returned, is in the
-    frame of `sample`.
+    At each pulse, call `measure` and broadcast the message that it returns. Give the other radars' messages to
+    `receive`, and read the estimates from `track`. The radars must number their pulses alike, and measure at the same
+    times to within a tenth of a time step.
+
+    Args:
+        sample: a recording of this radar alone, which fixes its array, waveform and noise level. Every position, given
+            or returned, is in its frame. `Echoes` will do for a node that gets reduced pulses only.
+        radar: this radar's number, from 0.
+        radars: the number of radars in the network.
+        start: the target's position in m at the first pulse. None takes it from the prior's `initial_mean`, or else
+            from the radar's strongest peak, which needs a clear first pulse.
+        prior: as in `fit`.
+        settings: changes to the defaults of `mrblat`'s messages and sweeps. With a `lag`, only that many later pulses
+            revise a state, so each pulse costs the same. `calibrated` replaces the sweeps by a Kalman smoother.
+        model: one from `build_model`, which may set `dimensions` and `clutter`.
     """
 
     def __init__(
@@ -106,16 +116,32 @@ class RadarNode(Sendable):
 
     @property
     def counts(self) -> dict[str, int]:
-        """Of the messages received: `accepted`, `late` (used too), `repeated`, `stale`, `mistimed`, `corrupt`."""
+        """The number of messages received, by what became of them.
+
+        | key | the message | used |
+        |---|---|---|
+        | `accepted` | is for the present pulse or a later one | yes, at its own pulse |
+        | `late` | is for an earlier pulse within the lag | yes, at its own pulse |
+        | `repeated` | is one that the node has already | no |
+        | `stale` | is for a pulse that the node does not hold, such as one older than the lag | no |
+        | `mistimed` | has a time that does not fit its pulse | no |
+        | `corrupt` | has a wrong length, checksum, version or value | no |
+        """
         return dict(self._inbox.counts)
 
     @in_float64
     def measure(self, data: ArrayLike | Echoes | None, time: Any, pulse: int | None = None) -> bytes:
-        """Take this radar's pulse at `time`, and return the message to broadcast.
+        """Take this radar's next pulse, and return the message to broadcast.
 
-        `time` is in s, or a duration, or a date, which becomes seconds since 1970 UTC.
-        `data` is `iq` ([chirp,] channel, sample), `Echoes` of one pulse, or None for a missing one. `pulse`
-        defaults to the next number. After more than 10 unheard pulses, the node only listens for 5.
+        After a gap of more than 10 pulses, a node with peers only listens for 5 pulses. Their messages then tell it
+        where to look for the target.
+
+        Args:
+            data: the complex samples (channel, sample) or (chirp, channel, sample), or the `Echoes` of one pulse. None
+                stands for a missing pulse.
+            time: the pulse's time in s, or a duration, or a date, which becomes seconds since 1970 UTC. It must
+                increase.
+            pulse: the pulse's number, which must increase. None is the next one, from 0.
         """
         check_arguments(RadarNode.measure, locals())
         read = read_times("time", time)
@@ -141,7 +167,11 @@ class RadarNode(Sendable):
 
     @in_float64
     def receive(self, message: bytes) -> None:
-        """Take a peer's message. One that cannot be used changes `counts` alone."""
+        """Take another radar's message. Messages may come in any order.
+
+        Args:
+            message: the bytes that its `measure` returned. One that cannot be used changes `counts` alone.
+        """
         if not isinstance(message, bytes | bytearray | memoryview):
             raise InputError(f"A message is the bytes that `measure` returns, not {type(message).__name__}.")
         accepted = self._inbox.counts["accepted"]
@@ -156,7 +186,7 @@ class RadarNode(Sendable):
 
     @in_float64
     def track(self) -> LiveTrack:
-        """The track from every message so far. It is empty until some radar has had data."""
+        """Return the track from every message so far. It is empty until some radar has had data."""
         window, slots = self._state().window, self._inbox.slots
         count = min(int(np.sum(np.asarray(window.filled))), len(slots))
         kept, pulses = slice(len(window.filled) - count, None), list(slots)[len(slots) - count :]
@@ -172,7 +202,11 @@ class RadarNode(Sendable):
         return track
 
     def save(self, path: PathLike) -> None:
-        """Write the whole state atomically, as an .npz file."""
+        """Write the node's whole state, atomically.
+
+        Args:
+            path: an `.npz` file.
+        """
         check_arguments(RadarNode.save, locals())
         parts = (self._identity, self._settled, self._inbox, vars(self._clock), self._opening)
         node_files.save(path, node_files.Snapshot(*parts))
@@ -180,7 +214,11 @@ class RadarNode(Sendable):
     @classmethod
     @in_float64
     def load(cls, path: PathLike) -> "RadarNode":
-        """A node that goes on exactly as the saved one would have."""
+        """Restore a node, which goes on exactly as the saved one would have.
+
+        Args:
+            path: the file that `save` wrote.
+        """
         check_arguments(RadarNode.load, locals())
         saved, node = node_files.load(path), cls.__new__(cls)
         node._set_up(saved.identity)

@@ -37,9 +37,13 @@ from mrblat.models.support.programs.program import program
 class MeanFieldGuide(Sendable):
     """The paper's family q(Λ_a) ∏ q(φ_n) as a NumPyro guide, whose parameters start where Algorithm 1 ends.
 
-    Built from a `Recording`, with `fit`'s `model`, `prior`, `amplitude`, `start` and `seed` as `options`, it works in
-    the recording's frame. Built from a `Problem`, it works relative to `origin`. `settings` are those of `mrblat`.
-    The parameters are scaled, so that Adam's steps of about 0.05 suit all of them.
+    Train it with NumPyro's `SVI`, after `numpyro.enable_x64()`, or with `MessagePassing`. The parameters are scaled, so
+    that Adam's steps of about 0.05 suit all of them.
+
+    Args:
+        recording: a `Recording`, in whose frame the guide then works. With a `Problem`, it works relative to `origin`.
+        settings: changes to the defaults of `mrblat`, other than `calibrated`, `lag` and `repair`.
+        **options: `fit`'s `model`, `prior`, `amplitude`, `start` and `seed`. A `Problem` has its own, and takes none.
     """
 
     @in_float64
@@ -62,7 +66,15 @@ class MeanFieldGuide(Sendable):
 
     @in_float64
     def moments(self, params: Mapping[str, Array]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean (pulse, 4) and covariance (pulse, 4, 4) of the track, for parameters from either optimiser."""
+        """Return the track's moments under the guide.
+
+        Args:
+            params: the guide's parameters, from `SVI` or from `MessagePassing`.
+
+        Returns:
+            mean: an array (pulse, component).
+            covariance: an array (pulse, component, component).
+        """
         if not isinstance(params, Mapping) or any(f"mean_field_{name}" not in params for name in self._first):
             raise InputError("Give this guide's parameters: the `params` of a run, or `get_params` of a state.")
         coordinates = {name: params[f"mean_field_{name}"] for name in self._first}
@@ -77,10 +89,15 @@ class MessagePassingState(NamedTuple):
 
 
 class MessagePassing(Sendable):
-    """Lines 5 to 11 of Algorithm 1 over the whole recording, one sweep an update, with the methods of NumPyro's `SVI`.
+    """MRBLaT's sweeps as an optimiser, with the methods of NumPyro's `SVI`.
 
-    The radars' messages are those that `guide` was built with, and always assume the paper's model. The loss is
-    minus the ELBO under the guide's model, from `num_particles` draws whose random numbers stay the same.
+    An update is one sweep of lines 5 to 11 of Algorithm 1, over the whole recording. The loss is minus the ELBO under
+    the guide's model.
+
+    Args:
+        guide: the guide to optimise. The radars' messages are those that it was built with, and always assume the
+            paper's model.
+        num_particles: the number of draws that estimate the loss. Their random numbers stay the same in every update.
     """
 
     def __init__(self, guide: MeanFieldGuide, num_particles: int = 50) -> None:
@@ -97,7 +114,11 @@ class MessagePassing(Sendable):
 
     @in_float64
     def init(self, rng_key: Array) -> MessagePassingState:
-        """Before any sweep: Λ_a at `initial_precision`, and the best q(φ_n) for that."""
+        """Return the state before any sweep, with Λ_a at `initial_precision` and the best q(φ_n) for that.
+
+        Args:
+            rng_key: the JAX key of the draws that estimate the loss.
+        """
         try:
             jax.random.key_data(rng_key)
         except TypeError:
@@ -108,19 +129,35 @@ class MessagePassing(Sendable):
 
     @in_float64
     def update(self, state: MessagePassingState) -> tuple[MessagePassingState, float]:
-        """One sweep and the update of q(Λ_a), and the loss after them."""
+        """Do one sweep, and update q(Λ_a).
+
+        Args:
+            state: from `init` or an earlier update.
+
+        Returns:
+            state: the new state.
+            loss: minus the ELBO there.
+        """
         one_sweep = self.guide._settings.part(TrackerSettings).model_copy(update={"sweeps": 1})
         state = state._replace(factors=_swept(state.factors, self.guide._family.density.prior, one_sweep))
         return state, self.evaluate(state)
 
     @in_float64
     def evaluate(self, state: MessagePassingState) -> float:
-        """The loss, without a step."""
+        """Return the loss, without a step.
+
+        Args:
+            state: from `init` or `update`.
+        """
         return float(_loss(self.guide._family, state, self.num_particles))
 
     @in_float64
     def get_params(self, state: MessagePassingState) -> dict[str, Array]:
-        """The guide's parameters, for `Predictive`, or for `SVI` as `init_params`."""
+        """Return the guide's parameters, for `Predictive`, or for `SVI` as `init_params`.
+
+        Args:
+            state: from `init` or `update`.
+        """
         return {f"mean_field_{name}": value for name, value in _coordinates(self.guide._family, state.factors).items()}
 
     @in_float64
@@ -132,7 +169,17 @@ class MessagePassing(Sendable):
         progress_bar: bool = True,
         init_state: MessagePassingState | None = None,
     ) -> SVIRunResult:
-        """`params`, `state`, and in `losses` minus the ELBO after each of `num_steps` sweeps."""
+        """Do a number of updates.
+
+        Args:
+            rng_key: as in `init`. It is not used with an `init_state`.
+            num_steps: the number of sweeps.
+            progress_bar: whether to show a progress bar.
+            init_state: a state to go on from. None begins at `init`.
+
+        Returns:
+            The last `params` and `state`, and in `losses` minus the ELBO after each sweep.
+        """
         check_arguments(MessagePassing.run, locals())
         if num_steps < 0:
             raise InputError(f"`num_steps` is {num_steps}. Give 0 or more.")

@@ -26,9 +26,19 @@ def log_importance_weights(
     seed: int = 0,
     model: Model | None = None,
 ) -> np.ndarray:
-    """log p − log q at `draws` independent draws of `guide`, in the frame of `echoes`.
+    """Return log p − log q at independent draws of a guide.
 
-    p is `model`, or the paper's, with the arguments `echoes`, `prior` and `amplitude`. `seed` is that of the draws.
+    Args:
+        guide: q, a NumPyro guide that takes `echoes`, `prior` and `amplitude`, such as a result's `guide`.
+        echoes: the data, from `reduce_recording`. The guide must work in their frame.
+        prior: as in `fit`.
+        amplitude: as in `fit`.
+        draws: the number of draws.
+        seed: the seed of the draws.
+        model: p, with the same arguments as the guide. None is the paper's.
+
+    Returns:
+        An array (draw). Its mean estimates the ELBO.
     """
     check_arguments(log_importance_weights, locals())
     if draws < 1:

@@ -41,25 +41,41 @@ from mrblat.models.track_model import has_plane_snapshots, is_papers
 
 @dataclass(frozen=True, eq=False)
 class Problem(MarkovProblem):
-    """Positions here are relative to `origin`, since map coordinates would cost precision.
+    """The posterior of a recording, as a registered method or guide is given it. It never holds the truth.
 
-    `fit` moves the result back to the recording's frame.
+    Positions are relative to `origin`, since map coordinates would cost precision. `fit` moves the result back to the
+    recording's frame.
+
+    This class is for one target in a plane, with one chirp a pulse. For other recordings and for a `StateSpaceModel`, a
+    method gets an object of another class. Every kind has `model`, `model_args`, `time`, `seed`, `key`, `random` and
+    `progress`, and `first_guess`, `FlatDensity` and `Whitening` take it.
+
+    Attributes:
+        key (jax.Array): the seed as a JAX key.
+        random (np.random.Generator): a NumPy generator from the seed. Each read gives a fresh one with the same
+            numbers, so keep it in a variable.
     """
 
     echoes: Echoes
+    """The reduced data, with the radars' positions relative to `origin`."""
     prior: Prior
+    """The fit's prior, with its `initial_mean` relative to `origin`."""
     amplitude: Amplitude
+    """How the echo's amplitude varies, `constant` or `fluctuating`."""
     seed: int
+    """The fit's seed. Take every random number from it, so that a study can be repeated and resumed."""
     given_start: np.ndarray | None
+    """The caller's `start` relative to `origin`, or None."""
     progress: bool
+    """Whether the caller asked for a progress bar."""
     origin: np.ndarray
-    """The first radar's position in the recording's frame."""
+    """(2) in m: the first radar's position in the recording's frame."""
     doubts: tuple[str, ...]
     """Warnings about the recording, which every result inherits."""
     given_model: Model | None = None
     """The user's model, which works in the recording's frame. None is the paper's."""
     interfered_pulses: tuple[int, ...] = ()
-    """Those that the reduction weighed down."""
+    """The pulses that count for less, because a radar had a burst of noise in them."""
 
     @classmethod
     def from_recording(
@@ -73,6 +89,17 @@ class Problem(MarkovProblem):
         progress: bool = False,
         model: Model | None = None,
     ) -> "Problem":
+        """Make the problem that `fit` would give a method.
+
+        Args:
+            recording: the data, with one chirp a pulse and the radars in a plane.
+            seed: as in `fit`.
+            start: as in `fit`, in the recording's frame.
+            amplitude: as in `fit`.
+            prior: as in `fit`, in the recording's frame.
+            progress: as in `fit`.
+            model: as in `fit`. It must be of one target in a plane, with no `clutter`.
+        """
         check_arguments(Problem.from_recording, locals())
         check_model(model)
         if not has_plane_snapshots(recording, model):
@@ -120,7 +147,7 @@ class Problem(MarkovProblem):
 
     @property
     def model_args(self) -> tuple[Any, ...]:
-        """The arguments of `radar_model`."""
+        """The arguments of `model` and of a guide: `echoes`, `prior` and `amplitude`."""
         return self.device_echoes, self.prior, self.amplitude
 
     @property
@@ -140,6 +167,7 @@ class Problem(MarkovProblem):
 
     @property
     def time(self) -> np.ndarray:
+        """(pulse): the times in s."""
         return np.asarray(self.echoes.time)
 
     @property
@@ -168,7 +196,7 @@ class Problem(MarkovProblem):
         return check_result(self, result, density, is_near_exact)
 
     def mass_elsewhere(self, result: Result) -> tuple[str, ...]:
-        """Where a track has no echo, any other would fit as well."""
+        # Where a track has no echo, any other would fit as well.
         codes = {"lost", "stronger-echo"}
         if not target_bayes_factor(self, result.mean[:, :2]).log_bayes_factor > COMPETING_NATS:
             codes.add("no-target")
@@ -188,7 +216,7 @@ class Problem(MarkovProblem):
     @cached_property
     @in_float64
     def padded_echoes(self) -> Echoes:
-        """`device_echoes` with missing pulses at the end, up to a length that many recordings share."""
+        # `device_echoes` with missing pulses at the end, up to a length that many recordings share.
         return jax.device_put(padded_echoes(self.echoes))
 
     @cached_property
@@ -197,16 +225,16 @@ class Problem(MarkovProblem):
 
     @cached_property
     def start(self) -> np.ndarray:
-        """The position at the first recorded pulse: the caller's, or else found from the data."""
+        """(2) in m: the position at the first recorded pulse. It is the caller's, or else is found from the data."""
         return find_start(self.echoes, self.prior) if self.given_start is None else self.given_start
 
     @property
     def hint(self) -> np.ndarray | None:
-        """`start`, where it rests on more than the data: on the caller's word or on a proper prior."""
+        # `start`, where it rests on more than the data: on the caller's word or on a proper prior.
         return None if self.given_start is None and self.prior.initial_mean is None else self.start
 
     def leaves_hint(self, path: np.ndarray) -> bool:
-        """Whether the path begins outside the hint's main lobe at every radar."""
+        # Whether the path begins outside the hint's main lobe at every radar.
         if self.hint is None:
             return False
         sensors, ends = self.echoes.sensors, np.stack([self.hint, path[self.first_recorded, :2]])
@@ -220,19 +248,19 @@ class Problem(MarkovProblem):
     @cached_property
     @in_float64
     def named_path(self) -> NamedPath | None:
-        """A rough path of the target at the caller's start, if a stronger echo lies elsewhere."""
+        # A rough path of the target at the caller's start, if a stronger echo lies elsewhere.
         if self.given_start is None:
             return None
         return named_path(self.echoes, self.padded_echoes, self.peaks, self.given_start, self.seed)
 
     @cached_property
     def static_echoes(self) -> tuple[str, ...]:
-        """A warning if something that stands still echoes beside the target."""
+        # A warning if something that stands still echoes beside the target.
         return static_echo_doubts(jax.device_get(self.echoes))
 
     @cached_property
     def misfit(self) -> tuple[str, ...]:
-        """A warning if the echoes are not those of a point target."""
+        # A warning if the echoes are not those of a point target.
         return misfit_doubts(self.echoes, self.peaks)
 
 

@@ -27,33 +27,52 @@ _ARRAYS = ("sd_ratio", "mean_error", "correlation_time")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Diagnosis:
-    """How far a fit is from the posterior, as estimated with no reference and no truth."""
+    """How far a fit is from the posterior, as estimated with no reference and no truth.
+
+    `diagnose` returns it, and it prints as a verdict and a table. The table and the faults pool the steps, by the
+    geometric mean of the sd ratios and the RMS of the errors. So look at `sd_ratio` for a short stretch that is off.
+    """
 
     sd_ratio: np.ndarray
-    """(step, component): the fit's sd over the posterior's."""
+    """(step, component): the fit's sd over the posterior's. Under 1 is overconfident."""
     mean_error: np.ndarray
     """(step, component): the fit's mean less the posterior's, in the posterior's sds."""
     coverage: float
     """The posterior's mass in the fit's 95% regions, as a mean over steps. For a track those are of the position."""
     faults: tuple[str, ...]
-    """What is wrong with the fit, in the suite's words."""
+    """What is wrong with the fit, by the limits that `Suite` lists.
+
+    The words are `narrow`, `wide`, `shifted`, `uneven`, `correlation`, `further`, `latents` and `not-finite`. For a
+    track, any component after the position counts as `further`. Correlations and the other latents are judged from the
+    fit's draws, with wider limits if it has under 1000. A latent that the fit lacks is no fault.
+    """
     doubts: tuple[str, ...]
     """Why the diagnosis itself may be wrong."""
     correlation_time: np.ndarray
-    """(component): the steps over which the posterior's correlation falls to 1/e. Infinite if it never does."""
+    """(component): the steps over which the posterior's correlation falls to 1/e, or infinity if it never does.
+
+    The printed table calls it memory.
+    """
     latents: dict[str, tuple[float, float]]
-    """The sd ratio and the mean's error of each entry of the other latents. A positive one counts as its logarithm."""
+    """The sd ratio and the mean's error of each entry of the other latents, by label.
+
+    A positive latent counts as its logarithm. The printed table shows the eight whose sds are farthest off.
+    """
     method: str
+    """The name of the method that made the fit."""
     time: np.ndarray
+    """(step): the time of each step."""
     names: StateNames
+    """The state's labels, as in `Result.names`."""
 
     @property
     def trusted(self) -> bool:
+        """Whether the diagnosis has no `doubts`."""
         return not self.doubts
 
     @property
     def accurate(self) -> bool:
-        """Whether the fit is right. A diagnosis that is not trusted never says so."""
+        """Whether the diagnosis is trusted and found no fault."""
         return self.trusted and not self.faults
 
     @property
@@ -105,11 +124,11 @@ class Diagnosis:
         return Table(["", "sd ratio", f"in 90% of {steps}", "mean error (sd)", f"memory ({steps})"], rows)
 
     def to_latex(self) -> str:
-        """The printed table, for the package booktabs."""
+        """Return the printed table as LaTeX, which needs the package booktabs."""
         return self._table().latex()
 
     def to_dataframe(self) -> pd.DataFrame:
-        """A row for each step."""
+        """Return a row for each step, with `time`, and `sd_ratio_NAME` and `mean_error_NAME` for each component."""
         columns = {
             f"{kind}_{name}": getattr(self, kind)[:, index]
             for kind in ("sd_ratio", "mean_error")

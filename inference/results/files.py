@@ -43,7 +43,13 @@ _CODES_BY_PHRASE = {
 
 
 def to_datatree(result: Result) -> xr.DataTree:
-    """`result` in ArviZ's layout, as a DataTree in the recording's frame. For ArviZ, use `Result.to_arviz`."""
+    """Return a result in ArviZ's layout, as an xarray `DataTree`.
+
+    ArviZ 0.23 does not take that type, so for ArviZ itself use `Result.to_arviz`.
+
+    Args:
+        result: what to convert. Its positions stay in the recording's frame.
+    """
     check_arguments(to_datatree, locals())
     return datatree(result)
 
@@ -72,7 +78,20 @@ def _holds_iq(path: Path) -> bool:
 
 
 def save_result(result: Result, out: PathLike) -> tuple[Path, Path]:
-    """Write `result` atomically as OUT.nc and OUT.csv, and return their paths. `out` may end in either suffix."""
+    """Write a result atomically, as `OUT.nc` in ArviZ's layout and as `OUT.csv` with the table of `to_dataframe`.
+
+    The `guide` is not saved. `Result.to_arviz` has notes on opening the file with ArviZ.
+
+    Args:
+        result: what to write.
+        out: the path `OUT`, with either suffix or none.
+
+    Returns:
+        The paths of the `.nc` file and the `.csv` file.
+
+    Raises:
+        InputError: if `OUT.nc` is a recording, which the result would replace.
+    """
     check_arguments(save_result, locals())
     netcdf, table = prepare_result_files(out)
     rows = result.to_dataframe()
@@ -93,7 +112,14 @@ def _header(names: Iterable[str]) -> str:
 
 
 def load_result(out: PathLike) -> Result:
-    """Read back the file that `save_result` wrote to `out`."""
+    """Read a result that `save_result` wrote.
+
+    Args:
+        out: the path that it was saved under, with `.nc`, `.csv` or no suffix. Only the `.nc` file is read.
+
+    Returns:
+        The result, without its `guide`.
+    """
     check_arguments(load_result, locals())
     path = Path(out) if Path(out).suffix.lower() == ".nc" else Path(f"{_stem(out)}.nc")
     if not path.is_file():

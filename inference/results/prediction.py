@@ -50,27 +50,29 @@ def track_table(time: np.ndarray, mean: np.ndarray, covariance: np.ndarray, name
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prediction:
-    """The state's moments at chosen times, in the recording's frame. Positions in m come first, then velocities."""
+    """The state's moments at chosen times, in the recording's frame. `Result.predict` returns it."""
 
     time: np.ndarray
+    """(time): the times that were asked for, in s on the recording's clock."""
     mean: np.ndarray
-    """(time, component)."""
+    """(time, component): the positions in m, and then the velocities in m/s."""
     covariance: np.ndarray
     """(time, component, component)."""
     warnings: tuple[str, ...] = ()
-    """The result's, then the prediction's own."""
+    """The result's warnings, and then the prediction's own."""
     names: StateNames = TRACK
+    """The state's labels, as in `Result.names`."""
 
     def __repr__(self) -> str:
         return f"Prediction({len(self.time)} times, warnings={self.warnings})"
 
     @property
     def sd(self) -> np.ndarray:
-        """(time, component)."""
+        """(time, component): the marginal sds."""
         return np.sqrt(np.einsum("nii->ni", self.covariance))
 
     def to_dataframe(self) -> pd.DataFrame:
-        """A row for each time, with the columns of a result's CSV file, in the recording's frame."""
+        """Return a row for each time, with the columns of `Result.to_dataframe`."""
         return track_table(self.time, self.mean, self.covariance, self.names)
 
 

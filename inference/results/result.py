@@ -45,55 +45,94 @@ def _dimensions(draws: Mapping[str, np.ndarray]) -> int:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """A posterior over a state at each step. For a recording that is position and velocity, in its own frame."""
+    """A posterior over the state at each step, as every method returns it.
+
+    For a recording, a step is a pulse, and the state is the position and the velocity in the recording's frame. Your
+    own estimator needs to give `mean`, `covariance` and `draws` only, or can use `from_draws`. `fit` adds the method's
+    name, the times, the cost and the checks.
+
+    A result survives `pickle` and `copy.deepcopy`, so Dask and `multiprocessing` can carry it. So do comparisons,
+    recordings, problems, nodes and warnings.
+    """
 
     mean: np.ndarray
-    """(step, component)."""
+    """(step, component): the state's mean. A track has its positions in m, and then its velocities in m/s."""
     covariance: np.ndarray
-    """(step, component, component)."""
+    """(step, component, component): the state's covariance at each step."""
     draws: dict[str, np.ndarray]
-    """Each latent and deterministic site that the method has, by its name, as (chain, draw, ...). The paper's model
-    has `state` (pulse, 2d), `precision` (2d) and `strength` (radar), in d dimensions."""
+    """The draws (chain, draw, ...) of each latent and deterministic site that the method has, by name.
+
+    In d dimensions, the paper's model has `state` (pulse, 2d), `precision` (2d) and `strength` (radar).
+    """
     exact_moments: bool = True
     """False where `mean` and `covariance` are those of the draws, and so carry Monte Carlo error."""
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
-    """(chain, draw) each, under ArviZ's names."""
+    """A sampler's statistics under ArviZ's names, such as `diverging` and `energy`. Each is (chain, draw)."""
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    """What the method and the checks measured, such as a sampler's `max_rhat`, or a guide's `elbo` and `pareto_k`."""
     warnings: tuple[str, ...] = ()
-    """Why the result is doubtful. Empty if every check passed."""
+    """Why the result is doubtful. It is empty if every check passed."""
     guide: Callable[..., Any] | None = None
-    """The fitted NumPyro guide, with the model's arguments, where the method has one. Not saved."""
+    """The fitted NumPyro guide, where the method has one. It takes the model's arguments, and is not saved.
+
+    In a pickle it keeps float64, and carries a model that is a closure. If the model holds what cannot be pickled, such
+    as a lock, the result still arrives, and calling its guide raises an `InputError`.
+    """
     # `fit` fills in the rest.
     log_likelihood: np.ndarray | None = None
-    """(chain, draw, step), summed over each step's readings."""
+    """(chain, draw, step): the log-likelihood, summed over each step's readings. It needs `evidence=True`."""
     observed_echo: np.ndarray | None = None
-    """(pulse, radar): |c| at the posterior mean position, in noise sds. NaN where the pulse is missing."""
+    """(pulse, radar): the matched filter's magnitude |c| at the posterior mean, in noise sds. NaN where missing."""
     predicted_echo: np.ndarray | None = None
     """(draw, pulse, radar): the same for data replicated from the posterior, at up to 200 draws."""
     method: str = ""
+    """The method's name."""
     time: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """(step): the time of each step. For a recording it is in s."""
     seed: int = 0
+    """The seed that the fit was given."""
     settings: dict[str, Any] = field(default_factory=dict)
+    """Every setting of the method, and the fit's options, such as `start`, `amplitude` and `prior`."""
     versions: dict[str, str] = field(default_factory=dict)
+    """The version of Python and of each library that made the result.
+
+    That includes a method's own, such as BlackJAX, and the installed packages that your model or method refers to.
+    """
     seconds: float = 0.0
-    """Wall time of the method, with any compilation."""
+    """The method's wall time in s, with any compilation."""
     compile_seconds: float | None = None
     """The part of `seconds` in which JAX traced, compiled, or loaded from its cache. None if it was not recorded."""
     gradients: int | None = None
-    """Gradients of the log density, over all pulses and radars, with those for the start. None if unknown."""
+    """How many gradients of the whole log density the fit took, with those for its start. None if unknown."""
     model: str = "radar_model"
     """The name of the model that the method worked on."""
     fingerprint: dict[str, Any] = field(default_factory=dict)
-    """Of an exact sampler's data and model, by which `compare` knows that it is the reference for a problem."""
+    """What identifies an exact sampler's data and model, so that `compare` can accept it as a stored reference."""
     log_weights: np.ndarray | None = None
     """(chain, draw): log p − log q at a guide's `draws`, wherever it has `log_likelihood`."""
     names: StateNames = TRACK
-    """Of the state's `site`, of one `step`, and of its `components`."""
+    """The state's labels: its `site`, the word for one `step`, and the names of its `components` and their `units`."""
     observed: dict[str, np.ndarray] = field(default_factory=dict)
-    """The readings of each observed site, with NaN where one is missing. A recording has `echo` (pulse), which is the
-    root sum of squares of `observed_echo` over the radars."""
+    """The readings that the posterior predictive check is about, by site, with NaN where one is missing.
+
+    `nuts`, `smc`, `compare` and `fit(..., evidence=True)` fill in this and `replicates`, if the draws hold every
+    latent.
+
+    - A `StateSpaceModel` has each observed site under its own name. A masked reading is NaN. A site is left out if its
+      distribution has no `sample`, or if it observes a function of the latents.
+    - A recording has `echo` (pulse), the root sum of squares of `observed_echo` over the radars. It is left out for a
+      subclass of `RadarEcho` that has its own `log_prob` and not its own `sample`.
+    - A fit with chirps, heights, range alone or several targets has no such check.
+    """
     replicates: dict[str, np.ndarray] = field(default_factory=dict)
-    """(chain, draw, ...): the same, drawn anew at each of `draws`, or at evenly spread ones where that is too much."""
+    """(chain, draw, ...): the readings of `observed`, drawn anew at each posterior draw.
+
+    A reading that depends on earlier ones is drawn given the data.
+
+    Large replicates are made at evenly spread draws only, and at 200 or more. For a `StateSpaceModel`, that happens
+    when they would take over 256 MB and more than the state's draws. For a recording, it happens over 5 × 10⁸ values:
+    magnitudes for a `RadarEcho`, and entries of range profiles for any other echo.
+    """
     exists: np.ndarray | None = None
     """(pulse, target): the probability that each is there, for a model with `targets` or `max_targets`."""
 
@@ -135,13 +174,20 @@ class Result:
 
     @property
     def diagnosis(self) -> Diagnosis | None:
-        """That of a fit with `diagnose=True`."""
+        """The diagnosis of a fit with `diagnose=True`, or else None."""
         values = self.diagnostics.get("diagnosis")
         return None if values is None else restored(values, self.method, self.time, self.names)
 
     @classmethod
     def from_draws(cls, draws: dict[str, Any], *, state: str = "state", **fields: Any) -> "Result":
-        """For a method that has `draws` alone. Those of the chain are named `state`, and `fields` are the class's."""
+        """Make a result from draws alone, whose moments it takes as `mean` and `covariance`.
+
+        Args:
+            draws: each latent's draws (chain, draw, ...), by its site's name. The state's are (chain, draw, step) or
+                (chain, draw, step, component).
+            state: the name of the state's site.
+            **fields: other fields of `Result`, such as `sample_stats` or `gradients`.
+        """
         draws = {name: np.asarray(values) for name, values in draws.items()} if hasattr(draws, "items") else {}
         if state not in draws or draws[state].ndim not in (3, 4):
             raise InputError(
@@ -158,22 +204,23 @@ class Result:
 
     @property
     def sd(self) -> np.ndarray:
-        """(step, component)."""
+        """(step, component): the state's marginal sds."""
         return np.sqrt(np.einsum("nii->ni", self.covariance))
 
     @property
     def state_draws(self) -> np.ndarray:
-        """(chain, draw, step, component), whatever the site's own name and shape are."""
+        """(chain, draw, step, component): the state's draws, whatever its site's own name and shape are."""
         values = self.draws[self.names.site]
         return values.reshape(*values.shape[:2], *self.mean.shape)
 
     @property
     def doubtful(self) -> bool:
+        """Whether the result has any warning."""
         return bool(self.warnings)
 
     @property
     def warning_codes(self) -> tuple[str, ...]:
-        """The kind of each of `warnings`."""
+        """The code of each of `warnings`, such as `not-converged`, by which a program can tell its kind."""
         return tuple(map(code_of, self.warnings))
 
     @property
@@ -184,9 +231,10 @@ class Result:
         return bool(self.diagnostics.get("exact_sampler")) and not failed
 
     def to_dataframe(self) -> pd.DataFrame:
-        """A row for each step, with the columns of the CSV file, in the recording's frame.
+        """Return a row for each step, with the columns of the CSV file.
 
-        With `targets` or `max_targets`, it has a row for each pulse and target.
+        They are `time`, each component's mean under its name, its sd as `sd_NAME`, and for a track `cov_xy`. With
+        `targets` or `max_targets`, there is a row for each pulse and target, and the columns `target` and `exists`.
         """
         if self.exists is None:
             return prediction.track_table(self.time, self.mean, self.covariance, self.names).rename_axis(
@@ -199,7 +247,11 @@ class Result:
         return pd.concat(each).sort_index(kind="stable")
 
     def target(self, index: int) -> "Result":
-        """The track of the target with this `index`, as a result of one. Where that is absent, it is extrapolated."""
+        """Return one of several targets as a result of its own. Where it is absent, its track is extrapolated.
+
+        Args:
+            index: the target's number, from 0.
+        """
         if not (isinstance(index, int | np.integer) and 0 <= index < self.names.targets):
             raise InputError(f"There is no target {index!r}: this result has {self.names.targets}, numbered from 0.")
         own = self.names.of_target(int(index))
@@ -217,20 +269,69 @@ class Result:
         )
 
     def to_arviz(self, steps: Sequence[int] | None = None) -> Any:
-        """An InferenceData under ArviZ 0.23 and a DataTree under 1.x, in the recording's frame.
+        """Convert the result to ArviZ's own type, in the recording's frame.
 
-        ArviZ's own LOO is not valid for a guide's draws, so reading their log-likelihood warns. Use `loo` for those.
+        The steps' times are in the group `moments`. `observed` and `replicates` become the groups `observed_data` and
+        `posterior_predictive`. A guide's draws are one chain of independent draws, so their R-hat and ESS say nothing
+        about its quality.
+
+        ArviZ's own `loo`, `waic` and `compare` ignore a guide's weights, so they are not valid for its draws. Reading
+        its log-likelihood gives the warning `plain-loo`. Use `Result.loo` instead.
 
         Args:
-            steps: the pulses or steps that `posterior` keeps, such as [0, -1], so that ArviZ's plots and summary are
-                short. None keeps all, and [] the globals alone. The other groups stay whole.
+            steps: the pulses or steps that `posterior` keeps, such as `[0, -1]`, so that ArviZ's plots and summary are
+                short. None keeps all, and `[]` keeps the global latents alone. The other groups stay whole.
+
+        Returns:
+            An `InferenceData` under ArviZ 0.23, and a `DataTree` under 1.x.
+
+        Note: LOO-PIT
+            Call `az.loo_pit(data, y="echo")` under 0.23, and `az.loo_pit(data)` under 1.x. If the replicates were made
+            at fewer draws, first take `data.sel(draw=data.posterior_predictive.draw)`.
+
+            It needs a log-likelihood with the site's name and shape, and ours has one value for each step. If a step
+            has several readings, add one for the site, here `y`:
+
+            ```python
+            by_step = data.log_likelihood["readings"]
+            data.log_likelihood["y"] = by_step.broadcast_like(data.posterior_predictive["y"])
+            ```
+
+            With one observed site, the log-likelihood has that site's name in place of `readings`. Call `az.loo` before
+            this change, since it needs the single variable by step.
+
+        Note: Files opened by ArviZ
+            `az.from_netcdf` opens the file of `save_result`, with every step. Plot it with `var_names="~state"`, or use
+            `load_result(out).to_arviz(steps=[0, -1])`.
+
+            A guide's file has no group `log_likelihood`, so `az.loo` and `az.compare` fail on it. Use
+            `load_result(out).loo()`.
+
+            If a file has no attribute `inference_library`, pass it through `load_result` and `save_result` first.
+            Otherwise ArviZ may give a guide's invalid LOO with no warning.
         """
         return native(datatree(self, steps))
 
     def loo(self) -> Any:
-        """Leave-one-out over pulses, as the ELPDData that `arviz.compare` takes. It does not depend on the frame.
+        """Estimate the predictive accuracy by leaving out one recorded step at a time (PSIS-LOO).
 
-        A guide's is corrected by `log_weights`. If they cannot repair the guide, it is flagged and warns as invalid.
+        It needs the log-likelihood, which `compare` and `fit(..., evidence=True)` store. An exact sampler gets plain
+        PSIS-LOO. A guide's draws are also weighted by p/q, from `log_weights` (Magnusson et al., 2019), and its `p_loo`
+        uses those weights too.
+
+        LOO compares models, and not methods. Every valid LOO of one model and data set estimates the same number, so a
+        method that wins has only the larger error.
+
+        It can give two warnings. The limit on Pareto k is 0.7, or less for few draws, such as 0.67 for 1000.
+
+        - `invalid-loo`: a guide's weights have a k over the limit, or the sampler failed its checks. Do not rank by it.
+        - `unreliable-loo`: some steps have a k over the limit. Do not rank by a small difference.
+
+        Returns:
+            ArviZ's `ELPDData`, which `arviz.compare` takes.
+
+        Raises:
+            InputError: if there is no log-likelihood, or the draws are neither an exact sampler's nor weighted.
         """
         if self.log_likelihood is None or not recorded_pulses(self.log_likelihood).size:
             raise InputError(
@@ -255,10 +356,31 @@ class Result:
         return found
 
     def predict(self, times: ArrayLike) -> prediction.Prediction:
-        """The state's moments at `times`, in s on the recording's clock and in its frame, from the first pulse on.
+        """Return the moments of one target's position and velocity at other times.
 
-        Between pulses, each step's acceleration is held. After the last, the steps go on at the median interval with
-        no data, which needs draws of the paper's `precision`. Another `model` is taken to move as the paper's does.
+        The model defines the state at the pulses only, and no step is split. So the answer for one time does not depend
+        on the other times that you ask for.
+
+        - At a pulse, the moments are the result's own.
+        - Between pulses, the step's acceleration is held, so manoeuvres inside a step add no variance. The draws give
+          the correlation of the step's two ends. Some methods, such as `mrblat`, draw each pulse independently. Their
+          sds then dip by up to about 30%, with the warning `independent-draws`.
+        - After the last pulse, the steps go on at the median interval with no data. Each adds the variance G E[Λ_a⁻¹]
+          G, from the draws of `precision`. That has Monte Carlo error, which more `draws` reduce. The forecast is a
+          mixture over Λ_a, so its tails are heavier than a Gaussian's.
+
+        Another `model` is taken to move as the paper's does. That gives the warning `assumed-kinematics`, unless the
+        model only sets `dimensions`, `clutter` or the number of targets. For other kinematics or a long gap, fit with
+        extra pulses whose samples are NaN.
+
+        Args:
+            times: one or more times in s on the recording's clock, or in another form that `Recording.time` takes. A
+                date is read as seconds since 1970 UTC. If the recording was given dates, subtract its first date.
+
+        Raises:
+            InputError: for a time before the first pulse, or after the last with no draws of the paper's `precision`. A
+                `StateSpaceModel` and a state with further components are refused too. For several targets, call it on
+                `target(index)`.
         """
         size = 2 * self.names.scored
         if self.names.targets:
@@ -301,7 +423,7 @@ class Result:
         warnings.warn(Doubt(doubt.code, f"{self.method}: {doubt}"), DoubtfulResultWarning, stacklevel=3)
 
     def reported(self, names: StateNames) -> "Result":
-        """With these `names` for the components that it has, and with auxiliary ones set apart."""
+        # With these `names` for the components that it has, and with auxiliary ones set apart.
         size, draws = min(self.mean.shape[1], len(names.reported.components)), dict(self.draws)
         if size < self.mean.shape[1]:
             draws["state"], draws[AUXILIARY] = np.split(draws["state"], [size], -1)
@@ -309,7 +431,7 @@ class Result:
         return replace(self, mean=mean, covariance=covariance, draws=draws, names=names.resized(size))
 
     def moved(self, offset: np.ndarray) -> "Result":
-        """The same result in a frame where every position is larger by `offset`, which has a value for each axis."""
+        # The same result in a frame where every position is larger by `offset`, which has a value for each axis.
         shift = np.pad(offset, (0, self.mean.shape[1] - len(offset)))
         draws = {**self.draws, "state": self.draws["state"] + shift}
         guide = None if self.guide is None else moved_guide(self.guide, shift)
