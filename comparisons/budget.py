@@ -46,8 +46,14 @@ _COLUMNS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Budget:
+    """What each of MRBLaT's approximations costs. `error_budget` returns it, and it prints as tables."""
+
     metrics: dict[str, dict[str, dict[str, Any]]]
-    """By recording and rung: the metrics of `compare`, with `variance_factor` and `mean_step` for that rung alone."""
+    """A method's metrics as in `Comparison`, by the recording's title and then by rung.
+
+    `variance_factor` is the position's variance over that of the rung above, as a geometric mean. `mean_step` is the
+    RMS change of the mean position from that rung, in NUTS's sds. Both need NUTS to pass its checks.
+    """
 
     def __str__(self) -> str:
         tables = []
@@ -68,10 +74,18 @@ def error_budget(
     nuts_settings: Mapping[str, Any] | None = None,
     progress: bool = False,
 ) -> Budget:
-    """Remove MRBLaT's approximations one at a time, on each of `recordings`, which is a dict by title.
+    """Measure what each of MRBLaT's approximations costs, on a ladder from NUTS to `mrblat-literal`.
 
-    A folder `out` gets budget.json and two figures. `nuts_settings` are changes to those of the reference. `seed`,
-    `amplitude`, `prior` and `progress` are as in `fit`.
+    Each rung adds to the approximations of the rung above it.
+
+    Args:
+        recordings: the recordings by title, each with one chirp a pulse and the radars in a plane.
+        out: a folder, which gets `budget.json` and two figures. None writes nothing.
+        seed: the seed of every fit.
+        amplitude: as in `fit`.
+        prior: as in `fit`.
+        nuts_settings: changes to the defaults of `nuts`, which is the reference.
+        progress: whether to show a progress bar.
     """
     check_arguments(error_budget, locals())
     if not recordings:

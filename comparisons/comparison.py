@@ -54,9 +54,65 @@ _DEMO_PULSES = slice(100, 300)  # of track A: from 10 dB, through a full stop, t
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
+    """The fits of several methods to the same data, with their scores. It prints as a table and a verdict."""
+
     results: dict[str, Result]
+    """Each method's result, by its name."""
     metrics: dict[str, Any]
-    """The content of metrics.json."""
+    """The scores, as in `metrics.json`.
+
+    | key | meaning |
+    |---|---|
+    | `methods` | each method's entry, by its name |
+    | `reference`, `reference_notes` | the sampler that stands for the posterior, or None, and any notes on it |
+    | `log_z`, `log_z_mcse` | the log evidence and its Monte Carlo error, if `smc` passed its checks |
+    | `leave_one_out` | the reference's PSIS-LOO |
+    | `verdict` | the findings in words |
+    | `title`, `model`, `names`, `has_truth` | what was fitted. `names` lists the state's components |
+    | `time`, `snr_db` | each pulse's time and signal-to-noise ratio (SNR) |
+    | `format_version` | the version of this layout |
+
+    A method's entry has the metrics below, over the whole track. For a `StateSpaceModel`, read "all components" for
+    "position". These need the truth:
+
+    | metric | meaning |
+    |---|---|
+    | `rmse`, `max_error`, `velocity_rmse` | the errors of the mean, in m and m/s |
+    | `nees` | the mean squared Mahalanobis distance of the true position, which is 2 for a calibrated fit in a plane |
+    | `log_score` | the mean log density of the position's Gaussian at the truth |
+    | `coverage` | the share of pulses whose 95% ellipse holds the truth |
+    | `coverage_x`, `coverage_y` | the same for each axis's interval |
+    | `coverage_band` | the share inside the union of all ellipses, which is what a shaded track plot shows |
+    | `coverage_curve` | those coverages at levels from 10% to 99% |
+
+    These need a reference:
+
+    | metric | meaning |
+    |---|---|
+    | `sd_ratio`, `sd_ratio_x`, … | the sd over the reference's as a geometric mean, of the position or one component |
+    | `sd_ratio_quantiles` | the 5%, 50% and 95% quantiles of the position's ratios |
+    | `sd_within_7_percent` | the share of pulses in which every sd ratio of the position is from 0.93 to 1.07 |
+    | `mean_error`, `mean_error_x`, … | the RMS distance from the reference's mean, in its sds |
+    | `kl`, `wasserstein` | the mean KL(fit ‖ reference) and Wasserstein-2 between the positions' Gaussians |
+    | `true_kl` | log Z − ELBO of a guide. It needs `smc` |
+
+    With no reference, `diagnosis` is the verdict of `diagnose`. Its pooled figures are `diagnosed_sd_ratio`,
+    `diagnosed_mean_error` and `expected_coverage`. The entry also has these:
+
+    | metric | meaning |
+    |---|---|
+    | `lag_correlation` | the correlation of the position with that of the pulse before |
+    | `process_noise_sd` | quantiles of 1/√Λ_a, in m/s² |
+    | `predictive_share` | the share of readings inside their 90% posterior predictive band |
+    | `latents` | the mean, sd, 95% interval, `sd_ratio` and `mean_error` of each latent that the paper's model lacks |
+    | `lost` | whether the track is over two range cells off for 10 pulses on end, or is not finite |
+    | `findings` | `lost`; or `narrow` or `wide` (by over 7%), `uneven`, and `biased` (by 0.25 sd); or else `close` |
+    | `groups` | the metrics by groups of pulses: by SNR, and by `turn`, `stop` or `steady` motion |
+    | `per_pulse` | the metrics at each pulse |
+
+    It repeats the result's `diagnostics`, warnings and cost. `NAME_mcse` is a metric's Monte Carlo error. For a metric
+    of the moments, that is a jackknife over 20 batches of draws.
+    """
 
     def __str__(self) -> str:
         return "\n\n".join([str(summary_table(self.metrics)), "\n".join(self.metrics["verdict"])])
@@ -68,11 +124,11 @@ class Comparison:
         return as_html(f"Comparison on {self.metrics['title']}", table.rows, self.metrics["verdict"], table.header)
 
     def to_latex(self) -> str:
-        """The printed table, for the package booktabs."""
+        """Return the printed table as LaTeX, which needs the package booktabs."""
         return summary_table(self.metrics).latex()
 
     def to_dataframe(self) -> pd.DataFrame:
-        """A row for each method, with its metrics over the whole track. Axes are those of the recording's frame."""
+        """Return a row for each method, with those of its metrics that are one number for the whole track."""
         rows = {
             name: {key: value for key, value in entry.items() if isinstance(value, int | float)}
             for name, entry in self.metrics["methods"].items()
@@ -97,18 +153,39 @@ def compare(
 ) -> Comparison:
     """Fit a recording or a `StateSpaceModel` with each method, and score the results.
 
-    Scores against the exact posterior need a sampler that passes its checks. Two that pass and disagree are both
-    refused. With `smc`, each guide gets its true KL. With no reference, each fit is diagnosed. `seed`, `start`,
-    `amplitude`, `prior`, `model` and `progress` are as in `fit`.
+    Scores against the exact posterior need a reference, which is a sampler that passes its checks. If two pass and
+    disagree, neither counts. With `smc`, each guide gets its true KL. With no reference, each fit is diagnosed.
+
+    A stored `reference` must have passed its checks, and must be of the same posterior:
+
+    - The data are compared by a hash of every field of the recording but `truth`.
+    - The prior and the amplitude model are compared by their values.
+    - The model is compared by its log density at 50 of the draws. A new name is no change, and a term that is zero at
+      all of those draws goes unseen.
+
+    A result of `nuts` with no fingerprint is accepted for the paper's model, with the warning `no-fingerprint`. Its
+    times, prior and amplitude model are checked, and so is each pulse's log-likelihood at 50 draws. The data away from
+    its track cannot be checked.
 
     Args:
-        recording: the data, in whose frame every position is given and returned.
-        methods: their names. Off the paper's kind of data and target, the default is `mrblat`, `structured` and `nuts`.
-        out: a folder, which gets each result as it finishes, and then metrics.json, the figures and report.html. An
-            earlier comparison there stays whole until the new one is, and no other file is replaced.
-        settings: each method's changes, under its name.
-        title: of the report.
-        reference: a stored sampler's result for the same data and model, or its path. Its method is not run again.
+        recording: a `Recording`, in whose frame every position is given and returned, or a `StateSpaceModel`.
+        methods: their names. The default has `structured` in place of `kalman`, unless the data are of one target in a
+            plane with one chirp a pulse.
+        out: a folder, which gets each result as it finishes, and then `metrics.json`, the figures and `report.html`. An
+            earlier comparison there stays whole until the new one is, and no other file is replaced. None writes
+            nothing.
+        seed: the seed of every fit.
+        start: as in `fit`.
+        amplitude: as in `fit`.
+        prior: as in `fit`.
+        settings: each method's changes to its defaults, under its name.
+        title: the report's title.
+        progress: whether to show a progress bar.
+        model: as in `fit`.
+        reference: a stored sampler's result, or its path. Its method is not run again.
+
+    Raises:
+        InputError: if the stored `reference` failed its checks, or is of another posterior.
     """
     check_arguments(compare, locals())
     is_papers_kind = not isinstance(recording, StateSpaceModel) and has_plane_snapshots(recording, model)
@@ -167,9 +244,11 @@ def compare(
 
 
 def demo(out: PathLike | None = "demo", *, progress: bool = False) -> Comparison:
-    """Compare MRBLaT, a standard SVI guide, `structured`, the Kalman baseline and NUTS on a stretch of track A.
+    """Compare `mrblat`, `svi-meanfield`, `structured`, `kalman` and `nuts` on 200 pulses of the paper's track A.
 
-    `out` and `progress` are as in `compare`.
+    Args:
+        out: a folder for the results and the report, as in `compare`. None writes nothing.
+        progress: whether to show a progress bar.
     """
     recording = simulate(load_scenario("track-a").select(_DEMO_PULSES))
     settings = {"nuts": {"draws": 500}}

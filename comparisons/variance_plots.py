@@ -29,13 +29,16 @@ def plot_sd_ratio(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each fit's sd over the posterior's, along the steps.
+    """Plot each fit's sd over the posterior's, along the steps.
+
+    The plot sets no title and no font, and takes its colours and line widths from your Matplotlib style. Its lines
+    differ in their dashes too, so they read in grey.
 
     Args:
         results: a diagnosis or a result, or a dict of them by label.
         reference: the result to divide by. With None, each must be a diagnosis, or a fit with `diagnose=True`.
-        component: the name of one. None draws all.
-        ax: where to draw. None makes a new figure.
+        component: the name of one component. None draws all.
+        ax: where to draw. None makes a new pyplot figure.
     """
     check_arguments(plot_sd_ratio, locals())
     if reference is not None:
@@ -62,9 +65,14 @@ def plot_sd_ratio(
 def plot_correlation(
     results: Result | Mapping[str, Result], component: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The correlation over time that each of `results` keeps in its draws, against the lag.
+    """Plot the correlation over time that each fit's draws keep, against the lag.
 
-    None for `component` is the first. `ax` is as in `plot_sd_ratio`.
+    The style is that of `plot_sd_ratio`.
+
+    Args:
+        results: one result, or a dict of them by label.
+        component: the name of one component. None is the first.
+        ax: where to draw. None makes a new pyplot figure.
     """
     check_arguments(plot_correlation, locals())
     fits = _named(results, Result, "a Result, or a dict of them by name, such as a comparison's `results`")
@@ -73,22 +81,31 @@ def plot_correlation(
 
 
 def plot_coverage(study: Study, case: int = 0, *, ax: Axes | None = None) -> Axes:
-    """Actual against nominal coverage in one `case` of a `study`, with 95% bands from a bootstrap over its runs.
+    """Plot each variant's actual against nominal coverage, with a 95% band from a bootstrap over the runs.
 
-    `ax` is as in `plot_sd_ratio`.
+    The style is that of `plot_sd_ratio`.
+
+    Args:
+        study: a finished study.
+        case: an index into `study.plan["cases"]`.
+        ax: where to draw. None makes a new pyplot figure.
     """
     check_arguments(plot_coverage, locals())
     return coverage_chart(study._by_variant(study.runs(case)["needed_level"][:, :, 0])).draw(given_or_new(ax))
 
 
 def plot_ranks(runs: Calibration | Study, quantity: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The distribution of the truth's rank, less the uniform one. An exact method leaves the band 1% of the time.
+    """Plot the empirical distribution function of the truth's rank, less the uniform one.
+
+    An exact method leaves the band 1% of the time. The style is that of `plot_sd_ratio`.
 
     Args:
-        runs: a calibration, or a study whose truth comes from the model's prior. A study's ranks are at its first
-            case's middle step, in each fit's normal.
-        quantity: one of the calibration's, or a component of the study's state. None is the first.
-        ax: as in `plot_sd_ratio`.
+        runs: a calibration or a study. A study's ranks are those of the truth in each fit's normal, at the middle step
+            of its first case. They should be uniform only if the truth comes from the model's prior, and so not on a
+            fixed track.
+        quantity: one of the calibration's, or a component of the study's state (`x` or `y` for a track). None is the
+            first.
+        ax: where to draw. None makes a new pyplot figure.
     """
     check_arguments(plot_ranks, locals())
     if isinstance(runs, Calibration):
@@ -105,14 +122,16 @@ def plot_ranks(runs: Calibration | Study, quantity: str | None = None, *, ax: Ax
 
 
 def plot_sweep(study: Study, setting: str | None = None, outcome: str = "coverage", *, ax: Axes | None = None) -> Axes:
-    """An outcome of a study against one of its swept values, such as the coverage against the block's size.
+    """Plot an outcome of a study against one of its swept values, such as the coverage against the block's size.
+
+    The style is that of `plot_sd_ratio`.
 
     Args:
-        study: a finished one.
-        setting: what it swept. None is the first.
+        study: a finished study that swept something.
+        setting: the name of what it swept, such as `snr_offset` or `block`. None is the first.
         outcome: the column `coverage`, `expected_coverage`, `sd_ratio`, `diagnosed_sd_ratio`, `rmse`, `warm_seconds` or
-            `gradients`.
-        ax: as in `plot_sd_ratio`.
+            `gradients` of `Study.rows`.
+        ax: where to draw. None makes a new pyplot figure.
     """
     check_arguments(plot_sweep, locals())
     if not (swept := varied(study.rows, study.plan)):

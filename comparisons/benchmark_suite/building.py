@@ -40,10 +40,23 @@ def build_references(
     settings: Mapping[str, Mapping[str, Any]] | None = None,
     progress: bool = False,
 ) -> list[Posterior]:
-    """Sample each of `posteriors` anew, write `out`/NAME.reference.npz, and return them with these references.
+    """Sample a new reference for each posterior, and save it.
 
-    None is all the shipped ones. `settings` holds changes under `smc` and `nuts`, and `seed` and `progress` are as in
-    `fit`. A reference that fails is an error.
+    By default a reference is 10,000 draws of `smc` from 20 independent runs. It must pass that sampler's checks, with a
+    bulk ESS of at least a quarter of the draws. Where NUTS passes its own checks, the two must agree.
+
+    Args:
+        posteriors: one or more names, TOML files or `Posterior` objects. None is all the shipped ones.
+        out: the folder that gets `NAME.reference.npz` for each.
+        seed: the seed of both samplers.
+        settings: changes to the samplers' settings, under `smc` and `nuts`.
+        progress: whether to show a progress bar.
+
+    Returns:
+        The posteriors, with their new references.
+
+    Raises:
+        InputError: if any reference fails its checks. The others are still saved.
     """
     check_arguments(build_references, locals())
     chosen, directory, built, failures = as_posteriors(posteriors), Path(out), [], []

@@ -52,16 +52,30 @@ class _File(Keys):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """`recording`, with `fit`'s `prior`, `amplitude` and `model`. Every position is in the recording's frame."""
+    """A named posterior for the benchmark suite: a recording, a prior and a model, with a reference.
+
+    `load_posterior` gives a shipped one, or reads a TOML file. Make one yourself to use any model. Every position is in
+    the recording's frame.
+    """
 
     name: str
+    """Its name in tables and file names, of up to 64 characters."""
     recording: Recording
+    """The data."""
     prior: Prior = field(default_factory=Prior)
+    """The prior, as in `fit`."""
     amplitude: Amplitude = "constant"
+    """How the echo's amplitude varies, `constant` or `fluctuating`."""
     model: Model | None = None
+    """The model, as in `fit`. None is the paper's."""
     about: str = ""
+    """A short description."""
     reference: Reference | None = None
-    """`suite` samples one for a posterior that has none."""
+    """What an exact sampler found, with its `mean`, `sd`, `log_z` and some `draws`.
+
+    `suite` samples one for a posterior that has none. One that was sampled for other data, or for another prior or
+    model, is refused.
+    """
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[^\W_][\w. -]{0,63}", self.name):
@@ -77,11 +91,14 @@ class Posterior:
 
     @property
     def dimensions(self) -> int:
-        """Of all targets' positions together."""
+        """The number of position components, of all targets together."""
         return dimensions_of(self.recording, self.model) * (keys_of(self.model).targets or 1)
 
     def numpyro_model(self) -> Callable[..., Any]:
-        """The model with its data, as a NumPyro function of no arguments."""
+        """Return the model with its data, as a NumPyro function of no arguments.
+
+        Call `numpyro.enable_x64()` before you run it.
+        """
         if not has_plane_snapshots(self.recording, self.model):
             problem: Any = self.problem()
             return problem.density_in_own_frame().run
@@ -90,10 +107,25 @@ class Posterior:
         )
 
     def flat(self, whitened: bool = True) -> FlatDensity:
+        """Return the posterior as a log density over one vector.
+
+        Args:
+            whitened: as in `FlatDensity`.
+        """
         return FlatDensity(self.recording, whitened=whitened, **self.options)
 
     def score(self, result: Result) -> dict[str, Any]:
-        """The scores of `result` against the reference, and as `faults` the words for what they show."""
+        """Score a fit against the reference.
+
+        Args:
+            result: a fit of this posterior, with draws of `state` as (chain, draw, pulse, component).
+
+        Returns:
+            The scores that `Suite` describes, such as `sd_ratio` and `kl`, and the list of `faults`.
+
+        Raises:
+            InputError: if there is no reference, or if it was sampled for another posterior.
+        """
         check_arguments(Posterior.score, locals())
         return self.score_on(self.checked_problem(), result)
 
@@ -101,7 +133,7 @@ class Posterior:
         return problem_of(self.recording, seed=seed, **self.options)
 
     def checked_problem(self, seed: int = 0) -> MarkovProblem:
-        """Refuses a reference that was sampled for other data, or for another prior or model."""
+        # Refuses a reference that was sampled for other data, or for another prior or model.
         if self.reference is None:
             raise InputError(f"The posterior `{self.name}` has no reference. Make one with `build_references`.")
         problem, stored, draws = self.problem(seed), self.reference.fingerprint, self.reference.draws
@@ -145,7 +177,7 @@ def log_density_at(problem: MarkovProblem, draws: dict[str, np.ndarray]) -> list
 
 
 def posterior_names() -> tuple[str, ...]:
-    """Of the posteriors that ship in the package."""
+    """Return the names of the posteriors that ship in the package."""
     return tuple(sorted(path.stem for path in SHIPPED.glob("*.toml")))
 
 
@@ -154,9 +186,23 @@ def reference_path(directory: Path, name: str) -> Path:
 
 
 def load_posterior(source: PathLike) -> Posterior:
-    """The shipped posterior named `source`, or that of the TOML file at that path.
+    """Load a shipped posterior, or your own from a TOML file.
 
-    It has any NAME.reference.npz that lies beside that file.
+    The file's name is the posterior's. Only `recording` is needed:
+
+    | key | meaning |
+    |---|---|
+    | `recording` | the recording's path, relative to the TOML file |
+    | `about` | a short description |
+    | `amplitude` | `constant` (default) or `fluctuating` |
+    | `[prior]` | a table with the keys of `load_prior` |
+    | `[model]` | a table with the keys of `load_model` |
+
+    Args:
+        source: one of `posterior_names()`, or the path of a `.toml` file.
+
+    Returns:
+        The posterior, with the reference in any `NAME.reference.npz` that lies beside the file.
     """
     check_arguments(load_posterior, locals())
     names = posterior_names()

@@ -43,8 +43,43 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Suite:
+    """The scores of methods against the references of some posteriors. `suite` returns it, and it prints as a table.
+
+    | column | meaning |
+    |---|---|
+    | `posterior`, `method` | what was fitted, and how |
+    | `sd_ratio` | the position's sd over the reference's, as a geometric mean over pulses and axes |
+    | `sd_ratio_x` to `sd_ratio_vz` | the same for each component |
+    | `mean_error` | the RMS error of the mean position, in the reference's sds |
+    | `kl` | KL(fit ‖ reference) between the Gaussians of each pulse's position, in nat, averaged over pulses |
+    | `correlation_error` | the mean absolute error of the positions' correlations over 1, 4 and 16 pulses |
+    | `mode_error` | the total variation between the modes' shares |
+    | `true_kl`, `true_kl_mcse` | log Z − ELBO of a guide in nat, and its Monte Carlo error |
+    | `latent_sd_ratio`, `latent_mean_error` | the same two scores of the other latents, positive ones as logarithms |
+    | `gradients`, `seconds`, `compile_seconds` | the cost. Here `seconds` leaves compilation out |
+    | `draws` | the number of draws |
+    | `diagnosis` | the verdict of `diagnose`, which sees no reference |
+    | `median_sd_ratio`, `diagnosed_median_sd_ratio` | of the position, by the reference and by the diagnosis |
+    | `status` | `passed`, `doubtful` if the fit gave a warning, or `failed` |
+    | `warnings`, `error` | the warnings' codes, and the exception of a fit that failed |
+    | `faults` | what is wrong, in the words below |
+
+    A warning that the reference gets too does not make a fit doubtful, and neither does `assumed-paper-model`.
+
+    | fault | limit |
+    |---|---|
+    | `narrow`, `wide` | the sd ratio of an axis of the position is under 0.9, or over 1.1 |
+    | `shifted` | `mean_error` is over 0.15 |
+    | `uneven` | `kl` is over 0.05 for each axis of the position, with none of the faults above |
+    | `correlation` | `correlation_error` is over 0.1 |
+    | `modes` | `mode_error` is over 0.1 |
+    | `velocity`, `further` | such a component's sd is over 25% off, or its mean over 0.5 sd |
+    | `latents` | the other latents pass those limits together, or any one sd is off by over a factor of 3 |
+    | `not-finite` | the fit is degenerate or not finite |
+    """
+
     rows: list[Row]
-    """Those of scores.csv."""
+    """The rows of `scores.csv`, one for each posterior and method."""
 
     def __str__(self) -> str:
         return "\n".join([str(score_table(self.rows)), *notes(self.rows), *findings(self.rows)])
@@ -56,10 +91,11 @@ class Suite:
         return as_html("Scores", table.rows, [*notes(self.rows), *findings(self.rows)], table.header)
 
     def to_latex(self) -> str:
-        """The printed table, for the package booktabs."""
+        """Return the printed table as LaTeX, which needs the package booktabs."""
         return score_table(self.rows).latex()
 
     def to_dataframe(self) -> pd.DataFrame:
+        """Return `rows` as a table."""
         return pd.DataFrame(self.rows)
 
 
@@ -132,11 +168,22 @@ def suite(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Suite:
-    """Score `methods` against each posterior's reference, and write scores.csv and report.html in `out`.
+    """Score methods against the reference of each posterior.
 
-    `posteriors` are names, TOML files or `Posterior`s, and None is all the shipped ones. One with no reference gets one
-    in `out`. The same call resumes. A method that fails gets a row that says so. `seed`, `settings`, `workers`,
-    `scheduler` and `progress` are as in `study`.
+    A method that fails gets a row that says so. Each row is saved under a digest of the method's code, its settings,
+    the seed, the posterior and the libraries' versions, so the same call resumes. The digest does not see files that
+    your method reads. After changing one, use another folder.
+
+    Args:
+        methods: their names.
+        posteriors: one or more names, TOML files or `Posterior` objects. None is all the shipped ones. For one with no
+            reference, that is sampled into `out`.
+        out: the folder that gets `scores.csv`, `scores.tex`, `report.html` and the figures.
+        seed: the seed of every fit.
+        settings: each method's changes to its defaults, under its name.
+        workers: the number of processes, as in `study`.
+        scheduler: the address of a Dask scheduler to use in their place.
+        progress: whether to show a progress bar.
     """
     check_arguments(suite, locals())
     check_cluster(workers, scheduler)

@@ -33,9 +33,12 @@ PARTS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Benchmarks:
+    """Measured speeds and memory. `bench` returns it, and it prints as a table for each part."""
+
     machine: str
+    """The cores, the processor's architecture, and the versions of Python and JAX, as one line."""
     findings: dict[str, list[Finding]]
-    """By part: what was measured, its value and its unit."""
+    """The measurements of each part. Each has `what` was measured, its `value` and its `unit`."""
 
     def __str__(self) -> str:
         def text(value: float) -> str:
@@ -62,13 +65,15 @@ def bench(
     progress: bool = False,
     baseline: PathLike | None = None,
 ) -> Benchmarks:
-    """Run the benchmarks, which need an idle machine.
+    """Run the speed benchmarks, which need an idle machine.
 
     Args:
-        parts: the names of those to run.
-        quick: use small problems, whose ratios mean little.
+        parts: the names of those to run, from `mrblat`, `nuts`, `smoother`, `scaling`, `node`, `frames` and `targets`.
+        quick: whether to use small problems, whose ratios mean little.
         progress: whether to show a progress bar.
-        baseline: the folder of another checkout. The parts are then waits that are timed in both.
+        baseline: the folder of another checkout, to time against this one. The parts are then `help`, `first-fit`,
+            `warm-mrblat`, `warm-structured`, `nuts-rate`, `refit`, `nuts-reference` and `demo`. `shortcuts` and
+            `reproduce` run only if they are named.
     """
     check_arguments(bench, locals())
     known = tuple(PARTS if baseline is None else WAITS)

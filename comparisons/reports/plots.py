@@ -20,12 +20,14 @@ Results = Result | Mapping[str, Result]
 
 
 def plot_track(results: Results, recording: Recording | None = None, *, ax: Axes | None = None) -> Axes:
-    """Mean tracks with 95% ellipses, in the recording's frame. A track in three dimensions is seen from above.
+    """Plot the mean tracks with their 95% ellipses, in the recording's frame.
+
+    A track in three dimensions is seen from above.
 
     Args:
         results: one result, or a dict of them by label.
-        recording: adds its radars and any truth.
-        ax: where to draw. None makes a new figure.
+        recording: the data, to add its radars and any truth.
+        ax: where to draw. None makes a new pyplot figure.
     """
     check_arguments(plot_track, locals())
     series = _series(results)
@@ -49,9 +51,13 @@ def plot_track(results: Results, recording: Recording | None = None, *, ax: Axes
 
 
 def plot_error(results: Results, recording: Recording, component: str = "x", *, ax: Axes | None = None) -> Axes:
-    """The mean's error in `component` against the truth of `recording`, and each method's own 95% band about zero.
+    """Plot the mean's error against time, with each method's own 95% band about zero.
 
-    `results` and `ax` are as in `plot_track`.
+    Args:
+        results: one result, or a dict of them by label.
+        recording: the data that were fitted, with a `truth`.
+        component: the name of a position or a velocity, such as `x` or `vx`.
+        ax: where to draw. None makes a new pyplot figure.
     """
     check_arguments(plot_error, locals())
     series = _series(results)
@@ -70,10 +76,12 @@ def plot_error(results: Results, recording: Recording, component: str = "x", *, 
 
 
 def plot_state(results: Results, component: str = "x", *, ax: Axes | None = None) -> Axes:
-    """Each method's mean and 95% band of the `component` of that name, against time.
+    """Plot one component's mean and 95% band against time.
 
-    For a state that has no `x`, that stands for its first component.
-    `results` and `ax` are as in `plot_track`.
+    Args:
+        results: one result, or a dict of them by label.
+        component: its name. For a state that has no `x`, that stands for the first component.
+        ax: where to draw. None makes a new pyplot figure.
     """
     check_arguments(plot_state, locals())
     series = _series(results)
@@ -86,10 +94,12 @@ def plot_state(results: Results, component: str = "x", *, ax: Axes | None = None
 
 
 def plot_sd(results: Results, component: str = "x", *, ax: Axes | None = None) -> Axes:
-    """Each method's posterior sd of the `component` of that name, against time.
+    """Plot one component's posterior sd against time.
 
-    For a state that has no `x`, that stands for its first component.
-    `results` and `ax` are as in `plot_track`.
+    Args:
+        results: one result, or a dict of them by label.
+        component: its name. For a state that has no `x`, that stands for the first component.
+        ax: where to draw. None makes a new pyplot figure.
     """
     check_arguments(plot_sd, locals())
     series = _series(results)

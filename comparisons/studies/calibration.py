@@ -51,18 +51,25 @@ _SHORTER_CHAINS = {"draws": 500, "extensions": 3}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
+    """The outcome of simulation-based calibration. `calibrate` returns it, and it prints as a table."""
+
     ranks: dict[str, np.ndarray]
-    """By method: (run, quantity), from 0 to 99, or −1 where the method has no draws of that quantity."""
+    """By method, the truth's rank (run, quantity) among 99 draws. It is −1 where the method lacks that quantity."""
     rows: list[dict[str, Any]]
-    """The rows of calibration.csv: a method's verdict, and the p-value of each quantity."""
+    """The rows of `calibration.csv`, one for each method.
+
+    Each has `method`, `runs`, the runs `flagged` with a warning, the `verdict` (`passed` or `rejected`), the quantities
+    that `failed`, and each quantity's p-value as `p NAME`.
+    """
     notes: tuple[str, ...] = ()
+    """Remarks that are printed under the table, such as which methods assumed the paper's model."""
 
     def __str__(self) -> str:
         note = f"An exact method fails {FALSE_REJECTION_RATE:.0%} of the time at most. Few runs can pass a wrong one."
         return f"{self._table()}\n\n{' '.join([note, *self.notes])}"
 
     def to_latex(self) -> str:
-        """The printed table, for the package booktabs."""
+        """Return the printed table as LaTeX, which needs the package booktabs."""
         return self._table().latex()
 
     def _table(self) -> Table:
@@ -194,12 +201,26 @@ def calibrate(
     model: Model | None = None,
     scenario: Scenario | PathLike | None = None,
 ) -> Calibration:
-    """Test each of `methods` on `runs` short tracks from a proper prior, 250 m from the paper's radars.
+    """Test methods by simulation-based calibration, on short tracks that are drawn from a proper prior.
 
-    With `nuts`, its draws are also tested 30% too narrow, to show the test's power. `snr_offset` is added to the SNR,
-    in dB. `out`, `seed`, `amplitude`, `settings`, `workers`, `scheduler` and `progress` are as in `study`. A `model`
-    gives both the data and the fits, so it must draw `echo` when `observed` is False, and may have no other observed
-    site and no factor. With a `scenario`, the tracks begin near its own, and its radars record them as raw samples.
+    The truth's rank among an exact method's draws is uniform. Such a method is rejected at most 1% of the time, over
+    all the tested quantities. With `nuts`, its draws are also tested 30% too narrow, to show the test's power.
+
+    Args:
+        out: the folder for the runs, tables and figures. The same call resumes, as in `study`.
+        methods: their names. Each must give at least 99 draws.
+        runs: the number of tracks.
+        seed: with a run's number, it gives all of that run's random numbers.
+        snr_offset: a change of the signal-to-noise ratio, in dB.
+        amplitude: `constant` or `fluctuating`, for both the data and the fits.
+        settings: each method's changes to its defaults, under its name.
+        workers: the number of processes, as in `study`.
+        scheduler: the address of a Dask scheduler to use in their place.
+        progress: whether to show a progress bar.
+        model: the model of both the data and the fits. It must draw `echo` when `observed` is False, and may have no
+            other observed site and no factor.
+        scenario: a `Scenario`, or what `load_scenario` takes. The tracks then begin near its own, and its radars record
+            them as raw samples. With None, they lie 250 m from the paper's radars.
     """
     check_arguments(calibrate, locals())
     check_amplitude(amplitude)

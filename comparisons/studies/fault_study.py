@@ -73,10 +73,21 @@ _MODELLED: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FaultStudy:
+    """What the faults of real radars cost. `fault_study` returns it, and it prints as tables."""
+
     rows: list[dict[str, Any]]
-    """The rows of faults.csv: one for each kind, size and layout. The kind `none` has `mrblat` too."""
+    """The rows of `faults.csv`, one for each `fault`, `size`, `layout` and `method`.
+
+    Each has the `runs`, their `rmse` in m and their `coverage` at 95%. `warned` counts the runs with a warning, `poor`
+    those that cover under 85%, and `poor_warned` those that do both. The method is `structured`, and the fault `none`
+    has `mrblat` too.
+    """
     modelled: list[dict[str, Any]]
-    """The rows of modelled.csv."""
+    """The rows of `modelled.csv`, one for each `fault` that is also put in the model.
+
+    Each has `runs`, `coverage` with its interval, `rmse`, `lost` and `flagged` as in `Study.rows`, and the Cramér-Rao
+    `bound` on the RMSE in m.
+    """
 
     def __str__(self) -> str:
         clean = {name: _pooled(self.rows, "none", method=name) for name in ("structured", "mrblat")}
@@ -120,9 +131,17 @@ def fault_study(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> FaultStudy:
-    """Fit the paper's model `runs` times to each fault, size and layout, and the right one `modelled_runs` times.
+    """Measure what each fault of real radars costs, whether it is warned of, and what modelling it regains.
 
-    `out`, `seed`, `workers`, `scheduler` and `progress` are as in `study`.
+    Args:
+        out: the folder for the runs, tables and figure. The same call resumes, as in `study`.
+        runs: how often the paper's model is fitted to each fault, size and layout of the radars.
+        modelled_runs: how often a model that has the fault is fitted, for each that `build_model` offers as an error of
+            the radars or a height. 0 leaves this part out.
+        seed: the seed of all runs.
+        workers: the number of processes, as in `study`.
+        scheduler: the address of a Dask scheduler to use in their place.
+        progress: whether to show a progress bar.
     """
     check_arguments(fault_study, locals())
     check_cluster(workers, scheduler)

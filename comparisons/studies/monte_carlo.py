@@ -47,19 +47,53 @@ Methods = Sequence[tuple[str, Method]]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
+    """A finished Monte Carlo study. `study` and `load_study` return it, and it prints as a table.
+
+    A case is one combination of the swept SNR offset, number of radars and prior. A variant is one method with one
+    combination of its swept settings.
+    """
+
     directory: Path
+    """The folder that holds the runs."""
     plan: dict[str, Any]
-    """The content of study.json. A case is one of its `cases`, and a variant one of its `variants`."""
+    """What was run, as in `study.json`. It lists the `cases` and the `variants`."""
     rows: list[dict[str, Any]]
-    """The rows of summary.csv: for each case, one for each variant."""
+    """The rows of `summary.csv`: for each case, one for each variant.
+
+    | column | meaning |
+    |---|---|
+    | `method`, `runs` | the method, and the number of runs |
+    | `snr_offset`, `radars`, `sweeps`, `prior`, and each varied setting | the combination |
+    | `rmse`, `max_rmse` | the position's RMSE in m over runs and pulses, and that of the worst pulse |
+    | `rmse_bound` | the posterior Cramér-Rao bound, for one target that is simulated sample by sample |
+    | `coverage`, `coverage_x`, `coverage_y`, `coverage_band` | at 95%, as in `Comparison.metrics` |
+    | `lost` | the runs that are over two range cells off for 10 pulses on end, or diverged |
+    | `diverged` | the runs that are not finite |
+    | `flagged`, `lost_unflagged` | the runs with a warning, and the lost runs without one |
+    | `rmse_held`, `max_rmse_held`, `coverage_held` | over the runs that are not lost. The other figures include those |
+    | `NAME_low`, `NAME_high` | 95% intervals of `rmse`, the coverages, `max_rmse` and `lost_share` |
+
+    The intervals come from a bootstrap over runs. That of `max_rmse` uses a simultaneous band, and that of `lost_share`
+    is Clopper-Pearson's. Some studies have more columns:
+
+    - With an exact sampler among the methods, `sd_ratio` and `mean_error` compare the others with it. They use the runs
+      in which it passed its checks, which `references` counts. It is `nuts`, or else the first such sampler, which the
+      column `reference` then names.
+    - With `diagnose`, there are `diagnosed_sd_ratio`, `diagnosed_mean_error`, `expected_coverage` and
+      `correlation_time`. They use the runs in which the diagnosis is trusted, and `untrusted` counts the others.
+    - With `vary`, `warm_seconds` and `gradients` are the median cost of a fit, without compilation.
+    - With several targets, `gospa` is the mean GOSPA distance in m, and `right_count` is the share of pulses with the
+      right number of targets. `worst_delay` is the most pulses by which a target's entry or exit is missed, and
+      `false_targets` counts the estimates that match no target.
+    """
     pulse_rmse: np.ndarray
-    """(row, pulse) in m."""
+    """(row, pulse): the position's RMSE over runs at each pulse, in m."""
 
     def __str__(self) -> str:
         return "\n\n".join([str(summary_table(self.rows, self.plan)), *saved.model_note(self.plan)])
 
     def to_latex(self) -> str:
-        """The printed table, for the package booktabs."""
+        """Return the printed table as LaTeX, which needs the package booktabs."""
         return summary_table(self.rows, self.plan).latex()
 
     def _by_variant(self, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -68,7 +102,27 @@ class Study:
         return {label_of(row, varied(rows, self.plan)): values[:, index] for index, row in enumerate(rows)}
 
     def runs(self, case: int = 0) -> dict[str, np.ndarray]:
-        """What each run saved, with the axes (run, variant, ...)."""
+        """Read what each run of one case saved.
+
+        Every array begins with the axes (run, variant).
+
+        | key | further axes | meaning |
+        |---|---|---|
+        | `error` | (pulse, component) | the mean less the truth |
+        | `covariance` | (pulse, axis, axis) | the position's covariance |
+        | `needed_level` | (region, pulse) | the lowest credible level at which the region holds the truth |
+        | `warnings` | | the warnings' texts, as a JSON list |
+        | `is_reference`, `seconds` | | as in `Result` |
+        | `bound` | (pulse) | the Cramér-Rao bound, where `rows` has `rmse_bound` |
+        | `warm_seconds`, `gradients` | | the cost, with `vary` |
+        | `diagnosis` | (5) | with `diagnose`: sd ratio, mean error, coverage, correlation time, and 1 if trusted |
+
+        The regions are the ellipse, each axis's interval, and the band. A `StateSpaceModel` has the first only. Several
+        targets add each run's `gospa`, `right_count`, `worst_delay` and `false_targets`.
+
+        Args:
+            case: an index into `plan["cases"]`.
+        """
         check_arguments(Study.runs, locals())
         return saved.read_runs(self.directory, case, self.plan["runs"])
 
@@ -95,33 +149,58 @@ def study(
     diagnose: bool = False,
     latents: Mapping[str, Any] | None = None,
 ) -> Study:
-    """Fit `runs` noise draws with every method, for every combination of the swept values.
+    """Fit many simulated data sets with every method, for every combination of the swept values.
 
-    The result depends on none of `workers`, `scheduler` and `batch`.
+    Every method sees the same data in a run. The result depends on none of `workers`, `scheduler` and `batch`.
 
     Args:
-        scenario: where the data come from: a `Scenario`, what `load_scenario` takes, or a `StateSpaceModel`, which
-            draws new latents and readings for each run.
+        scenario: where the data come from: a `Scenario`, what `load_scenario` takes, or a `StateSpaceModel`.
         methods: their names.
         runs: how many draws of the noise, and of any random accelerations, each combination gets.
-        out: the folder in which each run is saved as it finishes. The same call resumes.
+        out: the folder in which each run is saved as it finishes. It also gets `summary.csv` and the figures.
         seed: with a run's number, it gives all of that run's random numbers.
-        snr_offsets: swept, in dB.
-        radar_counts: swept, as in `Scenario.with_radar_count`. None keeps the scenario's radars.
-        sweeps: swept, as that setting of the methods that have it.
-        priors: swept. None is the scenario's own.
-        amplitude: of both the draws and the fits.
-        settings: each method's changes, under its name.
-        workers: processes. None is one for each core, and 0 uses this one. A script that starts workers needs an
-            `if __name__ == "__main__":` guard.
+        snr_offsets: changes of the signal-to-noise ratio (SNR) to sweep, in dB.
+        radar_counts: numbers of radars to sweep, as in `Scenario.with_radar_count`. None keeps the scenario's radars.
+        sweeps: values of the setting `sweeps` to try, for the methods that have it.
+        priors: priors to sweep. None is the scenario's own.
+        amplitude: `constant` or `fluctuating`, for both the data and the fits.
+        settings: each method's changes to its defaults, under its name.
+        workers: the number of processes. None is one for each core, and 0 uses this one. A script that starts workers
+            needs an `if __name__ == "__main__":` guard.
         scheduler: the address of a Dask scheduler to use in their place.
-        batch: runs in one task.
+        batch: the number of runs in one task.
         progress: whether to show a progress bar.
-        model: what the methods fit, in the scenario's frame.
-        vary: swept: lists of values, by a setting's name. `block` is that of every method that has it, and
+        model: what the methods fit, in the scenario's frame. None is the paper's.
+        vary: lists of values to sweep, by a setting's name. `block` is that of every method that has it, and
             `blocked.block` that of one.
         diagnose: whether to diagnose each fit, which gives sd ratios with no sampler among the methods.
-        latents: values at which a `StateSpaceModel` draws its data, by name. The others come from its prior.
+        latents: values at which a `StateSpaceModel` draws its data, by name. The fits still infer them.
+
+    Note: A model with no radar
+        With a `StateSpaceModel`, each run draws the latents from the prior, but for those in `latents`. It then draws
+        new values for every observed site. A model with a `numpyro.factor` cannot do that, and is refused. So are
+        `snr_offsets`, `radar_counts`, `priors`, `amplitude` and `model`.
+
+        The model's other arguments stay as they are, and so does any mask. To let a step depend on a reading, use the
+        value that `numpyro.sample` returns. `rmse` and `coverage` are of all components together, and only a run that
+        diverged counts as lost.
+
+    Note: Resuming
+        The same call does the missing runs only. A call with other settings, or another number of runs, is refused for
+        that folder. Before runs are added, the folder's tables and figures move to `superseded/N/`.
+
+        Each run is saved with a fingerprint of the methods, model, prior and data, of mrblat's source, and of the
+        versions of Python and the numerical libraries. Your own code counts with its helpers, globals and captured
+        values. A run whose fingerprint differs or is absent is done again and compared. If the fingerprints match and
+        you have code of your own, one run is done again, since that code may read a file.
+
+        The comparison allows one part in a million, and ignores the seconds and the numbers in a warning's text. At the
+        first difference the folder is refused, and its runs stay as they are. A method that is not reproducible from
+        `problem.seed` resumes only while its fingerprint is the same.
+
+        A change to a file, an environment variable or an installed package's source goes unnoticed if it spares the one
+        run that is compared. Read files before you register a method, so that their content counts. Replacing one of
+        mrblat's own functions at run time changes no fingerprint, so use a new folder then.
     """
     check_arguments(study, locals())
     check_cluster(workers, scheduler)
@@ -242,7 +321,11 @@ def claim_study(directory: Path, varied: Sequence[str] = ()) -> Destination:
 
 
 def load_study(directory: PathLike) -> Study:
-    """Summarise the finished study in `directory` again, from its saved runs."""
+    """Summarise a finished study again from its saved runs, whatever code has changed since.
+
+    Args:
+        directory: the folder that `study` was given as `out`.
+    """
     check_arguments(load_study, locals())
     directory = Path(directory)
     plan, rows, curves = saved.read_plan(directory / _PLAN), [], []

@@ -54,15 +54,21 @@ _BOUND = "Cramér-Rao bound"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reproduction:
+    """The paper's study, done again. `reproduce` returns it, and it prints the paper's figures beside ours."""
+
     studies: dict[str, Study]
+    """The study of `track-a` and that of `track-b`, by those names."""
     rows: list[dict[str, Any]]
-    """The rows of table.csv."""
+    """The rows of `table.csv`, one for each `track`, `method` and `figure`.
+
+    `paper` is the paper's value, if it gives one. `ours` is this study's, with any 95% interval as `low` and `high`.
+    """
 
     def __str__(self) -> str:
         return str(_table(self.rows))
 
     def to_latex(self) -> str:
-        """The printed table, for the package booktabs."""
+        """Return the printed table as LaTeX, which needs the package booktabs."""
         return _table(self.rows).latex()
 
 
@@ -75,9 +81,15 @@ def reproduce(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Reproduction:
-    """Run a `study` of each track in a folder under `out`, and write the figures and the table beside them.
+    """Repeat the paper's study of tracks A and B, with `mrblat`, `kalman` and `structured`.
 
-    `runs`, `seed`, `workers`, `scheduler` and `progress` are as in `study`.
+    Args:
+        out: the folder for the figures and the table, with a folder for each track's study. The same call resumes.
+        runs: the number of noise draws for each track.
+        seed: with a run's number, it gives all of that run's random numbers.
+        workers: the number of processes, as in `study`.
+        scheduler: the address of a Dask scheduler to use in their place.
+        progress: whether to show a progress bar.
     """
     check_arguments(reproduce, locals())
     directory, studies = Path(out), {}
