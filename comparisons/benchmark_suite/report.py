@@ -13,6 +13,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from mrblat.comparisons.benchmark_suite.building import FLOOR_DRAWS
 from mrblat.comparisons.benchmark_suite.posterior import Posterior
 from mrblat.comparisons.reports.figures import colours, literal, panel_grid
+from mrblat.comparisons.reports.headline import listed
 from mrblat.comparisons.reports.report import Page, write_page
 from mrblat.comparisons.reports.sections import Section
 from mrblat.comparisons.reports.tables import number
@@ -69,17 +70,37 @@ def notes(rows: Rows) -> list[str]:
     ]
 
 
+def headline(rows: Rows) -> str:
+    """On how many posteriors each method is right, the best first."""
+    right = dict.fromkeys((row["method"] for row in rows), 0)
+    for row in rows:
+        right[row["method"]] += row["status"] != "failed" and not row["faults"]
+    total = len({row["posterior"] for row in rows})
+    best, *lower = sorted(set(right.values()), reverse=True)
+
+    def named(counts: Sequence[int]) -> list[str]:
+        return [name for name, count in right.items() if count in counts]
+
+    verb = "matches" if len(named([best])) == 1 else "match"
+    text = f"{listed(named([best]))} {verb} the reference on {best} of {total} posterior{'s' * (total > 1)}"
+    if lower:
+        text += f", and {listed(named(lower))} on {lower[0]}{' or fewer' * (len(lower) > 1)}"
+    return f"{text}."
+
+
 def findings(rows: Rows) -> list[str]:
-    """How well the diagnosis did, and which scores rest on another method's fit."""
+    """The finding in one sentence, how well the diagnosis did, and which scores rest on another method's fit."""
     scored = [row for row in rows if row["status"] != "failed"]
     flags = [[row["diagnosis"] != "accurate" for row in scored if bool(row["faults"]) == bad] for bad in (True, False)]
     ratios = [
         row["diagnosed_median_sd_ratio"] / row["median_sd_ratio"] for row in scored if row["diagnosis"] != "untrusted"
     ]
     found = [
+        headline(rows),
         f"The diagnosis, which sees no reference, flags {sum(flags[0])} of {len(flags[0])} faulty fits and "
         f"{sum(flags[1])} of {len(flags[1])} right ones. Where it is trusted, its median sd ratio is within "
-        f"{_CLOSE:.0%} of the reference's in {sum(abs(ratio - 1) <= _CLOSE for ratio in ratios)} of {len(ratios)} fits."
+        f"{_CLOSE:.0%} of the reference's in {sum(abs(ratio - 1) <= _CLOSE for ratio in ratios)} of "
+        f"{len(ratios)} fits.",
     ]
     if helped := [name for name in dict.fromkeys(row["method"] for row in rows) if f"{name}-raw" in method_names()]:
         found.append(
@@ -206,7 +227,8 @@ def _sections(rows: Rows, posteriors: Sequence[Posterior]) -> Iterator[Section]:
         "Methods",
         "A fit is faulty if its sd in x, y or z is over 10% off, its mean is over 0.15 sd off, its KL is over 0.1, its "
         "correlations over time or its modes' weights are over 0.1 off, or its velocities or other latents are far "
-        "off. A warning that the reference gets too does not count. The last four columns are medians.",
+        "off. KL is the Kullback–Leibler divergence. A warning that the reference gets too does not count. The last "
+        "four columns are medians.",
         method_table(rows),
     )
     floors = {posterior.name: posterior.reference.floor["kl"] for posterior in posteriors if posterior.reference}
@@ -229,7 +251,8 @@ def _sections(rows: Rows, posteriors: Sequence[Posterior]) -> Iterator[Section]:
     )
     yield Section(
         "Posteriors",
-        f"The references are SMC's. The floor is what {FLOOR_DRAWS} exact draws score.",
+        "The references were sampled by sequential Monte Carlo, which also gives the log evidence, log Z. The floor "
+        f"is what {FLOOR_DRAWS} exact draws score.",
         _posterior_table(posteriors),
     )
 
@@ -239,11 +262,13 @@ def write_report(
 ) -> None:
     right = sum(row["status"] != "failed" and not row["faults"] for row in rows)
     failed = sum(row["status"] == "failed" for row in rows)
+    opening, *details = findings(rows)
     page = Page(
         f"Benchmark on {len(posteriors)} posterior{'s' * (len(posteriors) > 1)}",
         [
+            opening,
             f"Of {len(rows)} fits, {right} are right, {len(rows) - right - failed} are faulty, and {failed} failed.",
-            *findings(rows),
+            *details,
         ],
         [("", note) for note in notes([row for row in rows if row["status"] == "failed"])],
         list(_sections(rows, posteriors)),

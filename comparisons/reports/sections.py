@@ -124,7 +124,10 @@ def sections(metrics: Mapping[str, Any], results: Results, subject: Subject, wit
     """The views of the chains are left out for a stored reference, whose own report has them."""
     yield Section(
         "Summary",
-        f"Coverage is the share of pulses whose 95% {REGIONS.get(subject.names.scored)} holds the true position. "
+        "A pulse is one time step of the radar. " * (subject.names.step == TRACK.step)
+        + "GOSPA is a distance between the true and the estimated targets, which also counts missed and false ones. "
+        * (subject.targets is not None)
+        + f"Coverage is the share of pulses whose 95% {REGIONS.get(subject.names.scored)} holds the true position. "
         * (subject.truth is not None)
         + "The sd ratio is the method's sd over the posterior's, as a geometric mean over "
         f"{subject.names.step}s. Seconds include any compilation.",
@@ -143,8 +146,8 @@ def sections(metrics: Mapping[str, Any], results: Results, subject: Subject, wit
     yield from _left_out(metrics)
     yield Section(
         "Cost",
-        "Gradients are those of the log density, with those that found the start. Algorithm 1 and the baselines "
-        "take none.",
+        "Gradients counts the evaluations of the log density's gradient, including those that found the start. "
+        "MRBLaT's message passing and the baselines take none.",
         _table("method", costs, "gradients seconds compile_seconds"),
     )
     for result in results.values():
@@ -160,8 +163,10 @@ def _accuracy(metrics: Mapping[str, Any], results: Results, subject: Subject) ->
         others = [index for index in others if names.components[index] not in TRACK.components]
         yield Section(
             "Track",
-            "The SNR is measured from the echoes along the track, and extended by the radar equation."
-            + " The view is from above, and the contours are at the track's median height." * (names.scored > 2),
+            "The signal-to-noise ratio (SNR) is measured from the echoes along the track. Elsewhere it is "
+            "extrapolated, since an echo's power falls with the fourth power of its range."
+            + " The view is from above, and the contours are at the track's median height."
+            * (names.scored > 2),
             figure=("track", figures.track_figure(results, truth, subject.conditions)),
         )
     if (shown := others[: figures.MOST_COMPONENTS]) and any(fit.mean.shape[1] > shown[0] for fit in results.values()):
@@ -183,9 +188,9 @@ def _accuracy(metrics: Mapping[str, Any], results: Results, subject: Subject) ->
     if reference is not None and len(results) > 1:
         yield Section(
             "Against the exact posterior",
-            f"Mean error is the RMS of {_listed(_scored(metrics))} in the reference's sds. KL(method ‖ reference) and "
-            f"the Wasserstein distance W2 are between the Gaussians of the same at each {names.step}, averaged. ± is "
-            "the draws' Monte Carlo error.",
+            f"The mean error is the root mean square over {_listed(_scored(metrics))}, in the reference's sds. The "
+            "Kullback–Leibler divergence KL(method ‖ reference) and the Wasserstein distance W2 compare the two "
+            f"Gaussians at each {names.step}, and are averaged. ± is the draws' Monte Carlo error.",
             _table(
                 "method",
                 scores,
@@ -209,6 +214,7 @@ def _accuracy(metrics: Mapping[str, Any], results: Results, subject: Subject) ->
     if truth is not None:
         yield Section(
             "Against the truth",
+            "NEES (normalised estimation error squared) is the squared error in units of the fit's own covariance. "
             f"A calibrated NEES is {names.scored}, and a higher log score is better. Coverage at 95% is given for the "
             f"{REGIONS[names.scored]}, each axis, and the band (the union over all pulses). Errors are correlated "
             "along a track, so one run measures coverage only roughly, and on a fixed track even the exact posterior "
@@ -226,8 +232,8 @@ def _accuracy(metrics: Mapping[str, Any], results: Results, subject: Subject) ->
         return
     yield Section(
         "By SNR and manoeuvre",
-        "SNR is that of one channel of the weakest radar. A stop is under 90% of the median speed, and a turn "
-        "is over 3° a second.",
+        "The signal-to-noise ratio (SNR) is that of one channel of the weakest radar. A stop is under 90% of the "
+        "median speed, and a turn is over 3° a second.",
         _table(
             "method: pulses", by_group, "pulses rmse nees coverage sd_ratios mean_error kl", components=_scored(metrics)
         ),
@@ -250,7 +256,7 @@ def _posterior(metrics: Mapping[str, Any], results: Results, subject: Subject) -
     if noise_rows:
         yield Section(
             "Process noise",
-            "The median and 90% interval of each component's acceleration sd, 1/√Λ, in m/s².",
+            "The median and 90% interval of each component's acceleration sd, in m/s². The paper writes it 1/√Λ.",
             Table(["method", *subject.names.components[: 2 * subject.names.scored]], noise_rows),
             ("process-noise", check_figures.process_noise_figure(scores)),
         )
@@ -260,10 +266,11 @@ def _posterior(metrics: Mapping[str, Any], results: Results, subject: Subject) -
         rows = {name: scores[name] | found | {"elbo_gap": best - found["elbo"]} for name, found in guides.items()}
         yield Section(
             "ELBO and Pareto k",
-            "All ELBOs are of the same model, so a difference is the difference of the guides' KL divergences from "
-            "the whole posterior. With smc as a reference, the true KL is that divergence itself, log Z − ELBO. "
-            "Above a Pareto k of 0.7, importance weights cannot repair a guide. A doubtful "
-            "fit does not show the best that its family can do.",
+            "The ELBO is a lower bound on the log evidence, log Z. All ELBOs are of the same model, so a difference "
+            "is the difference of the guides' KL divergences from the whole posterior. With smc as a reference, the "
+            "true KL is that divergence itself, log Z − ELBO. Pareto k measures how heavy the tail of a guide's "
+            "importance weights is. Above 0.7, those weights cannot repair the guide. A doubtful fit does not show "
+            "the best that its family can do.",
             _with_checks(_table("method", rows, "elbo elbo_gap true_kl pareto_k steps", True), metrics),
         )
     checked = {name: entry for name, entry in scores.items() if entry.get("predictive_share") is not None}
@@ -286,9 +293,11 @@ def _posterior(metrics: Mapping[str, Any], results: Results, subject: Subject) -
         cells = [number(found[key], ".1f") for key in ("elpd", "se", "parameters")]
         yield Section(
             "Leave-one-out",
-            f"PSIS-LOO over {subject.names.step}s{', relative to noise alone' * (subject.conditions is not None)}. Use "
-            "it to choose between models or priors on the same data. It assumes exact draws, so it is given for the "
-            "reference only.",
+            f"Cross-validation that leaves out one {subject.names.step} at a time, by Pareto-smoothed importance "
+            "sampling. The elpd is the expected log predictive density"
+            f"{', relative to noise alone' * (subject.conditions is not None)}, and se is its standard error. A Pareto "
+            "k over 0.7 marks an unreliable term. Use the elpd to choose between models or priors on the same data. It "
+            "assumes exact draws, so it is given for the reference only.",
             Table(
                 ["method", "elpd", "se", "effective parameters", f"{subject.names.step}s with k > 0.7"],
                 [[metrics["reference"], *cells, str(found["unreliable_pulses"])]],
@@ -361,7 +370,11 @@ def _sampler(result: Result, subject: Subject, with_chains: bool) -> Iterator[Se
     if "mode_weights" in found:
         rows.append(["log Z", f"{found['log_z']:.2f} ± {found['log_z_mcse']:.2f}", "an error < 0.1"])
         rows.append(["the modes' weights", ", ".join(f"{weight:.3f}" for weight in found["mode_weights"]), ""])
-    caption = "The worst value over every latent variable. The chains cannot show a mode that they all miss."
+    caption = (
+        "R-hat compares the chains, and is 1 when they agree. ESS is the effective sample size. BFMI (Bayesian "
+        "fraction of missing information) is low when the sampler explores the energy slowly. Each is the worst value "
+        "found. The chains cannot show a mode that they all miss."
+    )
     yield Section(f"The checks of {result.method}", caption, Table(["check", "found", "needs"], rows))
     if not with_chains:
         return

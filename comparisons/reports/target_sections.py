@@ -32,7 +32,8 @@ def target_sections(metrics: Mapping[str, Any], results: Mapping[str, Result], s
         table = metric_table("method", scores, _COLUMNS, False)
         caption += (
             f" The truth is dashed. GOSPA has the order 2 and a cutoff of {CUTOFF_CELLS:g} range cells, and is "
-            "averaged over pulses. For the RMSE and the coverage, the labels are matched once for the whole recording."
+            "averaged over pulses. A range cell is the radar's resolution in range. For the RMSE and the coverage, the "
+            "labels are matched once for the whole recording."
         )
     yield "Targets", caption, table, ("track", _figure(results, subject))
     crossings = next(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from mrblat.comparisons.reports.headline import headline
 from mrblat.comparisons.scoring.metrics import REGIONS
 from mrblat.inference.core.running import ASSUMED_PAPER_MODEL
 from mrblat.inference.radar.density import PAPER_MODEL
@@ -19,6 +20,7 @@ _WORDS = {
     "biased": "biased",
     "close": "close to the exact posterior",
 }
+_OF_DIAGNOSIS = "Each fit's accuracy is therefore only estimated, by a diagnosis that uses the model's gradients."
 
 
 def findings(entry: Mapping[str, Any]) -> list[str]:
@@ -37,7 +39,7 @@ def findings(entry: Mapping[str, Any]) -> list[str]:
 
 
 def verdict(metrics: Mapping[str, Any]) -> list[str]:
-    """One sentence group for the reference, then one for each other method."""
+    """The finding in one sentence, then a paragraph on the reference, and one on each other method."""
     scores, reference = metrics["methods"], metrics["reference"]
     samplers = [name for name, entry in scores.items() if entry["diagnostics"].get("exact_sampler")]
     names = StateNames(**metrics.get("names", TRACK._asdict()))
@@ -53,10 +55,11 @@ def verdict(metrics: Mapping[str, Any]) -> list[str]:
         opening = "There is no reference. Add nuts to the methods to measure how far they are from the exact posterior."
     if diagnosed := [entry["diagnostics"]["diagnosis"] for entry in scores.values() if "diagnosis" in entry]:
         doubts = dict.fromkeys(doubt for diagnosis in diagnosed for doubt in diagnosis["doubts"])
-        opening = " ".join([opening, "What follows on each fit's accuracy is its diagnosis, an estimate.", *doubts])
+        opening = " ".join([opening, _OF_DIAGNOSIS, *doubts])
     if misfit := scores[reference or next(iter(scores))]["diagnostics"].get("misfit"):
         opening = f"{' '.join(misfit)} That holds for every method, the exact posterior too. {opening}"
-    return [opening, *(_method(name, entry, names) for name, entry in scores.items() if name != reference)]
+    details = [_method(name, entry, names) for name, entry in scores.items() if name != reference]
+    return [headline(metrics), opening, *details]
 
 
 def _method(name: str, entry: Mapping[str, Any], names: StateNames) -> str:
@@ -75,7 +78,7 @@ def _method(name: str, entry: Mapping[str, Any], names: StateNames) -> str:
         text += (
             f" It is {', and '.join(_WORDS[code] for code in entry['findings'])}. Its {what} sd is "
             f"{entry['sd_ratio']:.2f} of the exact one ({low:.2f} to {high:.2f} over 90% of {over}), and its "
-            f"mean is {entry['mean_error']:.2f} exact sds away (RMS)."
+            f"mean is {entry['mean_error']:.2f} exact sds away (root mean square)."
         )
         ratios = {label: latent["sd_ratio"] for label, latent in entry["latents"].items() if latent.get("sd_ratio")}
         if ratios:
@@ -95,6 +98,6 @@ def _truth(entry: Mapping[str, Any], names: StateNames) -> str:
         return ""
     region = REGIONS[names.scored // max(names.targets, 1)]
     return (
-        f" Its RMSE is {entry['rmse']:.3g} m, and its 95% {region} holds the truth at "
+        f" Its root-mean-square error (RMSE) is {entry['rmse']:.3g} m, and its 95% {region} holds the truth at "
         f"{entry['coverage']:.0%} of pulses."
     )

@@ -124,7 +124,8 @@ def test_compare_writes_its_folder_and_keeps_a_users_name_as_text(run, recording
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert "&lt;img src=x onerror=alert(1)&gt; $a_&amp;.nc" in page
     assert page.count("<img") == page.count('src="data:image/png') > 2
-    assert page.index("Verdict") < page.index("<table")
+    assert page.index("Verdict") < page.index('<p id="finding">For the position, ') < page.index("<table")
+    assert json.loads(Path("out/metrics.json").read_text())["verdict"][0] in output.splitlines()
 
 
 def test_nothing_is_scored_against_a_failed_reference(tmp_path, recording):

@@ -134,7 +134,7 @@ def test_two_references_that_disagree_are_both_refused(recording, reference, tmp
     monkeypatch.setattr("mrblat.comparisons.comparison.write_report", lambda *_: None)
     with pytest.warns(DoubtfulResultWarning, match="disagree, so neither is a reference: the mean of state"):
         done = compare(recording, ["shifted", "mrblat"], tmp_path, reference=reference)
-    assert done.metrics["reference"] is None and "disagree" in done.metrics["verdict"][0]
+    assert done.metrics["reference"] is None and all("disagree" in text for text in done.metrics["verdict"][:2])
     assert "sd_ratio" not in done.metrics["methods"]["mrblat"]
     assert not any(own.is_reference for own in (*done.results.values(), load_result(tmp_path / "shifted")))
 
