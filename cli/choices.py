@@ -34,5 +34,6 @@ WAITS = (
     *("refit", "nuts-reference", "demo", "shortcuts", "reproduce"),
 )
 BOARDS = ("xwr1243", "xwr1443", "xwr1642", "xwr1843", "xwr2243", "xwr2944", "xwr6843isk", "xwr6843ods", "xwr6843aop")
+SCENARIOS = ("track-a", "track-b", "climb", "doppler", "clutter", "crossing", "traffic")
 RECORDING_SUFFIXES = (".nc", ".npz", ".mat")
 Amplitude = Literal["constant", "fluctuating"]

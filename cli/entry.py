@@ -17,7 +17,11 @@ from mrblat.models.support.files import NO_ROOM
 from mrblat.models.support.programs.compilation_cache import keep_compilations
 
 app = typer.Typer(
-    help="Track a target from raw MIMO radar signals with MRBLaT, and check its posterior against NUTS.",
+    help=(
+        "Track a target from raw radar signals with MRBLaT, a mean-field variational method, and measure how much "
+        "variance a fit has lost against NUTS.\n\nStart with `mrblat demo`. For one command's help, run "
+        "`mrblat COMMAND --help`."
+    ),
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -32,7 +36,8 @@ for command in (
     *(suite_commands.suite, suite_commands.references),
     *(study_commands.reproduce, study_commands.bench),
 ):
-    app.command(command.__name__.rstrip("_"))(command)
+    # A summary that is given wraps in a narrow terminal. One that is left to Typer is cut off.
+    app.command(command.__name__.rstrip("_"), short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

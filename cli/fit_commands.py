@@ -63,14 +63,24 @@ def _result_saver(command: str, out: str) -> Callable[["inference.Result"], None
 
 
 def demo(out: Folder = Path("demo"), quiet: Quiet = False) -> None:
-    """Compare MRBLaT, SVI, structured, Kalman and NUTS on a stretch of track A."""
+    """See how much variance MRBLaT loses, on simulated data.
+
+    It simulates part of the paper's track A. It fits that with mrblat, svi-meanfield, structured, kalman and nuts,
+    which takes a few minutes.
+
+    It prints the verdict. It writes report.html, metrics.json, the figures and each method's result to DIR.
+
+    Example: mrblat demo -o demo
+    """
     _print_comparison(comparisons.demo(out, progress=not quiet), out)
 
 
 def fit(
     recording: RecordingPath,
     out: ResultOut,
-    method: Annotated[str, typer.Option("--method", metavar="METHOD", help=f"One of: {METHOD_LIST}.")] = "mrblat",
+    method: Annotated[
+        str, typer.Option("--method", metavar="METHOD", help=f"The inference method. Choose from {METHOD_LIST}.")
+    ] = "mrblat",
     seed: Seed = 0,
     start: Start = None,
     amplitude: AmplitudeOption = "constant",
@@ -78,14 +88,25 @@ def fit(
     prior: PriorOption = None,
     changes: OwnSettings = None,
     evidence: Annotated[
-        bool, typer.Option("--evidence", help="Add the log-likelihood, a predictive check, the ELBO and Pareto k.")
+        bool,
+        typer.Option(
+            "--evidence", help="Also compute the log-likelihood, a predictive check, and a guide's ELBO and Pareto k."
+        ),
     ] = False,
     diagnose: Annotated[
         bool, typer.Option("--diagnose", help="Also estimate how far the fit is from the posterior.")
     ] = False,
     quiet: Quiet = False,
 ) -> None:
-    """Estimate the track in a recording with one method."""
+    """Estimate the track in a recording with one method.
+
+    The default method is the paper's mean field, whose intervals are often too narrow. The method structured keeps the
+    correlation over time.
+
+    It writes the whole result to OUT.nc. It writes the mean and sd at each pulse (time step) to OUT.csv.
+
+    Example: mrblat fit a.nc --method structured -o track
+    """
     with without_dask():
         settings, loaded = _own_settings(changes, method), models.load_recording(recording)
     save = _result_saver("fit", out)
@@ -116,12 +137,22 @@ def diagnose(
     ] = None,
     seed: Seed = 0,
     start: Start = None,
-    amplitude: Annotated[Amplitude | None, typer.Option(help="Default: the result's own.")] = None,
+    amplitude: Annotated[
+        Amplitude | None, typer.Option(help="The model of the echo's strength. Default: the result's own.")
+    ] = None,
     model: ModelOption = None,
     prior: PriorOption = None,
     quiet: Quiet = False,
 ) -> None:
-    """Estimate how far a fit is from the posterior, with no reference. It takes the result's own prior and start."""
+    """Estimate how much variance a saved fit has lost.
+
+    It estimates the posterior from the model's gradients, so it needs no NUTS reference and no true track. It uses the
+    result's own prior and start unless you give others. If the fit had a --model, give that again.
+
+    It prints its finding. With -o, it also writes a figure, the figure's numbers and a LaTeX table to DIR.
+
+    Example: mrblat diagnose track.nc a.nc -o diagnosis
+    """
     from mrblat.comparisons.charts.diagnosis_files import diagnosis_writer
 
     fitted, loaded = inference.load_result(result), models.load_recording(recording)
@@ -153,11 +184,24 @@ def compare(
     prior: PriorOption = None,
     changes: MethodSettings = None,
     reference: Annotated[
-        Path | None, typer.Option(metavar="RESULT.nc", help="A stored NUTS result of the same data, prior and model.")
+        Path | None,
+        typer.Option(
+            metavar="RESULT.nc",
+            help="Reuse this saved result of an exact sampler. It must be of the same data, prior and model.",
+        ),
     ] = None,
     quiet: Quiet = False,
 ) -> None:
-    """Fit a recording with several methods, and score them."""
+    """Fit a recording with several methods, and compare them.
+
+    Each fit is scored against the true track, if the recording has one. It is also scored against a reference: an exact
+    sampler, such as nuts, that passed its checks. With no reference, each fit is diagnosed instead. Where the default
+    methods do not suit the data or the model, structured takes the place of kalman.
+
+    It prints the verdict. It writes report.html, metrics.json, the figures and each method's result to DIR.
+
+    Example: mrblat compare a.nc --methods mrblat,structured,nuts -o comparison
+    """
     comparison = comparisons.compare(
         models.load_recording(recording),
         options.names(methods),
@@ -176,15 +220,25 @@ def compare(
 
 
 def budget(
-    recordings: Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="Each is a line in the figures.")],
+    recordings: Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="One or more files of radar data.")],
     out: Folder,
     seed: Seed = 0,
     amplitude: AmplitudeOption = "constant",
     prior: PriorOption = None,
-    changes: Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A setting of nuts.")] = None,
+    changes: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="Change a setting of nuts, as in draws=500. May be repeated."),
+    ] = None,
     quiet: Quiet = False,
 ) -> None:
-    """Measure what each of MRBLaT's approximations costs."""
+    """Measure what each of MRBLaT's approximations costs.
+
+    It removes the approximations one at a time, and scores each fit against NUTS.
+
+    It prints a table. It writes budget.json, budget.png and budget-snr.png to DIR.
+
+    Example: mrblat budget a.nc b.nc -o budget
+    """
     found = comparisons.error_budget(
         {str(path): models.load_recording(path) for path in recordings},
         out,
@@ -208,7 +262,14 @@ def network(
     changes: OwnSettings = None,
     quiet: Quiet = False,
 ) -> None:
-    """Track with one process for each radar, which exchange messages only."""
+    """Track with a separate process for each radar.
+
+    Each process sees only its own radar's data, and exchanges short messages with the others.
+
+    It prints what was sent and received. It writes the track to OUT.nc and OUT.csv.
+
+    Example: mrblat network a.nc -o live
+    """
     settings, loaded = _own_settings(changes, "network"), models.load_recording(recording)
     save = _result_saver("network", out)
     result = inference.run_network(

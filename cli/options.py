@@ -7,45 +7,63 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from mrblat import models
-from mrblat.cli.choices import METHODS, RECORDING_SUFFIXES, Amplitude
+from mrblat.cli.choices import METHODS, RECORDING_SUFFIXES, SCENARIOS, Amplitude
 
 Value = TypeVar("Value")
 
 METHOD_LIST = ", ".join(METHODS)
-_SUFFIXES = " or ".join(RECORDING_SUFFIXES)
-_PRIOR_HELP = "ZETA,CHI, or a TOML file with a [prior] table."
+SCENARIO_LIST = ", ".join(SCENARIOS)
+_SUFFIXES = f"{', '.join(RECORDING_SUFFIXES[:-1])} or {RECORDING_SUFFIXES[-1]}"
+_PRIOR_HELP = (
+    "A TOML file with a [prior] table, or two numbers ZETA,CHI. These give each precision of the process noise the "
+    "prior Gamma(shape ZETA/2, rate CHI/2). The paper's is 1,1."
+)
+_MODEL_HELP = (
+    "A TOML file with any keys of build_model, such as dynamics, dimensions, clutter, targets or boresight_sd_deg. "
+    "Default: the paper's model."
+)
+_AMPLITUDE_HELP = "Whether the echo's strength is steady, or fluctuates from pulse to pulse."
+_START_HELP = "The target's position at the first recorded pulse, in m. Default: found from the data."
+_SET_HELP = "Change a method's setting, as in {}. May be repeated."
 
-RecordingPath = Annotated[Path, typer.Argument(metavar="RECORDING", help=f"A recording: {_SUFFIXES}.")]
-RecordingOut = Annotated[Path, typer.Option("-o", "--out", metavar="RECORDING", help=f"Ends in {_SUFFIXES}.")]
-ResultOut = Annotated[str, typer.Option("-o", "--out", metavar="OUT", help="Writes OUT.nc and OUT.csv.")]
+RecordingPath = Annotated[Path, typer.Argument(metavar="RECORDING", help=f"A file of radar data: {_SUFFIXES}.")]
+RecordingOut = Annotated[
+    Path, typer.Option("-o", "--out", metavar="RECORDING", help=f"The file to write. Its name ends in {_SUFFIXES}.")
+]
+ResultOut = Annotated[str, typer.Option("-o", "--out", metavar="OUT", help="The name for OUT.nc and OUT.csv.")]
 Folder = Annotated[Path, typer.Option("-o", "--out", metavar="DIR", help="The folder to write to.")]
 ScenarioName = Annotated[
-    str, typer.Argument(metavar="SCENARIO", help="track-a, track-b, climb, doppler, clutter or a TOML file.")
+    str, typer.Argument(metavar="SCENARIO", help=f"A TOML file, or a built-in scenario: {SCENARIO_LIST}.")
 ]
-Methods = Annotated[str, typer.Option(metavar="A,B,...", help=f"From: {METHOD_LIST}.")]
+Methods = Annotated[
+    str, typer.Option(metavar="A,B,...", help=f"The methods to run, between commas. Choose from {METHOD_LIST}.")
+]
 Seed = Annotated[int, typer.Option(metavar="N", help="The random seed.")]
-Runs = Annotated[int, typer.Option(metavar="N", help="How many Monte Carlo runs.")]
-SnrOffset = Annotated[float, typer.Option(metavar="DB", help="Added to the SNR.")]
+Runs = Annotated[int, typer.Option(metavar="N", help="The number of simulated recordings to fit.")]
+SnrOffset = Annotated[float, typer.Option(metavar="DB", help="Add this to the signal-to-noise ratio, in dB.")]
 Start = Annotated[
     tuple[float, float] | None,
-    typer.Option(metavar="X Y", help="The position in m at the first recorded pulse. Default: found from the data."),
+    typer.Option(metavar="X Y", help=_START_HELP),
 ]
-AmplitudeOption = Annotated[Amplitude, typer.Option(help="The model of the echo's amplitude.")]
+AmplitudeOption = Annotated[Amplitude, typer.Option(help=_AMPLITUDE_HELP)]
 PriorOption = Annotated[str | None, typer.Option("--prior", metavar="PRIOR", help=_PRIOR_HELP)]
-Priors = Annotated[list[str] | None, typer.Option("--prior", metavar="PRIOR", help=f"{_PRIOR_HELP} Repeat to sweep.")]
-ModelOption = Annotated[
-    Path | None, typer.Option("--model", metavar="FILE.toml", help="The errors of real radars to infer.")
+Priors = Annotated[
+    list[str] | None, typer.Option("--prior", metavar="PRIOR", help=f"{_PRIOR_HELP} Repeat it to try several priors.")
 ]
+ModelOption = Annotated[Path | None, typer.Option("--model", metavar="FILE.toml", help=_MODEL_HELP)]
 OwnSettings = Annotated[
-    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a setting. May be repeated.")
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help=_SET_HELP.format("draws=500"))
 ]
 MethodSettings = Annotated[
-    list[str] | None, typer.Option("--set", metavar="METHOD.NAME=VALUE", help="Change a setting. May be repeated.")
+    list[str] | None, typer.Option("--set", metavar="METHOD.NAME=VALUE", help=_SET_HELP.format("nuts.draws=500"))
 ]
 Workers = Annotated[
-    int | None, typer.Option(metavar="N", help="Local worker processes. Default: one a core. 0 uses this process.")
+    int | None,
+    typer.Option(
+        metavar="N", help="The number of worker processes. 0 runs all in this process. Default: one for each core."
+    ),
 ]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this Dask scheduler, not a local one.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")]
 Quiet = Annotated[bool, typer.Option("-q", "--quiet", help="Show no progress bars.")]
 
 

@@ -12,14 +12,23 @@ from mrblat.cli.options import Quiet, RecordingOut, RecordingPath, ScenarioName,
 from mrblat.models.support.files import existing_file, prepare_file
 
 _CONFIG_HELP = (
-    "A .cfg; Studio's .lua, .json or LogFile.txt; or a TOML description. Default: the log beside the capture."
+    "The file that set the radar up: a .cfg, a TOML description, or mmWave Studio's .lua, .json or LogFile.txt. "
+    "Default: the log beside the capture."
 )
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help=_CONFIG_HELP)]
-BoardName = Annotated[str | None, typer.Option(metavar="NAME", help=f"TI's board: {', '.join(BOARDS)}.")]
-Chirps = Annotated[
-    bool, typer.Option("--chirps", help="Keep a capture's chirps and its antennas' heights, for Doppler and height.")
+BoardName = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help=f"The radar board, which gives the antennas' places: {', '.join(BOARDS)}."),
 ]
-Gate = Annotated[tuple[float, float] | None, typer.Option(metavar="NEAR FAR", help="The ranges to keep, in m.")]
+Chirps = Annotated[
+    bool,
+    typer.Option(
+        "--chirps", help="Keep each chirp (frequency sweep) and the antennas' heights, to measure speed and height."
+    ),
+]
+Gate = Annotated[
+    tuple[float, float] | None, typer.Option(metavar="NEAR FAR", help="Keep only the ranges from NEAR to FAR, in m.")
+]
 
 
 def _saver(command: str, out: Path) -> Callable[["models.Recording"], None]:
@@ -41,10 +50,22 @@ def simulate(
     out: RecordingOut,
     seed: Seed = 0,
     snr_offset: SnrOffset = 0.0,
-    time_domain: Annotated[bool, typer.Option("--time-domain", help="Generate every time sample.")] = False,
+    time_domain: Annotated[
+        bool,
+        typer.Option(
+            "--time-domain", help="Simulate every time sample. It is slower, and gives the same distribution."
+        ),
+    ] = False,
     quiet: Quiet = False,
 ) -> None:
-    """Simulate a scenario and save the recording."""
+    """Simulate radar data, and save them as a recording.
+
+    A scenario describes the radars and the target's path. The paper's scenarios are track-a and track-b.
+
+    It writes one recording, which holds the raw samples and the true track.
+
+    Example: mrblat simulate track-a -o a.nc
+    """
     save = _saver("simulate", out)
     save(models.simulate(scenario, seed=seed, snr_offset=snr_offset, time_domain=time_domain, progress=not quiet))
 
@@ -55,12 +76,19 @@ def import_(
     config: Config = None,
     board: BoardName = None,
     remove_background: Annotated[
-        bool, typer.Option("--remove-background", help="Subtract what stands still, before the loops are added.")
+        bool, typer.Option("--remove-background", help="Subtract the echoes of things that stand still.")
     ] = False,
     chirps: Chirps = False,
     quiet: Quiet = False,
 ) -> None:
-    """Convert TI DCA1000 raw captures to a recording."""
+    """Convert raw captures from a TI radar board to a recording.
+
+    It reads the .bin files of Texas Instruments' DCA1000 capture card, and the file that set the radar up.
+
+    It writes one recording, and prints what it had to assume.
+
+    Example: mrblat import adc.bin --config board.cfg --board xwr1843 -o raw.nc
+    """
     from mrblat.models.formats.captures.importer import read_captures
 
     save = _saver("import", out)
@@ -73,7 +101,13 @@ def import_(
 def inspect(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="A recording, or a raw .bin for each radar.")],
     out: Annotated[
-        Path | None, typer.Option("-o", "--out", metavar="PICTURE.png", help="Default: NAME-inspect.png, here.")
+        Path | None,
+        typer.Option(
+            "-o",
+            "--out",
+            metavar="PICTURE.png",
+            help="The picture to write. Default: NAME-inspect.png, in the current folder.",
+        ),
     ] = None,
     config: Config = None,
     board: BoardName = None,
@@ -84,7 +118,15 @@ def inspect(
     chirps: Chirps = False,
     quiet: Quiet = False,
 ) -> None:
-    """Say what a capture or recording holds and what is assumed, and draw its range, bearing and Doppler."""
+    """Describe and draw a recording or a raw capture.
+
+    Use it before a fit, to check that the data are read as you expect.
+
+    It prints what the file holds and what is assumed. It writes one picture of the echoes' range and bearing. If the
+    data keep their chirps, the picture also shows the speed along the range (Doppler).
+
+    Example: mrblat inspect a.nc -o look.png
+    """
     from mrblat.comparisons.reports.destination import Destination
     from mrblat.comparisons.reports.inspection import inspect_files
     from mrblat.comparisons.reports.output import write_figure
@@ -101,19 +143,30 @@ def clean(
     recording: RecordingPath,
     out: RecordingOut,
     remove_background: Annotated[
-        bool, typer.Option("--remove-background", help="Subtract the recording's own mean over pulses.")
+        bool, typer.Option("--remove-background", help="Subtract the recording's own mean over time.")
     ] = False,
     background: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Subtract the mean of this recording of the empty scene.")
     ] = None,
     calibration: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A recording of a reflector at --reflector.")
+        Path | None, typer.Option(metavar="FILE", help="Calibrate the channels with this recording of one reflector.")
     ] = None,
-    reflector: Annotated[tuple[float, float] | None, typer.Option(metavar="X Y", help="Its place in m.")] = None,
+    reflector: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="X Y", help="The position of the reflector in --calibration, in m."),
+    ] = None,
     gate: Gate = None,
-    reflector_height: Annotated[float | None, typer.Option(metavar="Z", help="The reflector's z in m.")] = None,
+    reflector_height: Annotated[float | None, typer.Option(metavar="Z", help="That reflector's height, in m.")] = None,
 ) -> None:
-    """Remove the static background, calibrate the channels, and gate the range."""
+    """Remove static echoes and channel errors from a recording.
+
+    It can subtract the echoes of things that stand still, calibrate the antenna channels against a reflector, and limit
+    the range. Give at least one of --remove-background, --background, --calibration and --gate.
+
+    It writes a new recording, and leaves its inputs as they are.
+
+    Example: mrblat clean raw.nc --remove-background --gate 0.3 4 -o clean.nc
+    """
     if (calibration is None) != (reflector is None) or (reflector is None and reflector_height is not None):
         raise models.InputError("Give --calibration and --reflector together.")
     if not (remove_background or background or calibration or gate):

@@ -12,7 +12,7 @@ from mrblat.comparisons import defaults
 _METHODS = ",".join(defaults.SUITE_METHODS)
 Posteriors = Annotated[
     str | None,
-    typer.Option(metavar="A,B,...", help="Names of shipped posteriors, or TOML files. Default: all shipped."),
+    typer.Option(metavar="A,B,...", help="Names of built-in posteriors, or TOML files. Default: all built-in ones."),
 ]
 
 
@@ -26,7 +26,15 @@ def suite(
     scheduler: Scheduler = None,
     quiet: Quiet = False,
 ) -> None:
-    """Score methods on posteriors with stored references. The same command resumes."""
+    """Score methods on a suite of benchmark posteriors.
+
+    Each posterior comes with stored reference draws, so you need not run a sampler.
+
+    It prints the scores. It writes report.html, scores.csv, scores.tex and two figures to DIR. If it is interrupted,
+    the same command resumes.
+
+    Example: mrblat suite --methods mrblat,structured -o scores
+    """
     done = comparisons.suite(
         options.names(methods),
         None if posteriors is None else options.names(posteriors),
@@ -43,7 +51,15 @@ def suite(
 def references(
     out: Folder, posteriors: Posteriors = None, seed: Seed = 0, changes: MethodSettings = None, quiet: Quiet = False
 ) -> None:
-    """Sample the references of posteriors anew, by SMC, and check them against NUTS."""
+    """Sample the reference draws for benchmark posteriors.
+
+    It samples each posterior by sequential Monte Carlo (smc), and checks the draws against NUTS. The built-in
+    posteriors already have references, so this is mainly for your own.
+
+    It writes NAME.reference.npz to DIR for each posterior.
+
+    Example: mrblat references --posteriors clear-turn -o references
+    """
     chosen = None if posteriors is None else options.names(posteriors)
     for path in comparisons.build_references(
         chosen, out, seed=seed, settings=options.settings(changes), progress=not quiet

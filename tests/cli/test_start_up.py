@@ -2,17 +2,21 @@
 
 import ast
 import importlib
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import typer
 
 from mrblat.cli import choices
+from mrblat.cli.entry import app
 from mrblat.comparisons.benchmarks.parts import PARTS, WAITS
 from mrblat.inference import method_names
 from mrblat.models.formats.captures.boards import BOARDS
 from mrblat.models.formats.recordings.recording_files import SUFFIXES
+from mrblat.models.simulation.scenario_files import BUILT_IN
 from mrblat.models.terms.likelihood import Amplitude
 
 pytestmark = pytest.mark.quick
@@ -44,6 +48,21 @@ def test_the_lists_in_the_help_are_the_librarys():
     assert choices.RECORDING_SUFFIXES == SUFFIXES
     assert tuple(BOARDS) == choices.BOARDS
     assert choices.Amplitude == Amplitude
+    assert choices.SCENARIOS == BUILT_IN
+
+
+@pytest.mark.parametrize("width", [50, 80])
+def test_no_summary_is_cut_off(width):
+    group = typer.main.get_command(app)
+    assert "..." not in group.get_help(typer.Context(group, terminal_width=width)).partition("Commands:")[2]
+
+
+def test_each_command_says_what_it_writes_and_has_an_example_that_parses():
+    for name, command in typer.main.get_command(app).commands.items():
+        program, called, *arguments = shlex.split(command.help.partition("Example: ")[2])
+        assert (program, called) == ("mrblat", name) and "writes" in command.help
+        command.make_context(name, arguments)
+        assert all(parameter.help for parameter in command.params), name
 
 
 @pytest.mark.parametrize("name", ["models", "inference", "comparisons"])
