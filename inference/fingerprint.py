@@ -73,7 +73,8 @@ def check_reference(result: Result, recording: Source, problem: MarkovProblem) -
         refuse("other data")
     if not stored and (result.method != "nuts" or result.log_likelihood is None or result.model != PAPER_MODEL):
         raise InputError(
-            f"The result of `{result.method}` has no fingerprint, so nothing ties it to these data. Fit it again."
+            f"The result of `{result.method}` has no fingerprint (a record of the data and model that were fitted), so "
+            "it cannot be checked against these data. Fit it again."
         )
     for name, value in problem.options.get("prior", {}).items():
         used = result.settings["prior"].get(name)
@@ -96,8 +97,9 @@ def check_reference(result: Result, recording: Source, problem: MarkovProblem) -
     if not np.allclose(pointwise, _chosen(result.log_likelihood), rtol=1e-8, atol=_MOST_DIFFERENCE):
         refuse("other data")
     text = (
-        "The reference was saved without a fingerprint. Its times, prior, amplitude model and log-likelihood at each "
-        "pulse match. What cannot be checked is the data away from its track, where another target may have been."
+        "The reference was saved without a fingerprint (a record of the data and model that were fitted). Its times, "
+        "prior, amplitude model and log-likelihood at each pulse match. What cannot be checked is the data away from "
+        "its track, where another target may have been. To be sure, sample it again."
     )
     return (Doubt("no-fingerprint", text),)
 

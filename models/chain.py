@@ -35,7 +35,10 @@ class StateNames(NamedTuple):
         """The names become columns of tables and parts of the keys of metrics."""
         columns = {"time", "cov_xy", "quantiles", *self.components, *(f"sd_{name}" for name in self.components)}
         if len(columns) != 3 + 2 * len(self.components) or not all(self.components):
-            raise InputError("The components become columns, so each needs a name of its own that is not `time`.")
+            raise InputError(
+                "The names of the state's components become columns of a table. Give each a name of its own that is "
+                "not `time`."
+            )
         return self
 
     def resized(self, size: int) -> "StateNames":

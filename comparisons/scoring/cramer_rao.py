@@ -84,7 +84,10 @@ def frame_cramer_rao_rmse(recording: Recording, strength: ArrayLike, model: Mode
     other sample as recorded. The steps are the paper's, and the echo's size tells nothing.
     """
     if recording.truth is None or not np.isfinite(recording.truth).all():
-        raise InputError("The bound needs the true position and velocity at every pulse.")
+        raise InputError(
+            "The Cramér–Rao bound needs the true position and velocity at every pulse. Give a recording whose `truth` "
+            "has no gaps, such as a simulated one."
+        )
     states = true_states(recording.truth, recording.radar_position, dimensions := dimensions_of(recording, model))
     sites = Sites.centred_on(0 * states, frame_information(recording, states, strength, model))  # type: ignore[arg-type]
     track = program(condition)(sites, recording.time, _own_precision(states, recording.time), Prior())

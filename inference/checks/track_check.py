@@ -74,12 +74,15 @@ def track_doubts(
         (
             "end-of-gate",
             has_target & ((distance > sensors.max_range - sensors.resolution / 2) | ~echoes.present).all(1)[recorded],
-            "it reaches the end of every radar's gate or unambiguous range, past which an echo is lost or wraps round",
+            "it reaches the end of every radar's gate or unambiguous range, which is the farthest that the radar "
+            "measures. Past it, an echo is lost or appears at a wrong range. Raise `max_range` if you set it, or leave "
+            "those pulses out",
         ),
         (
             "endfire",
             at_endfire[recorded],
-            "the echo lies at endfire of every array, where an array cannot measure a bearing",
+            "the echo lies at endfire of every array, which is 90° from where the radar faces. No bearing can be "
+            "measured there. Leave those pulses out, or add a radar that faces the target",
         ),
     ):
         if failed.any():

@@ -57,7 +57,7 @@ class Unsuited(Exception):
 def convergence(converged: bool, steps: int, remaining_change: float) -> tuple[dict[str, Any], tuple[str, ...]]:
     """A fit's diagnostics and warnings."""
     moves = f"still moves by {remaining_change:.2g} sd" if np.isfinite(remaining_change) else "ran away"
-    doubt = Doubt("not-converged", f"The fit did not converge: after {steps} steps it {moves}.")
+    doubt = Doubt("not-converged", f"The fit did not converge: after {steps} steps it {moves}. Compare it with `nuts`.")
     return {"converged": converged, "steps": steps}, () if converged else (doubt,)
 
 

@@ -89,7 +89,9 @@ def track_doubts(problem: "FrameProblem", state: np.ndarray) -> tuple[tuple[str,
         (
             "end-of-gate",
             has_target & at_end[recorded],
-            "it reaches the end of every radar's gate or unambiguous range, past which an echo is lost or wraps round",
+            "it reaches the end of every radar's gate or unambiguous range, which is the farthest that the radar "
+            "measures. Past it, an echo is lost or appears at a wrong range. Raise `max_range` if you set it, or leave "
+            "those pulses out",
         ),
     ):
         if len(pulses := recorded[failed]):
@@ -184,9 +186,9 @@ def _misfit(receivers: list[Receiver], heard: Heard, share: Any, has_bearing: bo
     if not worst[1]:
         return ()
     text = (
-        f"At radar {worst[2]}, a point on this track leaves {worst[0]:.3g} times the noise {worst[1]}, so the sds are "
-        "too small. The target is extended or has moving parts, or the radar's place, aim or channels are not as "
-        "stated."
+        f"At radar {worst[2]}, a point target on this track leaves a residual of {worst[0]:.3g} times the noise "
+        f"{worst[1]}, so the sds are too small. The target is extended or has moving parts, or the radar's place, aim "
+        "or channels are not as stated."
     )
     return (Doubt("not-a-point", text),)
 

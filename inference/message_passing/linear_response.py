@@ -44,7 +44,9 @@ def fit_linear_response(problem: Problem, settings: MessageSettings) -> Result:
     white = random.standard_normal((settings.draws, *mean.shape))
     covariance, offsets = jax.device_get(_corrected_covariance(*arguments, log_precision, root, moves, white))
     doubt = Doubt(
-        "not-converged", "The mean field has no stable fixed point on these messages, so Λ_a's response is left out."
+        "not-converged",
+        "The mean field has no stable fixed point on these data, so the corrected sds leave out the uncertainty of "
+        "the process noise. Use `structured`.",
     )
     return Result(
         mean=mean,

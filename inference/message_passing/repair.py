@@ -105,9 +105,10 @@ class Collapse(NamedTuple):
         doubts, unmended = [], self.narrow if is_repaired else self.narrow | self.broken
         if is_repaired and self.broken.any():
             text = (
-                f"The mean field collapses {_where(self.broken)}, as it does where pulses are few, close or after a "
-                "gap. They have the means and sds of an exact smoother of the same messages. `structured` has no "
-                "such fault, and `repair=false` gives the mean field's own."
+                f"The mean field collapses {_where(self.broken)}: its sds there were far too small. That happens "
+                "where pulses are few, close together or after a gap. Those pulses were given the means and sds of an "
+                "exact smoother of the same messages. Use `structured` to avoid this, or set `repair=false` to see the "
+                "mean field's own values."
             )
             doubts.append(Doubt("may-be-narrow", text))
         if unmended.any():

@@ -52,7 +52,10 @@ def check_frame_node(recording: Recording, model: Model | None, settings: Tracke
     live = np.array([Receiver.of(recording, radar, False).elements for radar in range(len(rig.position))])
     built, spread = frame_model(model, axes), live - live.mean(1, keepdims=True)
     if changed := [name for name in _OF_LINE_2 if getattr(settings, name) != getattr(Readings(), name)]:
-        raise InputError(f"The setting `{changed[0]}` is for the paper's messages in a plane. Leave it out here.")
+        raise InputError(
+            f"The setting `{changed[0]}` works only on the paper's kind of data: one chirp a pulse, in a plane. "
+            "Leave it out here."
+        )
     if type(built.dynamics) is not ConstantVelocity:
         reason = "it has the paper's kinematics alone, and no other `dynamics`"
     elif (np.linalg.matrix_rank(spread[..., : max(axes - 1, 1)], 1e-5) < axes - 1).any():

@@ -99,7 +99,8 @@ def node_options(problem: RadarProblem, settings: NetworkSettings, origin: np.nd
         check_frame_node(problem.recording, model := problem.given_model, settings)
     if settings.dead_radar is not None and (settings.dead_radar >= radars or radars == 1):
         raise InputError(
-            f"`dead_radar` is {settings.dead_radar}. It must be one of at least two, from 0 to {radars - 1}."
+            f"`dead_radar` is {settings.dead_radar}. Give a radar's number, from 0 to {radars - 1}. "
+            "The recording needs at least two radars, so that one is left."
         )
     start = None if problem.given_start is None else problem.given_start + origin
     return {
@@ -204,10 +205,10 @@ def _start_doubts(log: Log, is_repaired: bool) -> tuple[str, ...]:
     if not len(pulses := log.unsettled):
         return ()
     outcome = (
-        "the finished track takes them from an exact smoother of the messages, and the live one was wrong there. For "
-        "live use, read `settled`"
+        "the live track was wrong there. The finished track takes those pulses from an exact smoother of the messages. "
+        "For live use, read `settled`"
         if is_repaired
-        else "they may lie far outside their ellipses. Leave them out"
+        else "the truth may lie far outside their ellipses. Leave them out"
     )
     return (
         Doubt(

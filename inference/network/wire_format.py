@@ -97,14 +97,14 @@ class Message(NamedTuple):
             raise InputError(f"A message has one of {sorted(_FORMS)} bytes and begins with {_MAGIC!r}.")
         body = raw[: -_CHECKSUM.size]
         if _CHECKSUM.pack(zlib.crc32(body)) != raw[len(body) :]:
-            raise InputError("The message's checksum does not match.")
+            raise InputError("The message's checksum does not match, so it was damaged on the way. Drop it.")
         if raw[2] != form.version:
             raise InputError(f"The message has version {raw[2]}, but one of its length has version {form.version}.")
         radar, pulse, time, *row, power = _body(form).unpack(body)[2:]
         precision, shift = tuple(row[: form.entries]), tuple(row[form.entries : form.entries + form.seen])
         message = cls(radar, pulse, time, precision, shift, tuple(row[-1 - form.dimensions : -1]), row[-1], power)
         if not message._is_gaussian():
-            raise InputError("The message's values are not those of a Gaussian.")
+            raise InputError("The message's values are not those of a Gaussian. Drop it.")
         return message
 
     def _is_gaussian(self) -> bool:

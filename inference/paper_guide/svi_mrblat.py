@@ -136,7 +136,7 @@ def _other_entries(density: RadarDensity) -> np.ndarray:
 
 def check_is_recording(problem: MarkovProblem, name: str) -> None:
     if problem.assumed_density is None:
-        raise InputError(f"`{name}` starts from a radar's messages. For `{problem.density.spec.name}`, use `mrblat`.")
+        raise InputError(f"`{name}` works on radar recordings only. For `{problem.density.spec.name}`, use `mrblat`.")
 
 
 def _member(family: MeanFieldFamily, coordinates: Coordinates) -> Partial:

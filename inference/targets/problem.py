@@ -73,8 +73,9 @@ class TargetsProblem(MarkovProblem):
         check_amplitude(amplitude)
         if not recording.is_planar_snapshot:
             raise InputError(
-                "`targets` and `max_targets` work on range profiles: one chirp a pulse, with no times within it and no "
-                "heights. For this recording, follow one target at a time, by `start` or a range gate."
+                "`targets` and `max_targets` work on range profiles only. Those are recordings with one chirp a pulse, "
+                "no times within a pulse and no heights. For this recording, follow one target at a time. Choose it "
+                "with `start`, or with `min_range` and `max_range`."
             )
         if start is not None:
             raise InputError("`start` names one target. Leave it out with `targets` or `max_targets`, which find all.")
@@ -208,7 +209,7 @@ class TargetsProblem(MarkovProblem):
         ]
 
     def warm_start(self, family: Family) -> Any:
-        raise InputError("The stock guides fit one target only. For several, use `structured`, `blocked` or `nuts`.")
+        raise InputError("This method fits one target only. For several, use `structured`, `blocked` or `nuts`.")
 
     @cached_property
     def _of_model(self) -> tuple[str, ...]:

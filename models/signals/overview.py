@@ -72,7 +72,7 @@ def overview(recording: Recording, radar: int, remove_background: bool = False) 
     if remove_background:
         axis = int(iq.shape[1] > 2)  # what stands still within a pulse goes, even if it drifts between pulses
         if iq.shape[axis] < 3:
-            raise InputError("The recording is too short to be its own background.")
+            raise InputError("The recording is too short to be its own background. Leave out --remove-background.")
         mean = iq.sum(axis, keepdims=True) / np.maximum((~is_missing).sum(axis, keepdims=True), 1)
         iq = np.where(is_missing, 0, iq - mean)
     frequency = recording.frequency[radar, used]

@@ -152,6 +152,6 @@ def _collapse(whole: Approximation, covariance: np.ndarray, names: StateNames) -
         return ()
     text = (
         f"The mean field collapses in {len(steps)} of {len(ratio)} {names.step}s: its sds are up to {ratio.max():.3g} "
-        "times smaller than those of `structured`, which keeps the correlation over time."
+        "times smaller than those of `structured`, which keeps the correlation over time. Use `structured`."
     )
     return (Doubt("may-be-narrow", text),)

@@ -23,8 +23,8 @@ def heaviest_mode(result: Result, scored: int) -> tuple[Result, tuple[str, ...]]
     if kept.all():
         return result, ()
     text = (
-        f"The draws fall into separate tracks, of which the heaviest has {kept.mean():.0%}. The means and sds are "
-        "those of the mixture, so read the draws."
+        f"The draws fall into separate tracks, and the most probable one holds {kept.mean():.0%} of them. The means "
+        "and sds average over all these tracks, so look at the draws themselves."
     )
     draws = {name: values[kept][None] for name, values in result.draws.items() if values.shape[:2] == kept.shape}
     return Result.from_draws(draws), (Doubt("several-modes", text),)

@@ -37,7 +37,7 @@ def _guide_quality(fitted: Fit, seed: int) -> tuple[dict[str, Any], tuple[str, .
     most_kl = max(_MOST_KL, _MOST_KL_A_STEP * len(surrogate.anchor))
     if found["kl_estimate"] < most_kl and found["variance_error"] < _MOST_VARIANCE_ERROR and fitted.holds_globals:
         return found, ()
-    sign = f"it is about {found['kl_estimate']:.2g} nat from the posterior"
+    sign = f"its KL divergence from the posterior is about {found['kl_estimate']:.2g} nat"
     sign = sign if fitted.holds_globals else "the other latents have mass where it has none"
     text = f"The guide's family fits the model `{spec.name}` poorly, so its sds may be wrong: {sign}."
     return found, (Doubt("poor-guide", f"{text} Compare it with `nuts`."),)

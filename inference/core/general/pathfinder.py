@@ -49,13 +49,17 @@ def fit_pathfinder(problem: MarkovProblem, settings: PathfinderSettings) -> Resu
     count_gradients(_gradients.pop(ticket, 0))
     vectors, log_weights = (np.concatenate(parts) for parts in zip(*found, strict=True))
     if (usable := np.isfinite(log_weights)).sum() < settings.draws:
-        raise InputError("No path of `pathfinder` ended at a normal whose draws have a finite density.")
+        raise InputError(
+            "`pathfinder` found too few draws at which the model's density is finite. Use `structured` or `nuts`."
+        )
     (smoothed, k), vectors = pareto_smoothed(log_weights[usable]), vectors[usable]
     resamples = k <= MOST_PARETO_K if settings.resample is None else settings.resample
     chances = softmax(smoothed) if resamples else None
     chosen = problem.random.choice(len(vectors), settings.draws, replace=resamples, p=chances)
     text = f"Importance resampling cannot repair Pathfinder's normals: Pareto k is {k:.2f} (needs ≤ {MOST_PARETO_K})."
-    doubts = () if k <= MOST_PARETO_K else (Doubt("poor-guide", text),)
+    doubts = (
+        () if k <= MOST_PARETO_K else (Doubt("poor-guide", f"{text} Its sds may be wrong. Compare it with `nuts`."),)
+    )
     # The draws' own path gives each weight, so this is the paths' mean ELBO, and a lower bound on their mixture's.
     diagnostics = {"pareto_k": float(k), "resampled": bool(resamples), "paths_elbo": float(log_weights[usable].mean())}
     return labelled(result_at(target, vectors[None, chosen]), diagnostics, (*doubts, *competing))

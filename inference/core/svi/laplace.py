@@ -64,5 +64,10 @@ def fit_laplace(problem: MarkovProblem, settings: DrawSettings) -> Result:
         diagnostics={"converged": converged},
         warnings=()
         if converged
-        else (Doubt("not-converged", "The search did not end at a mode, so this is no Laplace approximation."),),
+        else (
+            Doubt(
+                "not-converged",
+                "The search did not end at a mode, so this is no Laplace approximation. Use `structured`.",
+            ),
+        ),
     )

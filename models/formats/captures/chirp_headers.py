@@ -15,10 +15,15 @@ def header_words(start: bytes, chirp_words: int, declared: str | None) -> int:
     mark = next((mark for mark in _MARKS if mark in start), None)
     if mark is None:
         if declared:
-            raise InputError(f"It has no chirp headers, but its setup ({declared} streams headers) asks for them.")
+            raise InputError(
+                f"It has no chirp headers, but its setup ({declared} streams headers) asks for them. "
+                "Check that the setup is this capture's."
+            )
         return 0
     if not start.startswith(mark):
-        raise InputError("It has chirp headers but does not begin with one, so its first packets were lost.")
+        raise InputError(
+            "It has chirp headers but does not begin with one, so its first packets were lost. Capture again."
+        )
     marks = np.cumsum([len(piece) + MARK_BYTES for piece in start.split(mark)[1:-1]])
     stride = int(np.median(np.diff(marks, prepend=0))) // 2 if len(marks) else len(start) // 2
     words = np.frombuffer(start, "<i2", len(start) // 2 // stride * stride).reshape(-1, stride)

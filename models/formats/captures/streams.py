@@ -97,7 +97,10 @@ class Packets:
         for run in self.runs:
             self.size, self.lost = max(self.size, run.end), self.lost + max(run.sent - self.size, 0)
         if self.lost > self.size / 2:
-            raise InputError(f"Its packet headers count {self.size:,} bytes, and over half of those packets were lost.")
+            raise InputError(
+                f"Its packet headers count {self.size:,} bytes, and over half of those packets were lost. "
+                "Capture again."
+            )
 
     def _runs(self, progress: bool) -> list[_Run]:
         runs: list[_Run] = []
@@ -110,14 +113,19 @@ class Packets:
                     block, block_start = self.parts.read(stored, _BLOCK_BYTES), stored
                 number, length, sent = _header(block, stored - block_start, self.header)
                 if not (0 < length <= _PACKET_SIZES[-1] and (number - 1) <= sent <= (number - 1) * _PACKET_SIZES[-1]):
-                    raise InputError(f"It has Ethernet packet headers, but the one at byte {stored:,} is broken.")
+                    raise InputError(
+                        f"It has Ethernet packet headers, but the one at byte {stored:,} is broken. "
+                        "Copy the file again, or capture again."
+                    )
                 length = min(length, self.parts.size - stored - self.header)
                 if runs and runs[-1].end == sent and runs[-1].length == length:
                     runs[-1] = _Run(*runs[-1][:3], runs[-1].packets + 1)
                 else:
                     runs.append(_Run(sent, stored, length, 1))
                 if len(runs) > MOST_GAPS:
-                    raise InputError(f"Its packets are lost or out of order in over {MOST_GAPS:,} places.")
+                    raise InputError(
+                        f"Its packets are lost or out of order in over {MOST_GAPS:,} places. Capture again."
+                    )
                 stored += self.header + length
             bar.update(self.parts.size - block_start)
         # A packet that came twice must not hide the longer run that it lies in.
