@@ -3,7 +3,7 @@ VENV ?= .venv
 WORKERS ?= 2
 BIN = $(VENV)/bin
 
-.PHONY: demo quick floors test test-all lint format
+.PHONY: demo docs quick floors test test-all lint format
 
 demo: $(VENV)/.installed
 	$(BIN)/mrblat demo -o demo
@@ -21,19 +21,25 @@ floors: | $(BIN)/uv
 	OPENBLAS_NUM_THREADS=1 .venv-floors/bin/pytest -n 2 --dist loadfile -m "quick and not slow" \
 		-W ignore::DeprecationWarning $(PYTEST_ARGS)
 
-# One BLAS thread each, since the two workers already fill two cores.
+# BLAS and the compiler get one thread each, since the two workers already fill two cores.
 test: $(VENV)/.installed-for-tests
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n $(WORKERS) --dist loadfile -m "not thorough" $(PYTEST_ARGS)
+	OPENBLAS_NUM_THREADS=1 XLA_FLAGS=--xla_cpu_parallel_codegen_split_count=1 \
+		$(BIN)/pytest -n $(WORKERS) --dist loadfile -m "not thorough" $(PYTEST_ARGS)
 
 test-all:
 	$(MAKE) test PYTEST_ARGS='-m ""'
 
-# mypy and import-linter cannot follow the package-dir mapping, so they get a folder of links under the installed names.
-lint: $(VENV)/.installed-for-tests
+docs: $(VENV)/.installed-for-tests .cache/typing
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build
+
+# mypy, import-linter and mkdocstrings cannot follow the package-dir mapping, so they get links under the installed names.
+.cache/typing:
+	mkdir -p $@/mrblat
+	for part in models inference comparisons cli; do ln -sfn ../../../$$part $@/mrblat/$$part; done
+
+lint: $(VENV)/.installed-for-tests .cache/typing
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	mkdir -p .cache/typing/mrblat
-	for part in models inference comparisons cli; do ln -sfn ../../../$$part .cache/typing/mrblat/$$part; done
 	cd .cache/typing && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml -p mrblat
 	cd .cache/typing && $(abspath $(BIN))/lint-imports ../../.importlinter --no-cache --no-logo
 

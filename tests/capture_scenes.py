@@ -1,6 +1,7 @@
 """Captures of a known scene, written from the paths' lengths and TI's documented byte orders alone."""
 
 import struct
+from pathlib import Path
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -154,7 +155,7 @@ def imported(folder, content, setup=None, keys=None, name="board.cfg", **options
 
 
 def peaks(recording):
-    """Each pulse's range and bearing, from the signal model that docs/formats.md gives for a recording."""
+    """Each pulse's range and bearing, from the signal model that docs/reference/model.md gives for a recording."""
     frequency, iq = recording.frequency[0], np.nan_to_num(recording.iq[:, 0])
     ranges, bearings = np.arange(0.5, 4.9, 0.005), np.arange(-80, 80, 0.1)
     profiles = iq @ np.exp(4j * np.pi * np.outer(frequency, ranges) / speed_of_light)
@@ -171,3 +172,15 @@ def assert_right(recording, frames=FRAMES, bearing=BEARING):
     np.testing.assert_allclose(recording.time, PERIOD * np.arange(frames))
     np.testing.assert_allclose(ranges, RANGES[:frames], atol=0.008)
     np.testing.assert_allclose(bearings, bearing, atol=0.5)
+
+
+def write_walk_through():
+    """The files with which the manual's way from a TI board begins."""
+    Path("board.cfg").write_text(cfg(None))
+    gains = np.exp(1j * np.array([0, 0.5, 1, 1.5]))[:, None]  # which turn the bearing by 2° until they are calibrated
+    reflector = mixer_output(ranges=np.full(FRAMES, np.hypot(0.5, 1.5)), bearing=np.rad2deg(np.arctan2(0.5, 1.5)))
+    Path("reflector_Raw_0.bin").write_bytes(written(reflector * gains))
+    # Its phase turns from chirp to chirp, which is undone only if the stronger wall is removed first.
+    target = mixer_output() * np.exp(0.7j * np.arange(4 * FRAMES))[:, None, None]
+    wall = mixer_output(ranges=np.full(FRAMES, 3.5), size=900, seed=1)
+    Path("adc_data_Raw_0.bin").write_bytes(written((target + wall) * gains))

@@ -37,6 +37,9 @@ def shared_compilations(tmp_path_factory):
     os.environ["JAX_COMPILATION_CACHE_DIR"] = directory
     jax.config.update("jax_compilation_cache_dir", directory)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    # Most of what tests compile runs once. The package's own programs still get the level that they ask for.
+    jax.config.update("jax_disable_most_optimizations", True)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     keep_compilations()  # or the tests before the first command would keep theirs apart
 
 

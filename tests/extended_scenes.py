@@ -1,4 +1,4 @@
-"""A simulated walker among UWB radars. `python tests/extended_scenes.py` prints docs/extended-targets.md's table."""
+"""A simulated walker among UWB radars. `python tests/extended_scenes.py` prints the manual's table."""
 
 import sys
 import warnings

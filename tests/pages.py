@@ -1,6 +1,7 @@
 """The code blocks of today's manual, and of each released one."""
 
 import contextlib
+import json
 import re
 import shlex
 from pathlib import Path
@@ -8,11 +9,17 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 RELEASES = sorted(FIXTURES.glob("release-*"))
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+PATHS = (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("docs/*/*.ipynb")))
+PAGES = {path.name: path for path in PATHS}
+assert len(PAGES) == len(PATHS), "two pages have one name"
 
 
 def text(page):
-    return PAGES[page].read_text(encoding="utf-8")
+    content = PAGES[page].read_text(encoding="utf-8")
+    if not page.endswith(".ipynb"):
+        return content
+    cells = ((cell["cell_type"], "".join(cell["source"])) for cell in json.loads(content)["cells"])
+    return "\n".join(f"```python\n{source}\n```" if kind == "code" else source for kind, source in cells)
 
 
 def released_pages(release):

@@ -23,7 +23,7 @@ def test_no_folder_is_crowded():
 
 
 def test_every_package_says_what_it_is_for_and_is_on_the_map():
-    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "developing" / "architecture.md").read_text(encoding="utf-8")
     for folder in folders(*SOURCES):
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text(encoding="utf-8"))), folder
         assert f"{folder.name}/" in page, folder

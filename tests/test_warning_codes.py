@@ -1,4 +1,4 @@
-"""Every warning that the source can give has a code, and docs/warnings.md lists it."""
+"""Every warning that the source can give has a code, and the manual lists it."""
 
 import ast
 import re

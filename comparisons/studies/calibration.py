@@ -234,7 +234,9 @@ def calibrate(
     stated: dict[str, Any]
     if keys_of(model).has_targets:
         if scenario is not None or "jpda" in chosen:
-            raise InputError("Several targets are calibrated before the paper's radars, with no `scenario` or `jpda`.")
+            raise InputError(
+                "Calibration with several targets uses the paper's radars. Leave out `scenario` and `jpda`."
+            )
         source, stated = TargetDraws.of(snr_offset, model), {}
     elif scenario is None:
         source, stated = ProfileDraws.of(snr_offset, amplitude, model), {}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from capture_scenes import FRAMES, assert_right, cfg, mixer_output, write_moving_capture, written
+from capture_scenes import FRAMES, assert_right, cfg, mixer_output, write_moving_capture, write_walk_through, written
 from conftest import not_known_to
 from pages import command_lines, text
 
@@ -65,16 +65,9 @@ def test_chirps_show_the_range_rate_and_a_planar_array_the_elevation(run):
 
 
 def test_the_walk_through_up_to_its_fit(run):
-    Path("board.cfg").write_text(cfg(None))
-    gains = np.exp(1j * np.array([0, 0.5, 1, 1.5]))[:, None]  # which turn the bearing by 2° until they are calibrated
-    reflector = mixer_output(ranges=np.full(FRAMES, np.hypot(0.5, 1.5)), bearing=np.rad2deg(np.arctan2(0.5, 1.5)))
-    Path("reflector_Raw_0.bin").write_bytes(written(reflector * gains))
-    # Its phase turns from chirp to chirp, which is undone only if the stronger wall is removed first.
-    target = mixer_output() * np.exp(0.7j * np.arange(4 * FRAMES))[:, None, None]
-    wall = mixer_output(ranges=np.full(FRAMES, 3.5), size=900, seed=1)
-    Path("adc_data_Raw_0.bin").write_bytes(written((target + wall) * gains))
+    write_walk_through()
     look = "inspect adc_data_Raw_0.bin --config board.cfg --board xwr1843 --remove-background"
     assert re.search(r"first +2\.00 m.*\n +last +2\.11 m", run(look)[1])
-    steps = [words for words in command_lines(text("measured-data.md")) if words[0] in ("import", "clean")]
-    assert [run(" ".join(words))[0] for words in steps] == [0, 0, 0]
+    steps = [words for words in command_lines(text("bring-data.md")) if words[0] not in ("fit", "compare")]
+    assert [run(" ".join(words))[0] for words in steps] == [0] * 5
     assert_right(load_recording("clean.nc"))

@@ -123,6 +123,22 @@ def test_without_a_private_part_of_jax_a_program_is_compiled_plainly(folder, mon
     assert bool(list(folder.glob("*.executable"))) == (gone == "deserialize_and_load")
 
 
+def test_the_cache_of_programs_can_be_switched_off(folder, monkeypatch):
+    monkeypatch.setenv("MRBLAT_PROGRAM_CACHE", "off")
+    np.testing.assert_allclose(as_a_new_process(), np.log(np.i0(2 * np.sqrt(POWER * SNR))) - SNR)
+    assert not list(folder.glob("*.label"))
+
+
+def test_only_the_users_programs_that_were_used_last_are_held(monkeypatch):
+    monkeypatch.setattr(mappings, "_OF_USERS", type(mappings._OF_USERS)())
+    monkeypatch.setattr(mappings, "_MOST_OF_USERS", 2)
+    held = {name: object() for name in "abc"}
+    for name in "abc":
+        mappings.hold_for_a_while(held, name)
+        mappings.mark_used(held["a"])
+    assert list(held) == ["a", "c"]
+
+
 def test_a_program_that_calls_lapack_is_always_lowered(folder):
     np.testing.assert_allclose(Program(jnp.linalg.cholesky, ())(4 * np.eye(2)), 2 * np.eye(2))
     assert not list(folder.glob("*.label"))

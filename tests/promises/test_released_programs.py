@@ -14,9 +14,6 @@ from mrblat.models import InputError, import_captures, load_scenario
 pytestmark = pytest.mark.quick
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
-# Other tests run these pages' examples, and then check what they found.
-TESTED_IN_DEPTH = ("model-parts.md", "own-model.md", "optimiser.md", "model.md", "suite.md")
-
 # These lists grow, and a program that leaves them out asks for whatever the release shows.
 GROWING_DEFAULTS = {("mrblat.comparisons.bench", "parts"), ("bench", "only")}
 
@@ -127,20 +124,18 @@ def test_the_manuals_files_are_still_read(tmp_path, release):
 
 
 def programs():
-    """Today's examples, and the released ones that today's do not begin with."""
-    today = {page: program(text(page)) for page in PAGES}
+    """The released examples that are not part of today's manual, whose own tests run them."""
+    today = [program(text(page)) for page in PAGES]
     released = {f"{path.name}-{page}": program(own) for path in RELEASES for page, own in released_pages(path).items()}
-    found = {page: code for page, code in today.items() if page not in TESTED_IN_DEPTH}
-    found |= {name: code for name, code in released.items() if not any(own.startswith(code) for own in today.values())}
     return [
         pytest.param(code, id=name, marks=pytest.mark.slow if "compare(" in code else [])
-        for name, code in found.items()
-        if code
+        for name, code in released.items()
+        if not any(code in own for own in today)
     ]
 
 
 @pytest.mark.usefixtures("own_registry")
 @pytest.mark.parametrize("code", programs())
-def test_python_examples_of_todays_manual_and_of_every_released_one(tmp_path, monkeypatch, code):
+def test_the_python_examples_of_every_released_manual(tmp_path, monkeypatch, code):
     monkeypatch.chdir(tmp_path)
     exec(compile(code, "example", "exec"), {"__name__": "__main__"})

@@ -82,7 +82,7 @@ def test_a_reference_is_built_for_a_users_posterior_and_refused_if_it_fails(run,
 
 @pytest.mark.slow
 def test_the_tutorial_scores_a_blackjax_sampler(tmp_path):
-    (row,) = run_example("suite.md", tmp_path)["scores"].rows
+    (row,) = run_example("score-a-method.md", tmp_path)["scores"].rows
     assert (row["status"], row["faults"]) == ("passed", "")
     assert row["gradients"] > 10_000
 

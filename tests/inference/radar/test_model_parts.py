@@ -30,7 +30,7 @@ def test_a_coordinated_turn_finds_the_turn_rate_and_is_compared_with_a_method_th
 
 
 def test_the_manuals_own_parts_find_what_was_simulated(tmp_path):
-    page = run_example("model-parts.md", tmp_path)
+    page = run_example("replace-a-part.md", tmp_path)
     result, recording = page["result"], page["recording"]
     assert not result.warnings and abs((result.mean[:, :4] - recording.truth) / result.sd[:, :4]).max() < 4
     scale = result.draws["range_scale"]

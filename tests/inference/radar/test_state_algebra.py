@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 from oracles import dense_posterior, diagonal_blocks
+from scipy.special import ndtri
+from scipy.stats import qmc
 
 from mrblat.inference.conditionals.state_algebra import Matrix, Vector, gauss_seidel, step_precision
 from mrblat.inference.conditionals.track import Sites, pulse_precisions
+from mrblat.inference.radar import paper_surrogate
 from mrblat.models import Prior
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.quick]
@@ -27,3 +30,9 @@ def test_the_diagonal_blocks_their_inverse_and_a_gauss_seidel_pass_equal_dense_a
     block_triangle = joint * np.kron(np.tri(5), np.ones((4, 4)))
     change = gauss_seidel(covariance, Vector.of(gradient.T), coupling, False).stacked().T
     np.testing.assert_allclose(change.ravel(), np.linalg.solve(block_triangle, gradient.ravel()))
+
+
+@pytest.mark.quick
+def test_the_nodes_for_the_process_noise_are_sobols():
+    expected = ndtri(qmc.Sobol(4, scramble=False).random(128) + 0.5 / 128)
+    np.testing.assert_allclose(np.unique(paper_surrogate._NODES, axis=0), np.unique(expected, axis=0))

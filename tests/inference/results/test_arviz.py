@@ -179,7 +179,7 @@ def test_loo_pit_of_a_file_with_a_gap_has_the_closed_form(tmp_path, others):
     exact = norm.cdf(data, (np.nansum(data) - data) / (COUNT - 2), np.sqrt(1 + 1 / (COUNT - 2)))[is_read]
     stored, name = arviz().from_netcdf(save_result(result, tmp_path / "gap")[0]), ("y", *others)[-1]
     assert len(pointwise(arviz().loo(stored, pointwise=True))) == COUNT - 1
-    if others:  # as docs/notebooks.md has it
+    if others:  # as the docstring of `to_arviz` has it
         stored.log_likelihood[name] = stored.log_likelihood["readings"].broadcast_like(
             stored.posterior_predictive[name]
         )

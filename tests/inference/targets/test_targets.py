@@ -140,7 +140,8 @@ def test_one_targets_model_names_the_key_for_a_second_one_and_for_a_stretch(scen
     (doubt,) = fit(simulate(replace(scenario, states=both, cross_section=(0.05, 0.0125)))).warnings
     assert doubt.code == "more-targets" and "`targets = 2`" in doubt
     both[15:] = np.nan
-    assert "`max_targets = 1`" in " ".join(fit(simulate(replace(scenario, states=both[:, :1])), "structured").warnings)
+    left = fit(simulate(replace(scenario, states=both[:, :1])), "structured")
+    assert "`max_targets = 1`" in " ".join(left.warnings) and "more-targets" not in left.warning_codes
 
 
 def test_a_crossing_is_fitted_jointly_in_its_own_frame_and_saved(crossing, tmp_path):

@@ -105,8 +105,8 @@ def test_the_model_finds_the_whole_echo_where_the_simulator_puts_it(float64, sho
 
 def test_model_and_scenario_files(tmp_path):
     model, scenario = tmp_path / "model.toml", tmp_path / "scenario.toml"
-    for path, content in zip((model, scenario), blocks(text("real-radars.md"), "toml"), strict=True):
-        path.write_text(content)
+    model.write_text(blocks(text("real-radars.md"), "toml")[0])
+    scenario.write_text(blocks(text("scenarios.md"), "toml")[2])
     assert load_model(model) == build_model(boresight_sd_deg=2, range_bias_sd_m=0.5, height_m=None)
     assert load_scenario(scenario).faults == Faults([0, 1.5, 0], range_bias_sd_m=0.3, reflectors=[(40, 150, 0.01)])
     assert build_model() is build_model(clock_sd_s=0) is radar_model

@@ -33,7 +33,7 @@ MAP_OFFSET = np.array([563_000.0, 6_320_000.0])
 @pytest.fixture(scope="module")
 def tutorial(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tutorial")
-    return run_example("own-model.md", folder) | {"folder": folder / "with-gps"}
+    return run_example("change-the-model.md", folder) | {"folder": folder / "with-gps"}
 
 
 @pytest.mark.slow

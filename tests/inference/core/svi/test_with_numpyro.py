@@ -29,9 +29,14 @@ from mrblat.models import Prior, radar_model, reduce_recording
 ELSEWHERE = np.array([1000.0, -2000.0])
 
 
+@pytest.fixture(scope="module")
+def found(tmp_path_factory):
+    return run_example("use-numpyro.md", tmp_path_factory.mktemp("tutorial"))
+
+
 @pytest.mark.slow
-def test_the_sweeps_reach_algorithm_1s_fixed_point_and_svi_the_same_elbo(tmp_path, recording):
-    found, batch = run_example("optimiser.md", tmp_path), fit(recording, evidence=True)
+def test_the_sweeps_reach_algorithm_1s_fixed_point_and_svi_the_same_elbo(found, recording):
+    batch = fit(recording, evidence=True)
     with jax.enable_x64(True):  # the fixed point by quasi-Newton steps and a smoother, with no sweep
         given = (pass_messages(Problem.from_recording(recording), MrblatSettings()).sites, recording.time)
         log_precision = precision_mode(*given, Prior(), np.log(batch.draws["precision"].mean((0, 1))), "pulse")
@@ -55,8 +60,7 @@ def test_the_sweeps_reach_algorithm_1s_fixed_point_and_svi_the_same_elbo(tmp_pat
 
 
 @pytest.mark.slow
-def test_stock_nuts_on_the_whitened_model_finds_the_posterior(tmp_path):
-    found = run_example("model.md", tmp_path)
+def test_stock_nuts_on_the_whitened_model_finds_the_posterior(found):
     state, guide = np.asarray(found["mcmc"].get_samples()["state"]), fit(found["recording"], "structured")
     error = ess(state[None], "mean") ** -0.5
     assert error.max() < 0.2

@@ -24,7 +24,7 @@ def flight(speed, frames=8, direction=(0.3, 0.954), acceleration=0.0):
 
 
 def response(recording, distance, rate, right, up=0.0):
-    """The signal that docs/formats.md gives."""
+    """The signal that docs/reference/model.md gives."""
     chirp, channel, sample = (
         np.zeros(1) if times is None else times
         for times in (recording.chirp_time, recording.channel_time, recording.sample_time)
