@@ -43,7 +43,7 @@ markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
 
 nav:
-  - index.md
+  - Home: index.md
   - Start:
       - start/install.md
       - start/first-comparison.md

@@ -62,10 +62,10 @@ def test_the_density_follows_the_readings_wherever_the_model_keeps_them(float64,
 def test_a_refit_compiles_nothing_and_has_the_dense_posterior(caplog):
     readings = FIRST.copy()
     model = StateSpaceModel(walk, args=(readings,))
-    fit(model, "structured")
-    readings[:] = SECOND
     with jax.log_compiles():
+        fit(model, "structured")
+        compiled, readings[:] = caplog.text.count("Compiling"), SECOND
         result = fit(model, "structured")
-    assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
+    assert caplog.text.count("Compiling") == compiled > 0
     steps = np.eye(12) - np.eye(12, k=-1)
     np.testing.assert_allclose(result.mean[:, 0], np.linalg.solve(4 * steps.T @ steps + np.eye(12), SECOND), atol=1e-3)
