@@ -67,4 +67,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    code = f" [{message.code}]" if isinstance(message, DoubtfulResultWarning) else ""
+    print(f"Warning: {message}{code}", file=sys.stderr)

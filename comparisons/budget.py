@@ -63,6 +63,8 @@ class Budget:
             tables.append(f"{title}\n{metric_table('rung', rows, _COLUMNS)}{note}")
         return "\n\n".join(tables)
 
+    __repr__ = __str__
+
 
 def error_budget(
     recordings: Mapping[str, Recording],

@@ -29,6 +29,8 @@ COLUMNS = (
 )
 _SHOWN = {
     "sd_ratio": ("sd ratio", ".2f"),
+    "sd_ratio_x": ("in x", ".2f"),
+    "sd_ratio_y": ("in y", ".2f"),
     "mean_error": ("mean error", ".2f"),
     "kl": ("KL", ".2g"),
     "true_kl": ("true KL", ".2f"),

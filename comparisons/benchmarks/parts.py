@@ -50,6 +50,8 @@ class Benchmarks:
         )
         return "\n\n".join([self.machine, *map(str, tables)])
 
+    __repr__ = __str__
+
 
 def _with_peak_memory(measurements: Iterator[Finding]) -> list[Finding]:
     with peak_memory() as peak:

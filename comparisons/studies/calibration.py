@@ -68,6 +68,8 @@ class Calibration:
         note = f"An exact method fails {FALSE_REJECTION_RATE:.0%} of the time at most. Few runs can pass a wrong one."
         return f"{self._table()}\n\n{' '.join([note, *self.notes])}"
 
+    __repr__ = __str__
+
     def to_latex(self) -> str:
         """Return the printed table as LaTeX, which needs the package booktabs."""
         return self._table().latex()

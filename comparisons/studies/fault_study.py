@@ -120,6 +120,8 @@ class FaultStudy:
         tables = [Table(header, kinds), *([Table(["in the model", *columns], modelled)] if modelled else [])]
         return "\n\n".join(["\n".join(lines), *map(str, tables)])
 
+    __repr__ = __str__
+
 
 def fault_study(
     out: PathLike,

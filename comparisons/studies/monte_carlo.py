@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mrblat.comparisons import defaults
 from mrblat.comparisons.charts.chart import chart_files, write_charts
@@ -19,7 +20,7 @@ from mrblat.comparisons.reports.output import write_csv, write_figure
 from mrblat.comparisons.studies import runs as saved
 from mrblat.comparisons.studies.cases import Case, Flight, RecordedFlight, RecordedTargets, Scene, Series
 from mrblat.comparisons.studies.study_figures import study_figures, sweep_file
-from mrblat.comparisons.studies.study_summary import SWEPT, summarise, summary_table, varied
+from mrblat.comparisons.studies.study_summary import SWEPT, repair_note, summarise, summary_table, varied
 from mrblat.inference.cluster import check_cluster
 from mrblat.inference.core.density.joint import Model
 from mrblat.inference.core.running import Method, check_draws, check_method
@@ -65,7 +66,7 @@ class Study:
     | `method`, `runs` | the method, and the number of runs |
     | `snr_offset`, `radars`, `sweeps`, `prior`, and each varied setting | the combination |
     | `rmse`, `max_rmse` | the position's RMSE in m over runs and pulses, and that of the worst pulse |
-    | `rmse_bound` | the posterior Cramér-Rao bound, for one target that is simulated sample by sample |
+    | `rmse_bound` | the posterior Cramér-Rao bound, for one target with chirps, heights or random accelerations |
     | `coverage`, `coverage_x`, `coverage_y`, `coverage_band` | at 95%, as in `Comparison.metrics` |
     | `lost` | the runs that are over two range cells off for 10 pulses on end, or diverged |
     | `diverged` | the runs that are not finite |
@@ -81,6 +82,7 @@ class Study:
       column `reference` then names.
     - With `diagnose`, there are `diagnosed_sd_ratio`, `diagnosed_mean_error`, `expected_coverage` and
       `correlation_time`. They use the runs in which the diagnosis is trusted, and `untrusted` counts the others.
+    - `repaired` counts the runs in which `mrblat` or `network` replaced a collapsed mean field by an exact smoother.
     - With `vary`, `warm_seconds` and `gradients` are the median cost of a fit, without compilation.
     - With several targets, `gospa` is the mean GOSPA distance in m, and `right_count` is the share of pulses with the
       right number of targets. `worst_delay` is the most pulses by which a target's entry or exit is missed, and
@@ -90,7 +92,14 @@ class Study:
     """(row, pulse): the position's RMSE over runs at each pulse, in m."""
 
     def __str__(self) -> str:
-        return "\n\n".join([str(summary_table(self.rows, self.plan)), *saved.model_note(self.plan)])
+        notes = (*saved.model_note(self.plan), *repair_note(self.rows))
+        return "\n\n".join([str(summary_table(self.rows, self.plan)), *notes])
+
+    __repr__ = __str__
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Return `rows` as a pandas table."""
+        return pd.DataFrame(self.rows)
 
     def to_latex(self) -> str:
         """Return the printed table as LaTeX, which needs the package booktabs."""

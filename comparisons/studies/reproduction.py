@@ -67,6 +67,8 @@ class Reproduction:
     def __str__(self) -> str:
         return str(_table(self.rows))
 
+    __repr__ = __str__
+
     def to_latex(self) -> str:
         """Return the printed table as LaTeX, which needs the package booktabs."""
         return _table(self.rows).latex()

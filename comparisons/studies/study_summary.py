@@ -11,6 +11,7 @@ from mrblat.comparisons.scoring.metrics import is_lost
 from mrblat.comparisons.studies.cases import DIAGNOSED, meanings
 from mrblat.comparisons.studies.execution.records import Record
 from mrblat.inference.core.diagnosis.distances import LEVEL
+from mrblat.inference.message_passing.repair import REPAIRED
 from mrblat.inference.radar.density import PAPER_MODEL
 from mrblat.models.support.display import Table
 
@@ -35,6 +36,7 @@ _COLUMNS = {
     "lost": "d",
     "diverged": "d",
     "flagged": "d",
+    "repaired": "d",
 }
 
 
@@ -54,6 +56,8 @@ def summarise(runs: Record, case: Mapping[str, Any], plan: Mapping[str, Any]) ->
                 figures |= _against_reference(record, {name: values[:, reference] for name, values in runs.items()})
                 figures |= {} if names[reference] == "nuts" else {"reference": names[reference]}
             figures |= _diagnosed(record["diagnosis"]) if "diagnosis" in record else {}
+        if repaired := sum(REPAIRED in text for text in record["warnings"]):
+            figures["repaired"] = repaired
         figures |= {name: float(np.median(record[name])) for name in ("warm_seconds", "gradients") if name in record}
         reads_model = variant["method"] not in plan.get("assume_paper_model", ())
         model = {"model": plan["model"] if reads_model else PAPER_MODEL} if "model" in plan else {}
@@ -175,3 +179,11 @@ def summary_table(rows: Sequence[Mapping[str, Any]], plan: Mapping[str, Any]) ->
             for row in rows
         ],
     )
+
+
+def repair_note(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    text = (
+        "In the `repaired` runs the mean field collapsed, and an exact smoother's means and sds replaced it. Those "
+        "rows overstate the mean field's coverage. To measure the mean field itself, set `repair=false`."
+    )
+    return [text] if any("repaired" in row for row in rows) else []

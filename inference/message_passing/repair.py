@@ -25,6 +25,7 @@ _LONG_PULSES, _MOST_LONG_REACH = 128, 80.0  # on the paper's tracks, the mean fi
 _FEW_PULSES, _UNSTEADY_PULSES = 12, 5
 MOST_MISFIT, _MOST_REJECTIONS = 30.0, 6  # a message's χ², with two to four degrees of freedom
 _LEAST_TRUST, _NOISE_POWER = 0.01, 12.0
+REPAIRED = "were given the means and sds of an exact smoother"  # a study counts the runs whose warnings say so
 
 
 class Outline(NamedTuple):
@@ -106,9 +107,9 @@ class Collapse(NamedTuple):
         if is_repaired and self.broken.any():
             text = (
                 f"The mean field collapses {_where(self.broken)}: its sds there were far too small. That happens "
-                "where pulses are few, close together or after a gap. Those pulses were given the means and sds of an "
-                "exact smoother of the same messages. Use `structured` to avoid this, or set `repair=false` to see the "
-                "mean field's own values."
+                "where pulses are few, close together or after a gap, or where the prior allows little process noise. "
+                f"Those pulses {REPAIRED} of the same messages. Use `structured` to avoid this, or set `repair=false` "
+                "to see the mean field's own values."
             )
             doubts.append(Doubt("may-be-narrow", text))
         if unmended.any():

@@ -152,6 +152,7 @@ class Recording:
             "noise variance": "to be estimated" if self.noise_variance is None else "given",
             "truth": f"for {known} of {pulses} pulses" if known else "none",
         }
+        facts["range gate"] = f"{np.min(self.min_range):.4g} to {np.max(self.max_range):.4g} m"
         if self.truth is not None and self.truth.ndim == 3:
             facts["truth"] += f", of {self.truth.shape[1]} targets"
         if self.chirp_time is not None:

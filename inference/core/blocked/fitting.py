@@ -31,6 +31,9 @@ from mrblat.models.support.progress import progress_bar
 _MOST_ROUNDS, _ROUNDS_TO_ARRIVE = 80, 5
 _LEAST_FULL_RATE, _LEAST_RATE = 0.2, 1e-3
 _CREEPING = 0.8  # a change that falls no faster than this gets longer steps
+_SWINGING = (
+    0.5  # a step that undoes this share of the last has overshot: the profile is flatter than a wide q(θ)'s ELBO
+)
 _SLACK, _SLACK_A_VALUE = 1.0, 0.001  # nat that a round may lose, since regressions do not climb these draws' ELBO
 _MOST_MOVE = 2.0  # of a global in one round, in its prior's sds
 _CLIMB = {"maxiter": 100, "ftol": 0, "gtol": 1e-4}
@@ -84,6 +87,7 @@ def _optimum(problem: MarkovProblem, start: Start, settings: BlockedSettings) ->
         return found, float(found.height + guide.log_root_determinant) if found.draws.is_finite else -np.inf
 
     (now, elbo), rate, full_rate, change, rounds = at(surrogate), 1.0, 1.0, np.inf, 0
+    last_step = 0 * surrogate.centre
     with progress_bar("mean field", _MOST_ROUNDS, "round", problem.progress) as bar:
         while change >= TOLERANCE and rounds < _MOST_ROUNDS and rate > _LEAST_RATE and np.isfinite(elbo):
             with np.errstate(all="ignore"):
@@ -97,9 +101,13 @@ def _optimum(problem: MarkovProblem, start: Start, settings: BlockedSettings) ->
             if not reached > elbo - _SLACK - _SLACK_A_VALUE * white[0].size:
                 rate, change = rate / 2, np.inf
                 continue
+            step = np.linalg.solve(moved.root, moved.centre - surrogate.centre)
+            has_swung, last_step = step @ last_step < -_SWINGING * (last_step @ last_step), step
             before, change = change, change_between((surrogate, now.draws), (moved, tried.draws)) / rate
-            if change > before and rounds > _ROUNDS_TO_ARRIVE:
-                full_rate = max(0.7 * full_rate, _LEAST_FULL_RATE)
+            if has_swung and rounds > _ROUNDS_TO_ARRIVE:
+                full_rate = max(rate / 2, _LEAST_FULL_RATE / 4)
+            elif change > before and rounds > _ROUNDS_TO_ARRIVE:
+                full_rate = max(0.7 * full_rate, min(full_rate, _LEAST_FULL_RATE))
             elif _CREEPING * before < change:
                 full_rate = min(1.2 * full_rate, 1)
             surrogate, now, elbo, rate = moved, tried, reached, min(2 * rate, full_rate)

@@ -212,3 +212,12 @@ def test_the_fault_study_counts_its_runs_and_finds_a_large_fault_costly_and_warn
     assert (large["poor"], large["poor_warned"], tiny["warned"]) == (2, 2, 0)
     assert f"2 of {2 + tiny['poor']}" in str(done)  # 30 correlated pulses can cover under 85% by chance
     assert large["rmse"] > 3 * clean["rmse"] and (tmp_path / "faults.png").exists()
+
+
+def test_a_study_says_where_a_smoother_stood_in_for_the_mean_field(tmp_path, scenario):
+    stiff = Prior(zeta=1000, chi=1000)
+    done = study(scenario, ["mrblat"], 2, tmp_path, priors=[stiff], vary={"repair": [True, False]}, workers=0)
+    repaired, bare = done.rows
+    assert repaired["repaired"] == 2 and "repaired" not in bare and bare["coverage"] < 0.2 < repaired["coverage"]
+    assert "set `repair=false`" in repr(done)
+    assert done.to_dataframe()["coverage"].tolist() == [repaired["coverage"], bare["coverage"]]

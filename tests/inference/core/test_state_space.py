@@ -13,7 +13,7 @@ import pytest
 from markov_models import volatility, walk
 from matplotlib.figure import Figure
 from numpyro.contrib.control_flow import scan
-from scipy import optimize, special, stats
+from scipy import optimize, signal, special, stats
 
 from mrblat.comparisons import compare, plot_state, plot_track
 from mrblat.inference import FlatDensity, Result, diagnose, fit, load_result
@@ -349,3 +349,25 @@ def test_published_posteriors(name, model, method):
         print(f"{name} {method} {site}: error {error:.2f} sd, sd ratio {np.min(ratio):.2f} to {np.max(ratio):.2f}")
         assert error < (0.1 if site == "state" else 0.3)
         assert ratio == pytest.approx(1, abs=0.1 if site == "state" else 0.25)
+
+
+@pytest.mark.slow
+def test_a_mean_field_whose_globals_overshoot_still_reaches_its_optimum():
+    def counts(y):
+        persistence, shock = numpyro.sample("persistence", dist.Uniform(-1, 1)), numpyro.sample("sd", dist.HalfNormal())
+        mean = numpyro.sample("mean", dist.Normal(0, 3))
+
+        def step(previous, count):
+            state = numpyro.sample("state", dist.Normal(mean + persistence * (previous - mean), shock))
+            numpyro.sample("y", dist.Poisson(jnp.exp(state)).mask(jnp.isfinite(count)), obs=count)
+            return state, None
+
+        scan(step, mean, y)
+
+    random = np.random.default_rng(0)
+    y = 1.0 * random.poisson(np.exp(1.5 + signal.lfilter([0.35], [1, -0.85], random.normal(size=60))))
+    y[[7, 8, 30, 51]] = np.nan
+    ours, inner = (fit(StateSpaceModel(counts, (y,)), name, evidence=True) for name in ("blocked", "svi-meanfield"))
+    # SVI's diagonal family lies inside this one.
+    error = np.hypot(ours.diagnostics["elbo_mcse"], inner.diagnostics["elbo_mcse"])
+    assert ours.diagnostics["converged"] and ours.diagnostics["elbo"] > inner.diagnostics["elbo"] - 4 * error
