@@ -152,7 +152,9 @@ class Recording:
             "noise variance": "to be estimated" if self.noise_variance is None else "given",
             "truth": f"for {known} of {pulses} pulses" if known else "none",
         }
-        facts["range gate"] = f"{np.min(self.min_range):.4g} to {np.max(self.max_range):.4g} m"
+        if self.max_range is not None:
+            near = 0 if self.min_range is None else self.min_range.min()
+            facts["range gate"] = f"{near:.4g} to {self.max_range.max():.4g} m"
         if self.truth is not None and self.truth.ndim == 3:
             facts["truth"] += f", of {self.truth.shape[1]} targets"
         if self.chirp_time is not None:
