@@ -7,4 +7,4 @@ SUITE_METHODS = ("mrblat", "structured")
 CALIBRATION_RUNS = 200
 FAULT_RUNS, MODELLED_FAULT_RUNS = 4, 64
 PAPER_RUNS = 512
-BATCH = 2  # runs in one Dask task
+BATCH = 2  # runs in one Dask task. They are not vectorised: one run's sweeps already fill a core's vector units

@@ -200,6 +200,21 @@ def fit(
 
     Returns:
         The result. A doubtful one is returned too, with a `DoubtfulResultWarning`.
+
+    Note: Your own model
+        Mistakes that compiled code would pass in silence get an `InputError`. The values are checked where the fit
+        starts and at its result. Only the first index out of range is seen, so one that is meant can hide a later
+        mistake.
+
+        | mistake | if you mean it |
+        |---|---|
+        | an index out of range | give `.at[i]` a `mode=` |
+        | readings of shape (N, 1) against means of shape (N,) | broadcast both to one shape |
+        | a reading that is NaN, or a masked array | use the distribution's `mask` |
+        | a reading outside its support, or an invalid parameter | `validate_args=False` |
+        | float32 readings that are too coarse for their sd | make them float64 NumPy arrays |
+
+        The predictive check and LOO of a recording need a site `echo` whose first axis is the pulse.
     """
     check_arguments(fit, locals())
     chosen = resolve_settings(method, settings)

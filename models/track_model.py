@@ -154,6 +154,45 @@ def build_model(**keys: Any) -> Callable[..., Any]:
 
     Returns:
         A model to give as `model=` to `fit`, `compare`, `study` or `calibrate`.
+
+    Note: Errors of the radars
+        - The fit goes on from the track of the paper's model. So keep a range's error well under a range cell, a
+          boresight's under a beamwidth, and a clock's under a time step.
+        - The checks for such errors compare the radars with each other. They miss an echo centre that wanders slowly
+          and alike for all, and often a fault of about the track's own sd. Two radars show the least, since two ranges
+          always meet. So put in every error that you cannot rule out.
+        - `diagnostics["fault_p_values"]` is None where the radars were not compared. That is so for a track that is off
+          the target, after the warnings `noise-level`, `static-echoes` and `more-targets`, and for an echo other than a
+          point's `RadarEcho`.
+
+    Note: An extended target
+        With `extent_m`, the echo's centre wanders for each radar. The wander is part of the model's `state`, after the
+        dynamics' own components, and a guide or sampler of your own must draw that whole state. `wander` is no latent:
+        a guide that samples it must be rewritten, and a reference that has it as one must be sampled again. A result
+        has the parts as the draws `state_auxiliary`, and their sum about every 0.5 s as `wander`.
+
+        - Each radar adds two components to the state, or four if it is an array, so the cost grows fast with the
+          radars.
+        - Each radar must find the echo on its own, so faint targets are out of reach. Remove static clutter first.
+        - There is no search for competing modes, whatever `rivals` says, and a second target is not noticed. `start`
+          only chooses between places that the radars' ranges allow, such as mirror images.
+        - The reduction counts the echo beyond one point as noise, so it may warn `noise-level` of a level that is
+          right.
+        - Another model function cannot call this one.
+
+    Note: Static clutter
+        `clutter="static"` takes the mean over a pulse's chirps out of both the samples and the echo. A radar is then
+        blind to a range rate of 0 or of a whole period of the Doppler, and the posterior widens there. A long hover is
+        far from Gaussian, so `structured` often warns `poor-guide`. With the amplitude `constant`, a weak echo counts
+        as a sign of a blind speed, so choose `fluctuating` for a target that fades.
+
+    Note: Several targets
+        The search sets the number of tracks. A result holds those that it found, or one placeholder if there is none.
+        `structured` and `mrblat` hold each target's presence at the search's answer, and `exists` then comes from their
+        draws. The samplers sum the presence out for up to 4 targets, and hold it likewise for more.
+
+        After the warning `not-a-point`, all targets share one process noise in place of the prior's. A target that
+        stays beside one with ten times its power then counts as part of that one.
     """
     given = {
         name: value.item() if isinstance(value, np.generic) else value

@@ -1,4 +1,7 @@
-"""Which commands may have written a file, judged by its content. No record is kept, so files can be moved freely."""
+"""Which commands may have written a file, judged by its content. No record is kept, so files can be moved freely.
+
+A file that the user edits in place still counts as the command's, unless its header changes.
+"""
 
 import csv
 import json

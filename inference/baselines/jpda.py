@@ -1,4 +1,9 @@
-"""`jpda`: Stone Soup's joint probabilistic data association tracker, on CFAR detections of the same samples."""
+"""`jpda`: Stone Soup's joint probabilistic data association tracker, on CFAR detections of the same samples.
+
+Its states are the filter's, unsmoothed, and it finds its own number of targets, whatever the model's key says. The
+defaults gave the least GOSPA on two runs of `traffic` that no study uses, with the settings varied one at a time. A
+weaker signal needs them tuned again.
+"""
 
 import datetime
 import importlib.util

@@ -9,6 +9,8 @@ from mrblat.models.support.errors import Doubt
 from mrblat.models.terms.likelihood import snr_at
 
 _STRETCH = 40  # recorded pulses
+# Chosen on simulated scenes at −10 to −5 dB a channel, to catch every fit that is over 10% narrower than its refined
+# one. About a quarter of the other fits at that SNR get the warning too.
 _MOST_BLUR, _FAINT_SNR = 0.03, 6.0  # rad², and summed over channels and radars
 
 

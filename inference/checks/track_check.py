@@ -1,4 +1,8 @@
-"""Whether an estimated track lies on a target. The tests read the data only, so they apply to every method."""
+"""Whether an estimated track lies on a target. The tests read the data only, so they apply to every method.
+
+Their false-alarm rates are bounds under the model, with white noise. A loss of a few faint pulses gives too little
+evidence to be flagged.
+"""
 
 import math
 from collections.abc import Iterable

@@ -1,4 +1,9 @@
-"""What a method spends: gradients of the log density, and seconds with compilation apart."""
+"""What a method spends: gradients of the log density, and seconds with compilation apart.
+
+Densities without a gradient, as in an ELBO, are not counted. Nor are `structured`'s passes of the smoother for Λ_a,
+which read no echoes, so compare it by seconds too. Algorithm 1 and the baselines work on single echoes, and count none.
+Work on another thread during a compilation counts as compiling, so compare the times of warm fits.
+"""
 
 import contextlib
 import functools

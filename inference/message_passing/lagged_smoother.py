@@ -2,6 +2,8 @@
 
 A bank of information filters, one for each Λ_a on a grid, carries the evidence of all past pulses in
 constant memory. The smoother runs at the posterior mean of log Λ_a.
+
+Late messages revise the track, but not that bank.
 """
 
 from typing import NamedTuple

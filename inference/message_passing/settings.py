@@ -17,7 +17,7 @@ class PaperSettings(Settings):
 
 
 class Readings(Settings):
-    """Where the paper can be read in more than one way, or has a misprint. docs/findings/paper.md measures each."""
+    """Where the paper can be read in more than one way, or has a misprint."""
 
     message_covariance: Literal["range-bearing", "boresight", "full"] = "range-bearing"
     """The axes in which a data message is diagonal: range and cross-range, the radar's (u, v), or none."""

@@ -63,6 +63,10 @@ class RadarNode(Sendable):
     `receive`, and read the estimates from `track`. The radars must number their pulses alike, and measure at the same
     times to within a tenth of a time step.
 
+    With chirps or heights, each radar must find the target on its own in single pulses, which in three dimensions takes
+    a planar array. It stays silent until the change of range tells which alias of the Doppler is right. The kinematics
+    are always the paper's.
+
     Args:
         sample: a recording of this radar alone, which fixes its array, waveform and noise level. Every position, given
             or returned, is in its frame. `Echoes` will do for a node that gets reduced pulses only.

@@ -40,6 +40,9 @@ class MeanFieldGuide(Sendable):
     Train it with NumPyro's `SVI`, after `numpyro.enable_x64()`, or with `MessagePassing`. The parameters are scaled, so
     that Adam's steps of about 0.05 suit all of them.
 
+    With `model`, each further latent gets a normal factor, and `SVI` trains the guide on your density. The sweeps of
+    `MessagePassing` ignore every term and latent that you added.
+
     Args:
         recording: a `Recording`, in whose frame the guide then works. With a `Problem`, it works relative to `origin`.
         settings: changes to the defaults of `mrblat`, other than `calibrated`, `lag` and `repair`.

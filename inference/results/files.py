@@ -82,6 +82,9 @@ def save_result(result: Result, out: PathLike) -> tuple[Path, Path]:
 
     The `guide` is not saved. `Result.to_arviz` has notes on opening the file with ArviZ.
 
+    A site whose name netCDF or ArviZ cannot use is stored under another, such as `a/b` as `a_b` and `pulse` as
+    `pulse_`. The attribute `renamed_sites` maps the stored names to yours, and `load_result` restores them.
+
     Args:
         result: what to write.
         out: the path `OUT`, with either suffix or none.
@@ -113,6 +116,10 @@ def _header(names: Iterable[str]) -> str:
 
 def load_result(out: PathLike) -> Result:
     """Read a result that `save_result` wrote.
+
+    It also reads the layout of a file with no attribute `inference_library`. That has each radar's |c| as `echo`,
+    `time` in `posterior`, and a guide's `log_likelihood` as a group. Saving it again moves those to `by_radar`,
+    `moments` and `importance`, so point any script that reads them there.
 
     Args:
         out: the path that it was saved under, with `.nc`, `.csv` or no suffix. Only the `.nc` file is read.

@@ -1,6 +1,8 @@
 """Whether something that stands still echoes beside the target.
 
 A moving target's phase turns from pulse to pulse, so it leaves the mean over pulses. A static echo stays in it.
+
+One static echo with nothing else may be a hovering target, and gives no warning.
 """
 
 from typing import Any

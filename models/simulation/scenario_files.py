@@ -198,6 +198,47 @@ def load_scenario(name: PathLike) -> Scenario:
     Args:
         name: the path of a TOML file, or one of `track-a`, `track-b`, `climb`, `doppler`, `clutter`, `crossing` and
             `traffic`. The first two are the paper's.
+
+    Note: Flight logs
+        A `log` in `[track]` names a file, relative to the scenario. Its content tells its format:
+
+        | source | position | time |
+        |---|---|---|
+        | PX4's `.ulg`, or its CSV export | the local position, else the global one, else GPS | `timestamp`, in µs |
+        | ArduPilot's `.bin` or `.log` | `POS`, or else `GPS` | `TimeUS` or `TimeMS` |
+        | a CSV file of `mavlogdump.py` | `Lat` and `Lng`, or `PN` and `PE` | the same |
+        | Airdata, Litchi | `latitude` and `longitude` | `time(millisecond)` |
+        | EuRoC's ground truth | `p_RS_R_x` and `p_RS_R_y` | `timestamp`, in ns |
+        | TUM, with or without a header | `tx` and `ty` | the first column, in s |
+        | GPX | the points of all tracks, and no routes or waypoints | `<time>` |
+
+        Latitude and longitude are on WGS 84, and need `origin_deg`. PX4's local position counts from where its
+        estimator started, unless `origin_deg` moves it there. EuRoC's and TUM's x and y are the room's own. Of several
+        receivers or filters in an ArduPilot log, the one with the most fixes is used. The log keeps its height if a
+        radar has a z.
+
+        Rows with no fix, at 0°, 0°, or marked invalid are left out with a warning. So is a row with the time of the one
+        before, if the two lie within 2 m and at most one row in 20 is such. Time 0 is the first row that is used. If
+        any row lacks a valid velocity, the positions give all of it.
+
+    Note: Your own table as a log
+        A unit may follow the title, as in `x (ft)` or `time_ms`, or stand in a row below it. The first is the default.
+
+        | column | titles | units |
+        |---|---|---|
+        | time | `time`, `t`, `timestamp`, `datetime` | s, ms, us, ns, min, days |
+        | position | `x` or `east`, and `y` or `north` | m, km, cm, mm, ft |
+        | or on the globe | `lat` and `lon` | deg, rad, degE7 |
+        | height, in three dimensions | `z`, `height`, or `altitude` with `origin_altitude_m` | as the position |
+        | velocity, optional | `vx` and `vy` | m/s, km/h, kn, mph, ft/s |
+
+        A time may also be a stamp, such as `13:45:07.25`, `45:07.2` or `2026-03-04T13:45:07Z`. The encoding, the
+        separator, the decimal mark, letter case and the order of rows and columns make no difference. Other columns are
+        ignored, and so are title, comment and empty rows. Columns that you copied out of a PX4 log need `axes =
+        "north-east-down"`.
+
+        These are refused: an empty or non-numeric cell, a speed over 1000 m/s, and a time such as `12:30`, which may
+        end in minutes or in seconds.
     """
     check_arguments(load_scenario, locals())
     return load_scenario_and_track(name)[0]

@@ -7,6 +7,9 @@ one pulse of one radar has, over the channels, the covariance
 
 where a is the unit steering vector. Now and then a burst raises the noise of a whole pulse. Bursts, the pulse's
 gain g and each cell's texture τ_j are integrated out.
+
+The cells count as independent given those, which leaves out the correlation that a smooth body puts between neighbours.
+Multipath is taken to come from the target's bearing.
 """
 
 import functools

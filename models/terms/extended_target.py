@@ -1,7 +1,7 @@
 """An extended target, as a dynamics, a sensor and an echo.
 
 Successive pulses see the same scatterers, so they err alike, and averaging them gains little. The wander is that
-shared error. It is Markov too, so it joins the state. docs/extended-targets.md gives the reason for each prior.
+shared error. It is Markov too, so it joins the state.
 """
 
 from typing import Any, NamedTuple
@@ -74,15 +74,15 @@ def shape_priors(echoes: Echoes, extent: Any) -> dict[str, tuple[Any, float]]:
     """The median and log sd of each field of `EchoShape`. They are wide: thousands of cells decide each."""
     each = np.ones(len(echoes.sensors.position))
     return {
-        "noise_level": (each, 2.0),
-        "multipath_share": (0.3 * each, 1.5),
+        "noise_level": (each, 2.0),  # an estimated level counts multipath as noise, so it may be far too high
+        "multipath_share": (0.3 * each, 1.5),  # an exponential tail, as in a room
         "multipath_length": (3 * extent * each, 1.0),
-        "skirt_share": (0.1, 1.0),
-        "gain_log_sd": (0.5, 0.5),
-        "texture": (10.0, 1.0),
-        "burst_odds": (0.03, 1.0),
-        "burst_level": (10 * each, 0.7),
-    } | ({"off_beam_share": (0.01, 1.5)} if _axes(echoes) > 1 else {})
+        "skirt_share": (0.1, 1.0),  # a flat band's sidelobes hold a tenth of its power
+        "gain_log_sd": (0.5, 0.5),  # about 2 dB from pulse to pulse, beyond speckle
+        "texture": (10.0, 1.0),  # near normal, unless single paths stand out
+        "burst_odds": (0.03, 1.0),  # bursts are rare,
+        "burst_level": (10 * each, 0.7),  # and have about 10 dB more noise
+    } | ({"off_beam_share": (0.01, 1.5)} if _axes(echoes) > 1 else {})  # the target is wider than one bearing
 
 
 class Wander:
@@ -90,6 +90,9 @@ class Wander:
 
     For each radar and axis it has two Ornstein-Uhlenbeck parts: a slow one as the radar comes to see another side of
     the target, and a fast one from limbs and speckle. They are the last components of the state.
+
+    The slow part's sd is the body's own in range, since the echo may come from any part of the body. The fast part's is
+    half of that at the first pulse, and a latent with that median afterwards.
     """
 
     def __init__(self, dynamics: Dynamics, sensor: Sensor, body: Body, echoes: Echoes) -> None:

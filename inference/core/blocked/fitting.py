@@ -3,6 +3,8 @@
 The ELBO has a long, flat valley in θ. Blocks that follow θ lie along it, and natural-gradient steps suffice. Updating
 independent blocks and q(θ) in turn would take thousands of rounds. So each round then climbs the cheap `profile` to its
 top, tilted to have the true ELBO's gradient where it starts.
+
+Blocks that follow θ do so as `structured`'s state does, which may fall short of the best if the steps are not Gaussian.
 """
 
 import dataclasses

@@ -98,6 +98,39 @@ def import_captures(
             uses Doppler. A pulse's time is then the middle of its frame. Otherwise a frame's loops are added into one
             sweep, which shows the target at the frame's start.
         progress: whether to show a progress bar.
+
+    Note: Adding the loops
+        With `chirps`, the setup must give the chirp period, and the recording is twice the size of a capture of complex
+        samples. Without it, only the strongest echo's motion is corrected, and that echo must stand out in one frame.
+        So keep the chirps for a faint target, or for one among stronger echoes. With no chirp period, the correction
+        can fail beyond the unambiguous speed.
+
+        In a planar fit, antennas at different heights give the right bearing only for a target that is level with the
+        board.
+
+    Note: The sign of x
+        x is positive to the right, as seen from behind the radar. On an upright TI board RX1 is then the rightmost
+        receiver, so the places fall with the antenna's number. Places that you state keep their meaning: `[0, 1, 2]`
+        mirrors an upright board. For a board that is upside down, state the places and the heights with their signs
+        reversed.
+
+        If `mrblat inspect` lists rising places for a recording of an upright board, its x is mirrored. Import the
+        capture again. Without the capture, negate `element_position` in the uncalibrated recording. That does not
+        repair an ODS board that was read as an ISK.
+
+    Note: What is read and refused
+        - Setups of low-power devices, cascades, advanced frames or chirps, the continuous mode, several profiles in a
+          frame, chirps that vary, simultaneous transmitters, phase codes, and streams with more than ADC samples are
+          refused.
+        - A Lua script is parsed and never run. A setting that only a run could tell is refused, and files that the
+          script loads are not read. In a `LogFile.txt`, the last setup that was started counts.
+        - `NAME_Raw_0.bin` and its later parts are read as one. `NAME_0.bin`, `NAME_1.bin` and so on are only if the
+          first cannot be a whole capture.
+        - Chirps of another length than the setup's, and more frames than it asks for, are refused. A last frame that is
+          not whole is dropped, with a warning.
+        - The checks of the layout need echoes that stand out in single chirps, and a wrong `interleaved` does not
+          always show. Another capture's setup may show only in the number of frames, so state `frames`. A loss of whole
+          chirps shows only in the size.
     """
     check_arguments(import_captures, locals())
     return read_captures(captures, config, board, remove_background, progress, chirps=chirps).recording

@@ -30,6 +30,9 @@ _BROKEN_FILE_ERRORS = (
 def save_recording(recording: Recording, path: PathLike) -> None:
     """Write a recording to a file, atomically.
 
+    A `.mat` file is written as v5, which holds an `iq` of up to 2 GB. A recording with chirps, heights or several
+    targets is written as v7.3 if its `iq` is over 256 MB. SciPy's `loadmat` does not read v7.3.
+
     Args:
         recording: what to write.
         path: the file. Its suffix chooses the format, and is `.nc` (netCDF-4), `.npz` or `.mat`.
@@ -52,6 +55,22 @@ def load_recording(path: PathLike) -> Recording:
 
     The file holds the fields of `Recording` as arrays of the same names. Other arrays are ignored, unless their name
     looks like a misspelt field. Nothing is unpickled, and an `iq` over 256 MB stays on disk.
+
+    In MATLAB, save the fields as variables, as v5 to v7.3: `save('mine.mat', 'iq', 'time', ...)`, or `save('mine.mat',
+    '-struct', 'rec')`. In NumPy, name them: `np.savez("mine.npz", iq=iq, time=time, ...)`.
+
+    | in the file | read as |
+    |---|---|
+    | a row or a column for a vector; a 1 × 1 array for a scalar | the vector; the scalar |
+    | axes of size 1 left out, as in an `iq` of (pulse, channel, sample) | the full shape, by the other fields |
+    | `[]` for an optional field | absent |
+    | integer types, either byte order, Fortran order | the same numbers |
+    | a real `iq` with I and Q along a last axis of 2 | complex |
+    | records with the parts `real` and `imag`, `re` and `im`, `r` and `i`, or `i` and `q` | complex |
+    | in a `.nc` file, axes in any order that are named `pulse`, `radar`, `channel` and so on | in the right order |
+
+    Any other order of axes is refused. Two axes of one length cannot be told apart, so check their order yourself: with
+    two radars, each row of `radar_position` is one radar.
 
     Args:
         path: a `.nc` (netCDF-4), `.npz` or `.mat` file.

@@ -2,6 +2,8 @@
 
 A burst raises the noise at all ranges, in some directions or in all. A flash is one strong echo beside the target's,
 where the pulses around it have none.
+
+Interference in most of a radar's pulses counts as its usual noise.
 """
 
 import functools

@@ -1,4 +1,7 @@
-"""The noise variance of a radar's samples, estimated from what is left once the echo is removed."""
+"""The noise variance of a radar's samples, estimated from what is left once the echo is removed.
+
+Clutter in the gate counts as noise. With one channel and only tens of samples, the estimate is up to 20% too low.
+"""
 
 from collections.abc import Callable, Iterator
 
