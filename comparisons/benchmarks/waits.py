@@ -144,7 +144,7 @@ def _nuts_reference(contest: Contest) -> Iterator[Finding]:
 
 
 def _demo(contest: Contest) -> Iterator[Finding]:
-    return contest.commands("mrblat demo, with an empty cache", 1, "demo", "-o", "demo", "-q", cold=True)
+    return contest.commands("mrblat demo, with an empty cache", 3, "demo", "-o", "demo", "-q", cold=True)
 
 
 def _shortcuts(contest: Contest) -> Iterator[Finding]:

@@ -1,6 +1,7 @@
 """What the model says of a result: pointwise log-likelihood, a predictive check, the ELBO and Pareto k."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,6 +25,7 @@ from mrblat.inference.core.problem import MarkovProblem
 from mrblat.inference.results.guide import Guide, as_pytree
 from mrblat.inference.results.result import Result
 from mrblat.models.support.programs.program import program
+from mrblat.models.support.threads import side_by_side
 
 _BOOTSTRAPS = 50
 
@@ -33,24 +35,28 @@ def with_model_checks(problem: MarkovProblem, result: Result) -> Result:
     density = problem.density
     mismatch, has_density = (None, False) if result.guide is None else guide_mismatch(result.guide, density)
     guide = None if mismatch else result.guide
-    if guide is not None:
-        result = _with_elbo_of(guide, problem, result)
     if missing_latent(density, result.draws) or not has_finite_latents(density, result.draws):
-        return result
+        return result if guide is None else _with_diagnostics(result, _elbo_of(guide, problem))
 
-    log_joint, pointwise = at_draws(density, result.draws)
-    weights = (
-        None if guide is None else _weights_of_own_draws(problem, result, as_pytree(guide), log_joint, has_density)
+    def weighed() -> dict[str, Any]:
+        log_joint, pointwise = at_draws(density, result.draws)
+        if guide is None:
+            return {"log_likelihood": pointwise, "log_weights": None}
+        weights = _weights_of_own_draws(problem, result, as_pytree(guide), log_joint, has_density)
+        return {"log_likelihood": pointwise, "log_weights": weights}
+
+    # Each has programs of its own, which so compile at the same time.
+    elbo, replicated, fields = side_by_side(
+        lambda: {} if guide is None else _elbo_of(guide, problem), lambda: problem.with_replicates(result), weighed
     )
-    result = dataclasses.replace(result, log_likelihood=pointwise, log_weights=weights)
-    return problem.with_replicates(result)
+    return _with_diagnostics(dataclasses.replace(replicated, **fields), elbo)
 
 
 def with_elbo(problem: MarkovProblem, result: Result) -> Result:
     """`result` with its ELBO and Pareto k alone, if it has a guide on the problem's model."""
     if result.guide is None or guide_mismatch(result.guide, problem.density)[0]:
         return result
-    return _with_elbo_of(result.guide, problem, result)
+    return _with_diagnostics(result, _elbo_of(result.guide, problem))
 
 
 def evidence_keys(problem: MarkovProblem) -> Array:
@@ -58,10 +64,12 @@ def evidence_keys(problem: MarkovProblem) -> Array:
     return jax.random.split(jax.random.fold_in(problem.key, 1))
 
 
-def _with_elbo_of(guide: Guide, problem: MarkovProblem, result: Result) -> Result:
-    found = _elbo_and_pareto_k(
-        log_weights(guide, evidence_keys(problem)[0], WEIGHT_DRAWS, problem.density), problem.random
-    )
+def _elbo_of(guide: Guide, problem: MarkovProblem) -> dict[str, float]:
+    weights = log_weights(guide, evidence_keys(problem)[0], WEIGHT_DRAWS, problem.density)
+    return _elbo_and_pareto_k(weights, problem.random)
+
+
+def _with_diagnostics(result: Result, found: dict[str, float]) -> Result:
     return dataclasses.replace(result, diagnostics=result.diagnostics | found)
 
 

@@ -33,6 +33,7 @@ from mrblat.inference.results.result import Result
 from mrblat.models.support.errors import Doubt
 from mrblat.models.support.programs.program import program
 from mrblat.models.support.progress import progress_bar
+from mrblat.models.support.threads import side_by_side
 
 _ROUND = 250
 _CHECK_DRAWS = 400
@@ -87,11 +88,16 @@ def train(problem: MarkovProblem, build: Partial, start: Coordinates, settings: 
             log_sds.append(np.log(states.std(0)).mean(0))
             return float(np.nan_to_num(weights.mean(), nan=-np.inf, posinf=-np.inf, neginf=-np.inf))
 
-    best, trace = start, [elbo(start)]
+    state = Adam(1.0).init(start)
+    first_elbo, _ = side_by_side(
+        lambda: elbo(start),
+        lambda: _round.prepared(build, state, key, settings.step_size, settings.particles, problem.density),
+    )
+    best, trace = start, [first_elbo]
     if not np.isfinite(trace[0]):
         first = draw_from(Partial(_run_built, build, start), check_key, 1, problem.density)
         check_slips(problem.density, {name: values[0, 0] for name, values in first.items()})
-    state, drops, at_last_drop, converged = Adam(1.0).init(start), 0, trace[0], False
+    drops, at_last_drop, converged = 0, trace[0], False
     with progress_bar(name, settings.max_steps, "step", problem.progress) as bar:
         for round_key in jax.random.split(key, settings.max_steps // _ROUND):
             step_size = settings.step_size / _STEP_DROP**drops
