@@ -46,7 +46,7 @@ def with_replicated_echoes(result: Result, density: Any, key: Array) -> Result:
         kept.update({row: magnitude.copy() for row, magnitude in zip(rows, magnitudes, strict=True) if row in kept})
         return over_radars(magnitudes)
 
-    totals = in_chunks(replicate, (np.arange(len(keys)), (keys, latents)))
+    totals = in_chunks(replicate, (np.arange(len(keys)), (keys, latents)), threaded=True)
     return dataclasses.replace(
         result,
         observed={"echo": over_radars(observed)},
