@@ -46,7 +46,8 @@ def with_replicated_echoes(result: Result, density: Any, key: Array) -> Result:
         kept.update({row: magnitude.copy() for row, magnitude in zip(rows, magnitudes, strict=True) if row in kept})
         return over_radars(magnitudes)
 
-    totals = in_chunks(replicate, (np.arange(len(keys)), (keys, latents)), threaded=True)
+    # Sampled profiles need batched LAPACK calls. Two at once can wait for each other's threads in XLA, for ever.
+    totals = in_chunks(replicate, (np.arange(len(keys)), (keys, latents)), threaded=response is not None)
     return dataclasses.replace(
         result,
         observed={"echo": over_radars(observed)},

@@ -46,10 +46,8 @@ def with_model_checks(problem: MarkovProblem, result: Result) -> Result:
         return {"log_likelihood": pointwise, "log_weights": weights}
 
     # Each has programs of its own, which so compile at the same time.
-    elbo, replicated, fields = side_by_side(
-        lambda: {} if guide is None else _elbo_of(guide, problem), lambda: problem.with_replicates(result), weighed
-    )
-    return _with_diagnostics(dataclasses.replace(replicated, **fields), elbo)
+    elbo, fields = side_by_side(lambda: {} if guide is None else _elbo_of(guide, problem), weighed)
+    return problem.with_replicates(_with_diagnostics(dataclasses.replace(result, **fields), elbo))
 
 
 def with_elbo(problem: MarkovProblem, result: Result) -> Result:
