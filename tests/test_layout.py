@@ -29,6 +29,7 @@ def test_every_package_says_what_it_is_for_and_is_on_the_map():
         assert f"{folder.name}/" in page, folder
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_source_file_and_a_new_sub_package(tmp_path):
     for top in SOURCES:
         shutil.copytree(ROOT / top, tmp_path / top, ignore=shutil.ignore_patterns("__pycache__", ".*"))

@@ -64,6 +64,7 @@ def test_chirps_show_the_range_rate_and_a_planar_array_the_elevation(run):
     assert re.search(r"first +4\.0\d m, no bearing, -3\.6\d m/s", out)
 
 
+@pytest.mark.slow
 def test_the_walk_through_up_to_its_fit(run):
     write_walk_through()
     look = "inspect adc_data_Raw_0.bin --config board.cfg --board xwr1843 --remove-background"

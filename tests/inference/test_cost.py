@@ -43,6 +43,7 @@ def test_a_users_method_reports_only_the_gradients_that_it_declares(recording):
     assert [fit(recording, name).gradients for name in ("silent", "told", "borrowed")] == [None, 12, None]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("own_registry")
 def test_a_program_may_still_register_a_name_that_became_built_in(recording):
     known = fit(recording, "structured")

@@ -163,7 +163,6 @@ def test_the_search_recovers_after_a_blackout_during_a_stop_below_0_db(float64):
 
 
 @pytest.mark.parametrize("method", ["mrblat", "kalman", "structured", "detect-track", "network"])
-@pytest.mark.quick
 def test_noise_alone_is_flagged(scenario, method):
     with pytest.warns(DoubtfulResultWarning):
         result = fit(simulate(replace(scenario, cross_section=0)), method)

@@ -42,7 +42,6 @@ def test_kinematics_draws_have_the_dense_covariance(float64):
     np.testing.assert_allclose(white.T @ white / 20000, np.eye(16), atol=4.5 * np.sqrt(2 / 20000))
 
 
-@pytest.mark.quick
 def test_priors_are_the_papers(float64, recording):
     values = {"precision": PRECISION, "strength": STRENGTH, "state": recording.truth}
     trace = log_density(radar_model, (reduce_recording(recording), Prior(zeta=3, chi=5)), {}, values)[1]

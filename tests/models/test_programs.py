@@ -156,6 +156,7 @@ def test_hints_are_off_for_an_untested_jax_and_can_be_switched(monkeypatch):
         xla_hints.uses_hints()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not mappings._MAPS.exists(), reason="only Linux limits a process's mappings")
 def test_programs_are_let_go_before_the_mappings_run_out():
     script = """

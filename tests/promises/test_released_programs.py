@@ -134,6 +134,7 @@ def programs():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("own_registry")
 @pytest.mark.parametrize("code", programs())
 def test_the_python_examples_of_every_released_manual(tmp_path, monkeypatch, code):

@@ -144,6 +144,7 @@ def test_study(folder):
         assert [row[name] for row in rows] == pytest.approx([float(row[name]) for row in saved], rel=1e-5)
 
 
+@pytest.mark.slow
 @each_folder
 @pytest.mark.parametrize("kind", ["mean-field", "calibrated"])
 def test_node_and_message(folder, kind):

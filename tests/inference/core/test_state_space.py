@@ -248,7 +248,6 @@ def heavy_tailed(carry):
     return (state := numpyro.sample("state", dist.StudentT(4, carry, 1))), state
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -80,7 +80,6 @@ def test_the_layout_of_a_message_and_every_flipped_bit():
             Message.from_bytes(raw)
 
 
-@pytest.mark.quick
 def test_repeated_reordered_and_corrupt_messages_change_no_bit(recording):
     clean, noisy = nodes_of(recording, LAGGED), nodes_of(recording, LAGGED)
     history = play(clean, recording, range(30))

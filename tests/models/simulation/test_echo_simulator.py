@@ -21,6 +21,7 @@ def plain_sampler(amplitude):
     return jax.enable_x64(True)(jax.jit(sample))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("waveform", "amplitude", "has_few_samples"),
     [(Waveform(), "constant", False), (Waveform(duration=1e-6, sample_rate=20e6), "fluctuating", True)],
@@ -37,6 +38,7 @@ def test_a_draw_is_the_sample_of_the_likelihood(waveform, amplitude, has_few_sam
         np.testing.assert_allclose(own.draw(seed, amplitude).profiles, plain(own, seed), rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.both_pythons
 def test_a_draw_follows_another_setting_of_the_generator(scenario):
     simulator = EchoSimulator.of(scenario)

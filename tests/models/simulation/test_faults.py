@@ -73,6 +73,7 @@ def test_a_wandering_centre_and_an_extended_target_have_their_stated_statistics(
     assert 0.8 < np.ptp(ranges[:12]) < 2 and ranges[12:].min() > 0
 
 
+@pytest.mark.slow
 def test_a_studys_draws_hold_the_faults_as_the_samples_do(float64, short):
     faults = Faults(
         1, 1, 0.3, 0.3, 0.02, 0.02, 10, 20, 5, 0.3, reflectors=[(0, 150, 0.02)], extent_m=2, multipath_share=1
@@ -86,6 +87,7 @@ def test_a_studys_draws_hold_the_faults_as_the_samples_do(float64, short):
         assert_same(*(power_along(own.profiles, own.sensors, place) for own in (drawn, reduced)), 2e-3)
 
 
+@pytest.mark.slow
 def test_the_model_finds_the_whole_echo_where_the_simulator_puts_it(float64, short):
     faults = Faults(boresight_sd_deg=3, range_bias_sd_m=2, clock_sd_s=0.05, channel_phase_sd_deg=30, height_m=40)
     echoes, errors = reduce_recording(simulate(replace(short, faults=faults), snr_offset=60)), faults.draw(0, 3, 9)

@@ -180,6 +180,7 @@ def test_the_scenario_settles_an_ambiguous_mark(load_log):
     assert load_log("time;x;y\n0;1,500;90\n1;2,500;90", 'decimal_mark = ","').states[0, 0] == 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mrblat.models.DoubtfulResultWarning")
 @pytest.mark.parametrize("sample", ["toml", "csv", "clock"])
 def test_fuzzed_files_load_or_give_a_clean_error(load, load_log, mutations, sample):

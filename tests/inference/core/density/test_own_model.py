@@ -224,7 +224,6 @@ def test_calibration_refuses_a_model_whose_draws_are_not_its_prior(tmp_path):
         calibrate(tmp_path, runs=1, workers=0, model=adding(lambda state: numpyro.factor("fence", -state.sum())))
 
 
-@pytest.mark.quick
 def test_a_guide_of_another_model_gets_no_elbo(float64, recording):
     guide, echoes = fit(recording).guide, reduce_recording(recording)
 

@@ -91,6 +91,7 @@ def test_the_other_checks_need_no_checkify(check, monkeypatch):
         check(lambda s: seen(dist.Normal(0, -s[40, 0])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["structured", "mrblat"])
 def test_a_fit_refuses_an_index_beyond_the_track(recording, method):
     def model(echoes, prior=None, amplitude="constant", observed=True):

@@ -51,6 +51,7 @@ def test_smoother_equals_a_dense_solve(pulses, prior):
     np.testing.assert_allclose(covariance, diagonal_blocks(np.linalg.inv(joint)), rtol=1e-7, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_unwhitening_is_a_square_root_of_the_dense_covariance():
     sites, time = problem(9)
     track, white = jax.jit(condition)(sites, time, PRECISION, Prior()), np.random.default_rng(0).normal(size=(9, 4))
@@ -117,6 +118,7 @@ def test_a_long_track_compiles_with_its_sites_as_constants(float64):
     np.testing.assert_allclose(closed, jax.jit(covariance)(sites, np.ones(4)), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 5])
 def test_a_chain_of_any_size_has_the_gradients_of_a_dense_one(size):
     random, steps = np.random.default_rng(size), 4

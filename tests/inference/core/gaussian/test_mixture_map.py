@@ -12,6 +12,7 @@ MIXTURE = MixtureMap(
 )
 
 
+@pytest.mark.slow
 def test_the_map_pushes_a_normal_to_the_mixtures_density_far_into_both_tails():
     white = np.r_[np.random.default_rng(0).normal(size=(20, 2)), [[9, -9], [-9, 9], [0, 0]]]
     values, log_determinant = jax.jit(jax.vmap(MIXTURE.transport))(white)

@@ -46,7 +46,6 @@ def tempered(seed, sd=0.3, **settings):
     return temper([WhiteTarget(Partial(normal_gamma), WrongGuide(0.4, sd))], seed, SmcSettings(**settings))
 
 
-@pytest.mark.quick
 @pytest.mark.both_pythons
 def test_log_z_and_its_error_match_a_closed_form(float64):
     shape, rate = SHAPE + 2 * PULSES, 1 + np.sum(MEASURED**2) / 4

@@ -67,7 +67,6 @@ def test_stock_nuts_on_the_whitened_model_finds_the_posterior(found):
     assert (abs(state.mean(0) - guide.mean) / guide.sd < 4 * error + 0.05).all()
 
 
-@pytest.mark.quick
 def test_what_is_given_a_recording_answers_in_its_frame_and_what_is_given_a_problem_in_the_problems(float64, recording):
     moved = replace(recording, radar_position=recording.radar_position + ELSEWHERE, truth=None)
     problem, shift = Problem.from_recording(moved), np.r_[ELSEWHERE, 0, 0]
