@@ -35,11 +35,15 @@ def excursion_doubts(position: np.ndarray, time: np.ndarray, cell: float) -> tup
 
 def jitter_doubts(draws: Mapping[str, np.ndarray], time: np.ndarray) -> tuple[str, ...]:
     """For draws that keep the posterior's correlation over time."""
-    state, precision = (draws[name].reshape(-1, *draws[name].shape[2:]) for name in ("state", "precision"))
+    state = draws["state"].reshape(-1, *draws["state"].shape[2:])
     chosen, interval = slice(None, None, 1 + len(state) // _MOST_DRAWS), np.diff(time)[:, None]
     steps = np.diff(state[chosen, :, :4], axis=1)
     steps[..., :2] = 2 * (steps[..., :2] - interval * state[chosen, :-1, 2:4]) / interval
-    standard = steps / interval * np.sqrt(precision[chosen, None])
+    kicks = steps / interval
+    if "precision" in draws and draws["precision"].shape[2:] == (4,):
+        standard = kicks * np.sqrt(draws["precision"].reshape(-1, 4)[chosen, None])
+    else:  # the model fixes Λ_a, or makes it of other latents
+        standard = kicks / np.sqrt(np.mean(kicks**2, axis=1, keepdims=True))
     lags = range(1, min(max(_LAGS), len(interval) - 1) + 1)
     if not lags:
         return ()

@@ -245,3 +245,11 @@ def test_calibration_ranks_a_scalar_latent_and_leaves_it_out_for_a_method_withou
     done = calibrate(tmp_path, ["linear-response"], 2, workers=0, model=build_model(height_m=5, height_sd_m=1))
     assert (done.rows[0]["p height[0]"], done.rows[0]["flagged"] < 2) == (None, True)
     assert "linear-response assumed the paper's model" in str(done)
+
+
+@pytest.mark.slow
+def test_the_papers_latents_may_be_fixed(recording, reference):
+    fixed = {name: np.median(reference.draws[name], (0, 1)) for name in ("precision", "strength")}
+    result = fit(recording, "structured", model=handlers.condition(radar_model, fixed))
+    assert set(result.draws) == {"state"} and not result.warnings
+    assert abs((result.mean - reference.mean) / reference.sd).max() < 1
